@@ -1,0 +1,3 @@
+"""The active external market participant (aEMP)."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The smgwkit command: parse arguments, call a component, print."""
+
+__all__: list[str] = []

@@ -1,0 +1,40 @@
+"""How every command prints: JSON alone on standard output, or text in which foreign text stays text."""
+
+import json
+import sys
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from enum import StrEnum
+from typing import Annotated
+
+import typer
+
+from ..base.text import printable
+
+
+class Format(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+
+
+FormatOption = Annotated[Format, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
+
+
+def print_json(value: object) -> None:
+    def spell(other: object) -> str:
+        return other.isoformat() if isinstance(other, datetime) else str(other)
+
+    print(json.dumps(value, indent=2, default=spell, allow_nan=False))
+
+
+def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
+    """Print aligned columns. No cell is wrapped or cut, so the output can be searched and piped."""
+    lines = [list(headings), *([printable(str(cell)) for cell in row] for row in rows)]
+    widths = [max(len(line[column]) for line in lines) for column in range(len(headings))]
+    for line in lines:
+        print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def say(message: str) -> None:
+    """Tell the user about progress, on standard error."""
+    print(printable(message), file=sys.stderr, flush=True)

@@ -1,0 +1,3 @@
+"""The energy manager (EMS) in the house."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Grid calculations."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The gateway administrator (GWA)."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""The components put together: scenarios, faults, checks and device simulators."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""A test PKI in the shape of the SM-PKI, certificate lint, key tokens and layered keys."""
+
+__all__: list[str] = []

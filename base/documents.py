@@ -1,0 +1,46 @@
+"""The one reader of YAML, JSON and TOML, and the YAML writer. A format's parser loads only when it is needed."""
+
+from pathlib import Path
+from typing import Literal
+
+from .document_tree import MAX_BYTES, Document, DocumentError, Place
+from .errors import InputError
+from .text import read_text
+
+__all__ = ["SYNTAXES", "Document", "DocumentError", "Place", "dump_yaml", "parse_document", "read_document"]
+
+Syntax = Literal["yaml", "json", "toml"]
+SYNTAXES: dict[str, Syntax] = {".yaml": "yaml", ".yml": "yaml", ".json": "json", ".toml": "toml"}
+
+
+def read_document(path: Path, *, max_bytes: int = MAX_BYTES, allow_duplicates: bool = False) -> Document:
+    """Read a file in the syntax that its suffix names. Any other suffix is read as YAML, which takes JSON too."""
+    try:
+        text = read_text(path, max_bytes=max_bytes)
+    except InputError as error:
+        raise DocumentError(str(path), None, str(error).removeprefix(f"{path}: ")) from error
+    syntax = SYNTAXES.get(path.suffix.lower(), "yaml")
+    return parse_document(text, str(path), syntax, allow_duplicates=allow_duplicates)
+
+
+def parse_document(text: str, source: str, syntax: Syntax, *, allow_duplicates: bool = False) -> Document:
+    """Parse text, or raise DocumentError. Whoever allows duplicate keys must report `Document.duplicates`."""
+    if len(text) > MAX_BYTES:
+        raise DocumentError(source, None, f"larger than the limit of {MAX_BYTES:,} bytes")
+    if syntax == "json":
+        from .document_json import parse_json as parse
+    elif syntax == "toml":
+        from .document_toml import parse_toml as parse
+    else:
+        from .document_yaml import parse_yaml as parse
+    document = parse(text, source)
+    if document.duplicates and not allow_duplicates:
+        raise DocumentError(source, document.duplicates[0].line, str(document.duplicates[0]))
+    return document
+
+
+def dump_yaml(data: object) -> str:
+    """Write JSON-like data as YAML."""
+    from . import document_yaml
+
+    return document_yaml.dump_yaml(data)

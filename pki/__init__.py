@@ -1,3 +1,35 @@
 """A test PKI in the shape of the SM-PKI, certificate lint, key tokens and layered keys."""
 
-__all__: list[str] = []
+from typing import TYPE_CHECKING
+
+from ..base.imports import lazy_exports
+
+if TYPE_CHECKING:
+    from .authority import Issued, Pki
+    from .encoding import load_certificates
+    from .identity import Identity
+    from .roles import Defect, Role, Use
+    from .verify import CertificateRejected, TrustStore
+
+__all__ = [
+    "CertificateRejected",
+    "Defect",
+    "Identity",
+    "Issued",
+    "Pki",
+    "Role",
+    "TrustStore",
+    "Use",
+    "load_certificates",
+]
+
+__getattr__ = lazy_exports(
+    __name__,
+    {
+        ".authority": ["Issued", "Pki"],
+        ".encoding": ["load_certificates"],
+        ".identity": ["Identity"],
+        ".roles": ["Defect", "Role", "Use"],
+        ".verify": ["CertificateRejected", "TrustStore"],
+    },
+)

@@ -1,0 +1,407 @@
+"""A test PKI in the shape of the SM-PKI. Every method takes the time, and uses the real one where it is left out."""
+
+import os
+import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta
+from pathlib import Path
+from typing import Self
+
+from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
+
+from ..base.errors import InputError, RefusedError
+from ..base.text import printable
+from .describe import DEVICE_ID, curve_of, is_quality_seal
+from .encoding import load_certificates, read_file, to_pem
+from .identity import Identity
+from .issuers import CRL_FILE, TRUST_FILE, Issuers
+from .keyfiles import generate_key, key_file_content
+from .orders import Order, checked_subfolder, holder_of, read_request, spoil, validity_for
+from .register import Entry, Register, serial_of
+from .roles import TRIPLE, Curve, Defect, RevocationReason, Role, Use
+from .templates import Holder, han_certificate, make_csr, wan_certificate
+from .times import utc
+from .verify import TrustStore
+
+__all__ = ["DEFAULT_GATEWAY_ID", "Entry", "Issued", "Pki", "make_csr"]
+
+DEFAULT_GATEWAY_ID = "EKIT0000000001"
+DEFAULT_CRL_LIFETIME = timedelta(days=730)  # As long as a certificate, so that an unattended lab keeps working.
+MANUFACTURER_NAME = "smgwkit"
+GWA_NAME = "gwa"
+
+# A certificate, or what names one: a file, a serial number in hex, or a common name.
+Target = x509.Certificate | Identity | Entry | Path | str
+
+
+@dataclass(frozen=True)
+class Issued(Identity):
+    """An identity fresh from the PKI, and the files that were written for it."""
+
+    files: tuple[Path, Path] | None = None
+
+    @property
+    def certificate_path(self) -> Path:
+        return self._saved()[0]
+
+    @property
+    def key_path(self) -> Path:
+        return self._saved()[1]
+
+    def _saved(self) -> tuple[Path, Path]:
+        if self.files is None:
+            raise InputError("this certificate was issued in memory; write it with save()")
+        return self.files
+
+
+class Pki:
+    """Make one with `init` or `in_memory`, or take one up again with `open`. Threads and processes may share it."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._register = Register(folder)
+        self._issuers = Issuers(self._register)
+
+    @classmethod
+    def init(
+        cls,
+        folder: Path | str,
+        *,
+        now: datetime | None = None,
+        gateway_id: str = DEFAULT_GATEWAY_ID,
+        crl_lifetime: timedelta = DEFAULT_CRL_LIFETIME,
+        parties: bool = True,
+    ) -> Self:
+        """Make a root and a sub-CA and, with `parties`, all that a gateway, a GWA, an aEMP and a CLS need."""
+        if not DEVICE_ID.fullmatch(gateway_id.upper()):
+            raise InputError(
+                f"{gateway_id!r} is no gateway id: that is E, three capitals, two hex digits up to FE "
+                f"and eight digits, as in {DEFAULT_GATEWAY_ID}"
+            )
+        pki, now = cls(Path(folder)), utc(now)
+        with pki._register.transaction(create=True):
+            pki._found(now, crl_lifetime)
+            if parties:
+                pki._issue_parties(gateway_id, now)
+        return pki
+
+    @classmethod
+    def in_memory(cls, *, now: datetime | None = None, crl_lifetime: timedelta = DEFAULT_CRL_LIFETIME) -> Self:
+        """Make a root and a sub-CA that never touch the disk."""
+        pki = cls(None)
+        with pki._register.transaction(create=True):
+            pki._found(utc(now), crl_lifetime)
+        return pki
+
+    @classmethod
+    def open(cls, folder: Path | str) -> Self:
+        """Take up a PKI, completing a change that a kill has cut short."""
+        pki = cls(Path(folder))
+        with pki.batch():
+            return pki
+
+    @property
+    def folder(self) -> Path:
+        if self._register.folder is None:
+            raise InputError("a PKI in memory has no files")
+        return self._register.folder
+
+    @property
+    def trust_path(self) -> Path:
+        return self.folder / TRUST_FILE
+
+    @property
+    def crl_path(self) -> Path:
+        return self.folder / CRL_FILE
+
+    def trusted_certificates(self) -> list[x509.Certificate]:
+        """Every root and sub-CA, as in `trust.crt`."""
+        with self.batch():
+            return [entry.certificate for entry in self._issuers.all()]
+
+    def trust_store(self) -> TrustStore:
+        """A store that follows this PKI's files; for a PKI in memory, a snapshot."""
+        if self._register.folder is not None:
+            return TrustStore(self.trust_path, self.crl_path)
+        with self.batch():
+            return TrustStore.of(self.trusted_certificates(), self._issuers.crls())
+
+    def identity(self, party: str, use: str = Use.TLS) -> Issued:
+        """Load what lies in a subfolder, such as `identity("gateway", "han")`."""
+        files = self._files(f"{party}/{Use.parse(use)}")
+        loaded = Identity.load(*files)
+        return Issued(loaded.certificate, loaded.chain, loaded.key, files)
+
+    def batch(self) -> AbstractContextManager[None]:
+        """Make several calls one change: all or nothing, and faster. Files appear when the block ends."""
+        return self._register.transaction()
+
+    def issue(
+        self,
+        role: str,
+        name: str,
+        *,
+        use: str | None = None,
+        not_before: datetime | None = None,
+        not_after: datetime | None = None,
+        curve: str | ec.EllipticCurve | None = None,
+        hosts: Sequence[str] = (),
+        unit: str | None = None,
+        quality_seal: bool = False,
+        broken: str | None = None,
+        into: str | None = None,
+        save: bool = True,
+        now: datetime | None = None,
+    ) -> Issued:
+        """Make a key and its certificate: for TLS unless `use` says otherwise, self-signed for the HAN.
+
+        `hosts` are DNS names or IP addresses, and `broken` names a `Defect`. The files go to the subfolder
+        `into`, or else to a new place under `issued/`.
+        """
+        holder, now = Holder.of(role, name, use, unit, hosts), utc(now)
+        defect = None if broken is None else Defect.parse(broken)
+        if quality_seal and (holder.role is not Role.GATEWAY or holder.use is Use.HAN):
+            raise InputError("only a gateway's TLS, SIG and ENC certificates can be quality-seal certificates")
+        order = Order(holder, validity_for(holder, not_before, not_after, now), curve, quality_seal)
+        with self.batch():
+            stem = self._free_stem(order, into, defect) if save and self._register.folder else None
+            if defect is None:
+                return self._issue(order, stem)
+            order = spoil(order, defect, now)
+            if defect is Defect.UNKNOWN_ISSUER:
+                stranger = self.in_memory(now=now)
+                with stranger.batch():
+                    return self._store(stranger._issue(order, None), stem)
+            issued = self._issue(order, stem)
+            if defect is Defect.REVOKED:
+                self.revoke(issued, RevocationReason.KEY_COMPROMISE, now=now)
+            return issued
+
+    def sign(
+        self,
+        csr: x509.CertificateSigningRequest | bytes | Path | str,
+        role: str,
+        name: str | None = None,
+        *,
+        use: str | None = None,
+        not_before: datetime | None = None,
+        not_after: datetime | None = None,
+        hosts: Sequence[str] | None = None,
+        unit: str | None = None,
+        now: datetime | None = None,
+    ) -> tuple[x509.Certificate, ...]:
+        """Certify the key of a PKCS#10 request, and return the certificate and its sub-CA.
+
+        The request supplies the name, unit and hosts that are not given here. It never chooses its role or usages.
+        """
+        request = read_request(csr)
+        if hosts is None:
+            hosts = () if Role.parse(role) is Role.GATEWAY else request.hosts
+        holder = Holder.of(role, request.name if name is None else name, use, unit or request.unit, hosts)
+        if holder.use is Use.HAN:
+            raise InputError("HAN certificates are self-signed, so there is no request to sign; issue one instead")
+        order = Order(holder, validity_for(holder, not_before, not_after, utc(now)))
+        with self.batch():
+            return self._certify(order, request.public_key, None)
+
+    def entries(self) -> list[Entry]:
+        """Every certificate that this PKI has made, oldest first."""
+        with self.batch():
+            return self._register.all()
+
+    def find(self, target: Target, use: str | None = None) -> list[Entry]:
+        """The certificates that `target` names. There is at least one."""
+        with self.batch():
+            found = [entry for entry in self._lookup(target) if use is None or entry.use is Use.parse(use)]
+        if not found:
+            raise InputError(f"this PKI has issued no certificate that matches {target}; list them with: pki list")
+        return found
+
+    def renew(
+        self,
+        target: Target,
+        *,
+        not_before: datetime | None = None,
+        not_after: datetime | None = None,
+        keep_key: bool = False,
+        now: datetime | None = None,
+    ) -> Issued:
+        """Replace one certificate's files by a successor. The old one moves to `archive/` and stays valid."""
+        with self.batch():
+            old = self._only(target)
+            holder = holder_of(old)
+            key = None
+            if keep_key:
+                if old.revoked_at is not None:
+                    raise RefusedError(f"{old.name} is revoked, so its key is not certified again")
+                key = self._key_of(target, old)
+            validity = validity_for(holder, not_before, not_after, utc(now))
+            return self._succeed(old, Order(holder, validity, curve_of(old.certificate)), key)
+
+    def commission(self, gateway_id: str, *, gwa: str = GWA_NAME, now: datetime | None = None) -> list[Issued]:
+        """Replace a gateway's quality-seal certificates by operating ones with new keys, and revoke the former."""
+        with self.batch():
+            seals = [
+                each for each in self.find(gateway_id) if is_quality_seal(each.certificate) and not each.revoked_at
+            ]
+            if not seals:
+                raise RefusedError(f"{gateway_id} has no quality-seal certificate that is still in force")
+            issued: list[Issued] = []
+            for seal in seals:
+                holder = Holder.of(Role.GATEWAY, seal.name, seal.use, gwa)
+                issued.append(self._succeed(seal, Order(holder, validity_for(holder, None, None, utc(now))), None))
+                self._register.revoke(seal, utc(now), RevocationReason.SUPERSEDED)
+            self.refresh_crl(now=now)
+            return issued
+
+    def revoke(
+        self,
+        target: Target,
+        reason: str = RevocationReason.UNSPECIFIED,
+        *,
+        use: str | None = None,
+        now: datetime | None = None,
+    ) -> list[Entry]:
+        """Revoke for good and publish new CRLs. A name stands for all SM-PKI certificates of that holder."""
+        with self.batch():
+            found = self.find(target, use)
+            revocable = [entry for entry in found if entry.issuer_serial is not None]
+            if not revocable:
+                raise InputError(
+                    f"{found[0].name} is self-signed, so no CRL covers it; "
+                    "take it out of the profiles or trust files that name it"
+                )
+            if len(names := sorted({entry.name for entry in revocable})) > 1:
+                raise InputError(f"{target} could mean {' or '.join(names)}; give the whole name")
+            for entry in revocable:
+                self._register.revoke(entry, utc(now), RevocationReason.parse(reason))
+            self.refresh_crl(now=now)
+            return [self._only(entry) for entry in revocable]
+
+    def refresh_crl(
+        self, *, lifetime: timedelta | None = None, now: datetime | None = None
+    ) -> list[x509.CertificateRevocationList]:
+        """Publish new CRLs. A lifetime that is given holds from now on."""
+        with self.batch():
+            return self._issuers.publish_crls(utc(now), lifetime)
+
+    def rollover(
+        self,
+        *,
+        root_curve: str = Curve.BRAINPOOL_P512,
+        sub_ca_curve: str = Curve.BRAINPOOL_P384,
+        now: datetime | None = None,
+    ) -> Entry:
+        """Let a new root and sub-CA take over, and return the link certificate. What was issued stays valid."""
+        with self.batch():
+            link = self._issuers.add_generation(utc(now), root_curve, sub_ca_curve)
+            assert link is not None
+            self.refresh_crl(now=now)
+            return link
+
+    def _found(self, now: datetime, crl_lifetime: timedelta) -> None:
+        self._issuers.add_generation(now, Curve.BRAINPOOL_P384, Curve.BRAINPOOL_P256)
+        self._issuers.publish_crls(now, crl_lifetime)
+
+    def _issue_parties(self, gateway_id: str, now: datetime) -> None:
+        for use in TRIPLE:
+            self.issue(
+                Role.GATEWAY,
+                gateway_id,
+                use=use,
+                unit=MANUFACTURER_NAME,
+                quality_seal=True,
+                into="gateway/seal",
+                now=now,
+            )
+            self.issue(Role.GATEWAY, gateway_id, use=use, unit=GWA_NAME, into="gateway", now=now)
+            for role, name in ((Role.GWA, GWA_NAME), (Role.EMT, "aemp")):
+                self.issue(role, name, use=use, hosts=[f"{name}.lab"] if use is Use.TLS else [], into=name, now=now)
+        self.issue(Role.GATEWAY, gateway_id, use=Use.HAN, into="gateway", now=now)
+        self.issue(Role.CLS, "ems", into="cls", now=now)
+
+    def _issue(self, order: Order, stem: str | None, key: ec.EllipticCurvePrivateKey | None = None) -> Issued:
+        key = key or generate_key(order.key_curve)
+        if order.holder.use is Use.HAN:
+            sequence = self._register.next_sequence(order.holder.common_name, Use.HAN)
+            certificate, *chain = [han_certificate(order.holder, sequence, key, order.validity)]
+            self._register.add(Entry(certificate, order.holder.role, Use.HAN, sequence, None, stem))
+        else:
+            certificate, *chain = self._certify(order, key.public_key(), stem)
+        return self._store(Issued(certificate, tuple(chain), key), stem)
+
+    def _certify(self, order: Order, key: ec.EllipticCurvePublicKey, stem: str | None) -> tuple[x509.Certificate, ...]:
+        holder, sub_ca = order.holder, self._issuers.current(Role.SUB_CA)
+        if sub_ca.revoked_at is not None:
+            raise RefusedError("the sub-CA is revoked; make a new one with: pki rollover")
+        sequence = 0 if order.quality_seal else self._register.next_sequence(holder.common_name, holder.use)
+        certificate = wan_certificate(holder, sequence, key, order.validity, self._issuers.signer(sub_ca))
+        self._register.add(Entry(certificate, holder.role, holder.use, sequence, sub_ca.serial, stem))
+        return certificate, sub_ca.certificate
+
+    def _store(self, issued: Issued, stem: str | None) -> Issued:
+        if stem is None:
+            return issued
+        self._register.write(f"{stem}.key", key_file_content(issued.key), private=True, replace=True)
+        self._register.write(f"{stem}.crt", to_pem(issued.certificates), replace=True)
+        return replace(issued, files=self._files(stem))
+
+    def _succeed(self, old: Entry, order: Order, key: ec.EllipticCurvePrivateKey | None) -> Issued:
+        if old.stem is None or old.stem.startswith("archive/"):
+            return self._issue(order, self._free_stem(order, None, None) if self._register.folder else None, key)
+        archived = f"archive/{old.serial}"
+        for suffix in (".key", ".crt"):
+            if self._register.exists(path := old.stem + suffix):
+                content = self._register.unwritten(path) or read_file(self.folder / path)
+                self._register.write(archived + suffix, content, private=suffix == ".key")
+        self._register.move(old, archived)
+        return self._issue(order, old.stem, key)
+
+    def _key_of(self, target: Target, entry: Entry) -> ec.EllipticCurvePrivateKey:
+        if isinstance(target, Identity):
+            return target.key
+        if entry.stem is None:
+            raise InputError(f"this PKI does not hold the key of {entry.name}; sign a new request instead")
+        return Identity.load(*self._files(entry.stem)).key
+
+    def _free_stem(self, order: Order, into: str | None, defect: Defect | None) -> str:
+        def is_free(stem: str) -> bool:
+            on_disk = self._register.exists(f"{stem}.crt") or self._register.exists(f"{stem}.key")
+            return not on_disk and not self._register.with_stem(stem)
+
+        holder = order.holder
+        base = f"{holder.use}-{defect}" if defect else str(holder.use)
+        if into is not None:
+            stem = f"{checked_subfolder(into)}/{base}"
+            if not is_free(stem):
+                raise InputError(f"{self.folder / stem}.crt: is taken, and nothing is overwritten; renew it instead")
+            return stem
+        first = stem = f"issued/{re.sub(r'[^A-Za-z0-9.-]', '_', holder.common_name).lstrip('.').lower()}/{base}"
+        number = max(2, self._register.next_sequence(holder.common_name, holder.use))
+        while not is_free(stem):
+            stem, number = f"{first}-{number}", number + 1
+        return stem
+
+    def _files(self, stem: str) -> tuple[Path, Path]:
+        return self.folder / f"{stem}.crt", self.folder / f"{stem}.key"
+
+    def _only(self, target: Target) -> Entry:
+        found = self.find(target)
+        if len(found) > 1:
+            raise InputError(f"{target} names {len(found)} certificates; give a file or a serial number")
+        return found[0]
+
+    def _lookup(self, target: Target) -> list[Entry]:
+        if isinstance(target, Identity | Entry):
+            target = target.certificate
+        if not isinstance(target, x509.Certificate):
+            places = [Path(target), *([self.folder / target] if self._register.folder else [])]
+            file = next((place for place in places if os.path.isfile(place)), None)
+            if file is None:
+                text = printable(str(target).strip())
+                serial = text.upper().removeprefix("0X").replace(":", "")
+                return self._register.with_serial(serial) or self._register.with_name(text)
+            target = load_certificates(file)[0]
+        return [entry for entry in self._register.with_serial(serial_of(target)) if entry.certificate == target]

@@ -1,0 +1,98 @@
+"""Who holds a certificate, what it is for, and which curves it may use."""
+
+from enum import StrEnum
+from typing import Self
+
+from ..base.errors import InputError
+
+
+class Choice(StrEnum):
+    """A set of names that users type."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        wanted = text.strip().lower().replace("_", "-").replace(" ", "-")
+        wanted = _ALIASES.get(wanted, wanted)
+        for member in cls:
+            if member.lower() == wanted:
+                return member
+        raise InputError(f"{text!r} is no {cls.__name__.lower()}; choose from {', '.join(cls)}")
+
+
+_ALIASES = {
+    "aemp": "emt",
+    "smgw": "gateway",
+    "gwh": "manufacturer",
+    "ems": "cls",
+    "p-256": "secp256r1",
+    "p256": "secp256r1",
+    "prime256v1": "secp256r1",
+    "p-384": "secp384r1",
+    "p384": "secp384r1",
+}
+
+
+class Role(Choice):
+    ROOT = "root"
+    SUB_CA = "sub-ca"
+    GATEWAY = "gateway"
+    GWA = "gwa"
+    EMT = "emt"
+    MANUFACTURER = "manufacturer"
+    CLS = "cls"
+    CONSUMER = "consumer"
+    TECHNICIAN = "technician"
+
+
+class Use(Choice):
+    """TLS, SIG and ENC are the SM-PKI's triple. HAN is TLS in the house, outside the SM-PKI."""
+
+    TLS = "tls"
+    SIG = "sig"
+    ENC = "enc"
+    HAN = "han"
+
+
+class Curve(Choice):
+    """The five curves of TR-03116-3."""
+
+    BRAINPOOL_P256 = "brainpoolP256r1"
+    BRAINPOOL_P384 = "brainpoolP384r1"
+    BRAINPOOL_P512 = "brainpoolP512r1"
+    P256 = "secp256r1"
+    P384 = "secp384r1"
+
+
+class RevocationReason(Choice):
+    UNSPECIFIED = "unspecified"
+    KEY_COMPROMISE = "key-compromise"
+    CA_COMPROMISE = "ca-compromise"
+    AFFILIATION_CHANGED = "affiliation-changed"
+    SUPERSEDED = "superseded"
+    CESSATION_OF_OPERATION = "cessation-of-operation"
+
+
+class Defect(Choice):
+    """What is wrong with a deliberately broken certificate."""
+
+    EXPIRED = "expired"
+    NOT_YET_VALID = "not-yet-valid"
+    REVOKED = "revoked"
+    WRONG_CURVE = "wrong-curve"
+    WRONG_KEY_USAGE = "wrong-key-usage"
+    WRONG_ROLE = "wrong-role"
+    UNKNOWN_ISSUER = "unknown-issuer"
+
+
+TRIPLE = (Use.TLS, Use.SIG, Use.ENC)
+BRAINPOOL_CURVES = (Curve.BRAINPOOL_P256, Curve.BRAINPOOL_P384, Curve.BRAINPOOL_P512)
+CA_ROLES = (Role.ROOT, Role.SUB_CA)
+
+# The last part of the common name.
+WAN_SUFFIXES = {Role.GATEWAY: "SMGW", Role.GWA: "GWA", Role.EMT: "EMT", Role.MANUFACTURER: "GWH"}
+HAN_SUFFIXES = {Role.GATEWAY: "smgw", Role.CLS: "cls", Role.CONSUMER: "con", Role.TECHNICIAN: "srv"}
+
+
+def uses_of(role: Role) -> tuple[Use, ...]:
+    """The certificates that a role can hold, the usual one first."""
+    return (TRIPLE if role in WAN_SUFFIXES else ()) + ((Use.HAN,) if role in HAN_SUFFIXES else ())

@@ -6,6 +6,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from smgwkit.cli.main import main
+from smgwkit.pki.authority import Pki
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -40,3 +41,9 @@ def smgwkit(capsys):
         return Outcome(ended.value.code or 0, *capsys.readouterr())
 
     return run
+
+
+@pytest.fixture(scope="session")
+def stock_pki(tmp_path_factory):
+    """A PKI that is valid now, for tests that only read it."""
+    return Pki.init(tmp_path_factory.mktemp("stock") / "pki")

@@ -1,0 +1,172 @@
+"""What the aEMP and the EMS say to each other: versioned JSON on `sites/<site>/down|up/<kind>`.
+
+A receiver ignores fields that it does not know, so fields can be added without a new version.
+"""
+
+import re
+from datetime import UTC, datetime
+from enum import StrEnum
+from typing import Annotated, ClassVar, Literal, Self
+
+from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from ..base.errors import ProtocolError
+from .prices.slots import PriceSlot
+
+MAX_MESSAGE_BYTES = 262_144
+SITE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")  # Nothing that means something in a topic.
+
+Direction = Literal["down", "up"]
+SiteName = Annotated[str, Field(pattern=f"^{SITE_NAME.pattern}$")]
+Watts = Annotated[float, Field(ge=-1e9, le=1e9)]
+LimitWatts = Annotated[float, Field(ge=0, le=1e9)]
+
+
+def _in_utc(moment: datetime) -> datetime:
+    if not 2000 <= moment.year <= 2200:
+        raise ValueError("the year must lie between 2000 and 2200")
+    return moment.astimezone(UTC)
+
+
+Moment = Annotated[AwareDatetime, AfterValidator(_in_utc)]
+
+
+def topic(site: str, direction: Direction, kind: str) -> str:
+    return f"sites/{site}/{direction}/{kind}"
+
+
+def split_topic(name: str) -> tuple[str, Direction, str] | None:
+    """The site, direction and kind, or None for a topic that is not ours."""
+    match name.split("/"):
+        case ["sites", site, "down" | "up" as direction, kind]:
+            return site, direction, kind
+        case _:
+            return None
+
+
+class Part(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, use_attribute_docstrings=True)
+
+
+class Message(Part):
+    kind: ClassVar[str]
+    direction: ClassVar[Direction]
+
+    version: Literal[1] = 1
+
+    def encode(self) -> bytes:
+        return self.model_dump_json().encode()
+
+    @classmethod
+    def decode(cls, payload: bytes) -> Self:
+        if len(payload) > MAX_MESSAGE_BYTES:
+            raise ProtocolError(f"a {cls.kind} message is past the limit of {MAX_MESSAGE_BYTES} bytes")
+        try:
+            return cls.model_validate_json(payload)
+        except ValidationError as error:
+            first = error.errors()[0]
+            place = ".".join(map(str, first["loc"])) or "the message"
+            raise ProtocolError(f"bad {cls.kind} message: {place}: {first['msg']}") from None
+
+
+class Phase(StrEnum):
+    GREEN = "green"
+    YELLOW = "yellow"
+    RED = "red"
+
+
+class Quota(Part):
+    phase: Phase
+    max_w: LimitWatts | None = None
+    """The most that the site may draw (Pmax). Null is no limit; 0 is a limit."""
+    min_w: Watts | None = None
+    """The least that it should draw (Pmin). A negative value limits feeding in."""
+
+    @model_validator(mode="after")
+    def _ordered_bounds(self) -> Self:
+        if self.min_w is not None and self.max_w is not None and self.min_w > self.max_w:
+            raise ValueError("min_w is above max_w")
+        return self
+
+
+class Announcement(Quota):
+    """A quota that takes the place of the present one from `start` until `end`, whether or not the link stands."""
+
+    id: int = Field(ge=0, lt=2**63)
+    start: Moment
+    end: Moment | None = None
+
+    @model_validator(mode="after")
+    def _ordered_times(self) -> Self:
+        if self.end is not None and self.end <= self.start:
+            raise ValueError("end is not after start")
+        return self
+
+
+class GridState(Message, Quota):
+    """The whole state of the traffic light for one site. It replaces all that this aEMP said before."""
+
+    kind = "grid"
+    direction = "down"
+
+    id: int = Field(ge=0, lt=2**63)
+    """Rises with each change. The same state, sent again, keeps its id."""
+    sent_at: Moment
+    announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
+
+
+class Prices(Message):
+    kind = "prices"
+    direction = "down"
+
+    sent_at: Moment
+    slots: tuple[PriceSlot, ...] = Field(max_length=2000)
+    generated: bool = False
+    """True for made-up prices, as in the demo."""
+
+
+class Hello(Message):
+    """Sent by a site once it has subscribed. The aEMP answers with the present state and prices."""
+
+    kind = "hello"
+    direction = "up"
+
+
+class Acknowledgement(Message):
+    """The site has taken a grid state on. Whether it obeys shows in its measured power."""
+
+    kind = "ack"
+    direction = "up"
+
+    id: int = Field(ge=0, lt=2**63)
+    at: Moment
+
+
+class Status(Message):
+    """One reading. A site and `at` identify it, so a repeat is stored once."""
+
+    kind = "status"
+    direction = "up"
+
+    at: Moment
+    power_w: Watts | None
+    """The measured power that counts against the quota. Null when it could not be measured."""
+    grid_id: int | None = Field(default=None, ge=0, lt=2**63)
+    """The grid state in force at that time."""
+    limit_w: LimitWatts | None = None
+    """The limit that the site kept, from all its sources."""
+    details: dict[Annotated[str, Field(max_length=64)], float | bool | Annotated[str, Field(max_length=200)]] = Field(
+        default_factory=dict[str, float | bool | str], max_length=32
+    )
+    """Whatever more the household chooses to share."""
+
+
+class Flexibility(Message):
+    """By how much the site could change its power at once. Sent only after a change of more than 5%."""
+
+    kind = "flexibility"
+    direction = "up"
+
+    at: Moment
+    reducible_w: LimitWatts
+    increasable_w: LimitWatts = 0

@@ -1,0 +1,140 @@
+"""Every use of pyOpenSSL's private bindings, which is why pyproject.toml bounds its version tightly.
+
+Its public API cannot set a list of curves or of signature algorithms, nor choose the alert for a refused
+certificate, and it raises an exception for each drained buffer, which would cost more than the encryption.
+"""
+
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from cryptography import x509
+from OpenSSL import SSL, _util  # pyright: ignore[reportPrivateUsage]
+
+_lib: Any = _util.lib
+_ffi: Any = _util.ffi
+_SCRATCH_BYTES = 1 << 19
+
+# Given the peer's chain, leaf first, a judge returns 0 or the X509_V_ERR code that selects the alert.
+Judge = Callable[[list[x509.Certificate]], int]
+_CERTIFICATE_REJECTED = 28
+
+
+class _ThreadState(threading.local):
+    def __init__(self) -> None:
+        self.scratch: Any = _ffi.new("char[]", _SCRATCH_BYTES)
+        self.judge: Judge | None = None
+        self.chain: dict[int, x509.Certificate] = {}
+
+
+_thread = _ThreadState()
+
+
+def _to_certificate(pointer: Any) -> x509.Certificate:
+    buffer = _ffi.gc(_lib.BIO_new(_lib.BIO_s_mem()), _lib.BIO_free)
+    _lib.i2d_X509_bio(buffer, pointer)
+    start = _ffi.new("char**")
+    size = _lib.BIO_get_mem_data(buffer, start)
+    return x509.load_der_x509_certificate(_ffi.unpack(start[0], size))
+
+
+def _verify(ok: int, store: Any) -> int:
+    """OpenSSL calls this for each of its own objections, and last of all for the leaf with `ok` set."""
+    depth: int = _lib.X509_STORE_CTX_get_error_depth(store)
+    try:
+        if depth not in _thread.chain:
+            _thread.chain[depth] = _to_certificate(_lib.X509_STORE_CTX_get_current_cert(store))
+    except (ValueError, x509.InvalidVersion):
+        code = _CERTIFICATE_REJECTED
+    else:
+        last_call = ok and depth == 0
+        code = _thread.judge([each for _, each in sorted(_thread.chain.items())]) if last_call and _thread.judge else 0
+    _lib.X509_STORE_CTX_set_error(store, code)
+    return int(code == 0)
+
+
+_verify_callback = _ffi.callback("int (*)(int, X509_STORE_CTX *)", _verify, error=0)
+
+
+def configure(context: SSL.Context, groups: str, signature_algorithms: str, verify_mode: int) -> None:
+    pointer = _private(context)._context
+    if not _lib.SSL_CTX_set1_curves_list(pointer, groups.encode()):
+        raise ValueError(f"OpenSSL does not know the groups {groups}: {_drain_errors()}")
+    if not _lib.SSL_CTX_set1_sigalgs_list(pointer, signature_algorithms.encode()):
+        raise ValueError(f"OpenSSL does not know the algorithms {signature_algorithms}: {_drain_errors()}")
+    _lib.SSL_CTX_clear_mode(pointer, _lib.SSL_MODE_ENABLE_PARTIAL_WRITE)
+    _lib.SSL_CTX_set_verify(pointer, verify_mode, _verify_callback)
+
+
+def _private(wrapper: object) -> Any:
+    return wrapper
+
+
+def _drain_errors() -> str:
+    reasons: list[str] = []
+    while code := _lib.ERR_get_error():
+        reason = _lib.ERR_reason_error_string(code)
+        reasons.append(_ffi.string(reason).decode() if reason else f"error {code:#x}")
+    return "; ".join(dict.fromkeys(reasons))
+
+
+class Session:
+    """One OpenSSL connection on memory buffers. A fault ends up in `failure`, in OpenSSL's words."""
+
+    __slots__ = ("_incoming", "_outgoing", "_ssl", "close_notified", "connection", "failure")
+
+    def __init__(self, context: SSL.Context) -> None:
+        self.connection = SSL.Connection(context)
+        self._ssl = _private(self.connection)._ssl
+        self._incoming = _private(self.connection)._into_ssl
+        self._outgoing = _private(self.connection)._from_ssl
+        self.failure: str | None = None
+        self.close_notified = False
+
+    def feed(self, data: bytes) -> None:
+        _lib.BIO_write(self._incoming, data, len(data))
+
+    def handshake(self, judge: Judge) -> bool:
+        """Go as far as the bytes fed allow, and say whether the handshake is complete."""
+        _thread.judge = judge
+        try:
+            _lib.ERR_clear_error()
+            result = _lib.SSL_do_handshake(self._ssl)
+        finally:
+            _thread.judge, _thread.chain = None, {}
+        if result != 1:
+            self._note_outcome(result)
+        return result == 1
+
+    def read(self) -> bytes:
+        """All the plain text that the bytes fed hold."""
+        scratch, ssl, filled = _thread.scratch, self._ssl, 0
+        while (count := _lib.SSL_read(ssl, scratch + filled, _SCRATCH_BYTES - filled)) > 0:
+            filled += count
+            if filled == _SCRATCH_BYTES:
+                return _ffi.unpack(scratch, filled) + self.read()
+        self._note_outcome(count)
+        return _ffi.unpack(scratch, filled)
+
+    def write(self, plain: bytes) -> None:
+        if (result := _lib.SSL_write(self._ssl, plain, len(plain))) <= 0:
+            self._note_outcome(result)
+
+    def shutdown(self) -> None:
+        _lib.SSL_shutdown(self._ssl)
+        _lib.ERR_clear_error()
+
+    def take_output(self) -> bytes:
+        scratch = _thread.scratch
+        count = _lib.BIO_read(self._outgoing, scratch, _SCRATCH_BYTES)
+        if count <= 0:
+            return b""
+        output = _ffi.unpack(scratch, count)
+        return output + self.take_output() if count == _SCRATCH_BYTES else output
+
+    def _note_outcome(self, result: int) -> None:
+        outcome = _lib.SSL_get_error(self._ssl, result)
+        if outcome == _lib.SSL_ERROR_ZERO_RETURN:
+            self.close_notified = True
+        elif outcome != _lib.SSL_ERROR_WANT_READ:
+            self.failure = _drain_errors() or f"OpenSSL status {outcome}"

@@ -1,0 +1,137 @@
+"""A program's own certificate and what it trusts, both re-read from their files without a restart."""
+
+import logging
+import os
+from collections.abc import Collection
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+from cryptography import x509
+from pydantic import Field
+
+from ..base.config import ConfigModel, ConfigPath, Seconds
+from ..base.errors import RefusedError, StorageError
+from ..pki.identity import Identity, WatchedIdentity, fingerprint
+from ..pki.verify import CertificateRejected, Reason, TrustStore
+from ..wire.tls import PeerCheck, TlsContext, TlsEngine
+from ..wire.tls_policy import CONFORMANT, VERSIONS, TlsPolicy, TlsVersion
+from .channel import Channel
+from .clock import Clock
+from .service import Service
+
+log = logging.getLogger(__name__)
+
+
+class TlsConfig(ConfigModel):
+    tls_versions: tuple[TlsVersion, ...] = Field(default=VERSIONS, min_length=1)
+    key_log: ConfigPath | None = None
+    """Append the session keys to this file, for Wireshark. Whoever reads it can decrypt the traffic."""
+
+
+class TrustConfig(ConfigModel):
+    trust: ConfigPath
+    """The root and sub-CA certificates."""
+    crl: ConfigPath | None = None
+    """The revocation lists. Without them no certificate counts as revoked."""
+    recheck_seconds: Seconds = Field(default=5, gt=0)
+    """How often to look for a new CRL on behalf of open connections. A new connection always looks."""
+
+
+class Credentials:
+    """One certificate and key, and the TLS engines made from them."""
+
+    def __init__(self, certificate: Path, key: Path, config: TlsConfig, policy: TlsPolicy = CONFORMANT) -> None:
+        self._policy = replace(policy, versions=tuple(v for v in policy.versions if v in config.tls_versions))
+        self._key_log = partial(_append_private, config.key_log) if config.key_log else None
+        if config.key_log:
+            _append_private(config.key_log, b"# TLS session keys")
+        self._watched = WatchedIdentity(certificate, key)
+        self._contexts: dict[bool, TlsContext] = {}
+
+    @property
+    def identity(self) -> Identity:
+        if self._watched.refresh():
+            self._contexts.clear()
+            log.info("took the new certificate %s", describe(self._watched.identity.certificate))
+        return self._watched.identity
+
+    def client(self, check_peer: PeerCheck, server_name: str | None = None) -> TlsEngine:
+        return TlsEngine(self._context(server=False), check_peer, server_name)
+
+    def server(self, check_peer: PeerCheck) -> TlsEngine:
+        return TlsEngine(self._context(server=True), check_peer)
+
+    def _context(self, *, server: bool) -> TlsContext:
+        identity = self.identity
+        if server not in self._contexts:
+            self._contexts[server] = TlsContext(identity, server=server, policy=self._policy, key_log=self._key_log)
+        return self._contexts[server]
+
+
+def _append_private(path: Path, line: bytes) -> None:
+    try:
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as file:
+            file.write(line + b"\n")
+    except OSError as error:
+        raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def describe(certificate: x509.Certificate) -> str:
+    """Name a certificate for a log line."""
+    names = certificate.subject.get_attributes_for_oid(x509.NameOID.COMMON_NAME)
+    return f"{names[0].value if names else 'no name'!r} (SHA-256 {fingerprint(certificate)[:16]})"
+
+
+def check_pinned(
+    certificate: x509.Certificate, pinned: Collection[x509.Certificate], clock: Clock, pinned_by: str
+) -> None:
+    """Direct trust, as in the HAN: this very certificate, within its dates."""
+    if certificate not in pinned:
+        raise RefusedError(f"{describe(certificate)} is not the certificate that {pinned_by} names")
+    check_dates(certificate, clock)
+
+
+def check_dates(certificate: x509.Certificate, clock: Clock) -> None:
+    now = clock.now()
+    if now > (end := certificate.not_valid_after_utc):
+        raise CertificateRejected(Reason.EXPIRED, f"{describe(certificate)} expired at {end.isoformat()}")
+    if now < (start := certificate.not_valid_before_utc):
+        raise CertificateRejected(
+            Reason.NOT_YET_VALID, f"{describe(certificate)} is not valid before {start.isoformat()}"
+        )
+
+
+class Trust(Service):
+    """Checks chain, role and revocation for each connection, and ends those whose certificate is revoked later."""
+
+    def __init__(self, config: TrustConfig, clock: Clock) -> None:
+        super().__init__()
+        self.store = TrustStore(config.trust, config.crl)
+        self._recheck_s = config.recheck_seconds
+        self._clock = clock
+        self._guarded: set[Channel] = set()
+        self._changed = False
+
+    async def start(self) -> None:
+        self.spawn(self._watch())
+
+    def verify(self, chain: list[x509.Certificate], role: str | None, use: str = "tls") -> None:
+        self._changed |= self.store.refresh()
+        self.store.verify(chain, self._clock.now(), role=role, use=use)
+
+    def guard(self, channel: Channel) -> None:
+        """Close `channel` if its peer's certificate, or its issuer, loses our trust."""
+        self._guarded.add(channel)
+        channel.on_close(lambda: self._guarded.discard(channel))
+
+    async def _watch(self) -> None:
+        while True:
+            await self._clock.sleep(self._recheck_s)
+            changed, self._changed = self.store.refresh() or self._changed, False
+            for channel in list(self._guarded) if changed else ():
+                try:
+                    self.store.verify(channel.tls.peer_chain, self._clock.now())
+                except CertificateRejected as rejection:
+                    log.warning("closing the connection with %s: %s", channel.peer, rejection)
+                    channel.close(rejection)

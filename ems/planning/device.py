@@ -1,0 +1,90 @@
+"""What the planner asks of a kind of device. Each kind is one module `device_<kind>.py`, found by its name."""
+
+import pkgutil
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from functools import cache
+from importlib import import_module
+from pathlib import Path
+from typing import Annotated, ClassVar, Self
+
+import numpy as np
+from pydantic import Field
+
+from .answer import DevicePlan
+from .program import Flow, Program
+from .site import Floats, Run, Site
+from .spans import Model
+
+
+class Device(Model):
+    """A device's data, present state and wishes. Its runs are the power that it draws beyond `fixed_w`."""
+
+    # A device that stores energy or heat needs short intervals, since its state is checked only at their edges.
+    needs_quarter_hours: ClassVar[bool] = False
+    # Without a solver, devices are planned one after another, the lowest turn first.
+    turn: ClassVar[int] = 50
+
+    id: Annotated[str, Field(min_length=1, max_length=200)]
+    kind: str = ""
+    takes_part: bool = True
+
+    def deadline(self) -> datetime | None:
+        """The time that the plan must reach. None: as far as prices are known."""
+        return None
+
+    def moments(self, now: datetime) -> list[datetime]:
+        """The times at which an interval must end for this device's sake."""
+        return []
+
+    def fixed_w(self, site: Site) -> Floats | float:
+        """Power that flows whatever is planned."""
+        return 0.0
+
+    def limited_w(self, site: Site, power_w: Floats) -> Floats:
+        """The part of its power that counts towards a limit on devices."""
+        return np.maximum(power_w, 0)
+
+    @abstractmethod
+    def add_to(self, program: Program, site: Site) -> list[Flow]:
+        """Add columns and rows. They must allow every flow to stay at its lower bound: put a cost on unmet wishes."""
+
+    @abstractmethod
+    def unplanned(self, site: Site) -> list[Run]:
+        """What the device does by itself, blind to prices, within the room that the site's binding limits leave."""
+
+    def planned_alone(self, site: Site) -> list[Run] | None:
+        """The best runs if all else stays as it is, for a kind that can find them without the solver."""
+        return None
+
+    def is_running(self) -> bool:
+        return False
+
+    @abstractmethod
+    def answer(self, site: Site, runs: Sequence[Run]) -> DevicePlan:
+        """Describe the runs, and the wishes that they leave unmet."""
+
+    def after(self, site: Site, runs: Sequence[Run]) -> Self:
+        """The device's state once the site's time has passed with these runs."""
+        return self
+
+    def placed_on(self, site: Site, runs: Sequence[Run]) -> Site:
+        """The site with these runs added to its load."""
+        site = site.cut_at(runs)
+        power_w = site.sample(runs)
+        return replace(site, net_w=site.net_w + power_w, devices_w=site.devices_w + self.limited_w(site, power_w))
+
+
+def device_kinds() -> dict[str, type[Device]]:
+    """Every subclass by its `kind`: ours, and any that the user's program has defined."""
+    _import_device_modules()
+    return {kind.model_fields["kind"].default: kind for kind in Device.__subclasses__()}
+
+
+@cache
+def _import_device_modules() -> None:
+    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
+        if module.name.startswith("device_"):
+            import_module(f".{module.name}", __package__)

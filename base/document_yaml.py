@@ -73,6 +73,7 @@ class _Builder:
         self._document = document
         self._events = events
         self._anchors: dict[str, _Anchor] = {}
+        self._idle_anchors: dict[str, Any] = {}
         self._weight = 0
         self._alias_weight = 0
         self._deepest = 0
@@ -86,6 +87,8 @@ class _Builder:
                 if self._document.lines:
                     raise self._error(event, "a second YAML document starts here; give each its own file")
                 self._document.data = self._value(content, (), _line(content))
+        for name, event in self._idle_anchors.items():  # As in `password: &x1 y2`, which would lose its first word.
+            raise self._error(event, f"&{name} is read as an anchor, which nothing uses; put the value in quotes")
         if not self._document.lines:
             raise DocumentError(self._document.source, None, "the file holds nothing but comments")
 
@@ -105,6 +108,8 @@ class _Builder:
         else:
             self._weight += len(event.value) // _CHARACTERS_PER_VALUE
             value = event.value if event.style or event.tag else _plain_value(event.value)
+            if event.anchor and not event.style:
+                self._idle_anchors[event.anchor] = event
         if event.anchor:
             self._anchors[event.anchor] = _Anchor(value, self._weight - weight_before, self._deepest - len(place))
         self._deepest = max(self._deepest, deepest_before)
@@ -114,6 +119,7 @@ class _Builder:
         anchor = self._anchors.get(event.anchor)
         if anchor is None:
             raise self._error(event, f"*{event.anchor} names no finished anchor; if it is text, put it in quotes")
+        self._idle_anchors.pop(event.anchor, None)
         self._weight += anchor.weight
         self._alias_weight += anchor.weight
         self._deepest = max(self._deepest, depth + anchor.height)

@@ -11,6 +11,7 @@ from ..base.config import Choice, ConfigModel, load_config
 from ..base.config_faults import suggest
 from ..base.documents import SYNTAXES
 from ..base.errors import InputError
+from ..pki.roles import Curve
 from .fields import Identifier, Text
 
 BUNDLED = Path(__file__).parent / "dialects"
@@ -26,14 +27,6 @@ class Feature(Choice):
     SNI = "SNI"
 
 
-class Curve(Choice):
-    SECP256R1 = "secp256r1"
-    SECP384R1 = "secp384r1"
-    BRAINPOOL_P256R1 = "brainpoolP256r1"
-    BRAINPOOL_P384R1 = "brainpoolP384r1"
-    BRAINPOOL_P512R1 = "brainpoolP512r1"
-
-
 class SchemeUse(Choice):
     OPTIONAL = "optional"
     REQUIRED = "required"
@@ -47,6 +40,13 @@ class TunnelWanScenario(Choice):
 
 def _hexadecimal(value: object) -> object:
     return int(value, 16) if isinstance(value, str) and value.lower().startswith("0x") else value
+
+
+def _curve(value: object) -> Curve:
+    try:
+        return Curve.parse(str(value))
+    except InputError as error:
+        raise ValueError(str(error)) from None
 
 
 class SocksDialect(ConfigModel):
@@ -76,7 +76,7 @@ class Dialect(ConfigModel):
     scenarios: tuple[Feature, ...] = tuple(Feature)
     unknown_scenarios: tuple[Feature, ...] = ()
     """No source says whether these work. The validator warns, and our gateway serves them."""
-    han_curves: tuple[Curve, ...] = Field(default=tuple(Curve), min_length=1)
+    han_curves: tuple[Annotated[Curve, BeforeValidator(_curve)], ...] = Field(default=tuple(Curve), min_length=1)
     uri_scheme: SchemeUse = SchemeUse.OPTIONAL
     tunnel_wan_scenario: TunnelWanScenario = TunnelWanScenario.INFO_REPORT
     socks: SocksDialect = Field(default_factory=SocksDialect)
@@ -90,6 +90,10 @@ class Dialect(ConfigModel):
     @property
     def name(self) -> str:
         return self.dialect
+
+    @property
+    def source_years(self) -> str:
+        return ", ".join(sorted({str(source.year) for source in self.sources}))
 
     def offers(self, feature: str) -> bool:
         """Whether the emulating gateway serves "HKS3", "HKS4", "HKS5" or "SNI"."""

@@ -11,7 +11,8 @@ from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
 from ..base.config import config_folder
 from ..base.errors import InputError
-from ..base.text import decode_text, read_bytes
+from ..base.text import read_bytes
+from ..pki.encoding import MALFORMED, parse_certificates, quietly, to_pem
 
 MAX_CERTIFICATE_BYTES = 64 * 1024
 MAX_CHAIN_LENGTH = 5
@@ -29,6 +30,12 @@ class PinnedCertificate:
     def of(cls, chain: Sequence[x509.Certificate], file: Path | None = None) -> Self:
         if not 1 <= len(chain) <= MAX_CHAIN_LENGTH:
             raise ValueError(f"should hold 1 to {MAX_CHAIN_LENGTH} certificates, the peer's own first")
+        try:
+            with quietly():  # These fields are parsed on first use, which must not be inside a check or a gateway.
+                for each in chain:
+                    _ = each.subject, each.issuer, each.extensions, each.not_valid_before_utc, each.not_valid_after_utc
+        except MALFORMED:
+            raise ValueError("holds a malformed certificate; `smgwkit pki lint` tells more") from None
         return cls(chain[0].public_bytes(Encoding.DER), tuple(chain), file)
 
     @classmethod
@@ -37,7 +44,7 @@ class PinnedCertificate:
             raise InputError(f"{path}: not a regular file")
         data = read_bytes(path, max_bytes=MAX_CERTIFICATE_BYTES)
         try:
-            return cls.of(_parse(data), path)
+            return cls.of(parse_certificates(data, str(path)), path)
         except ValueError as error:
             raise InputError(f"{path}: {error}") from None
 
@@ -47,16 +54,7 @@ class PinnedCertificate:
 
     @property
     def pem(self) -> str:
-        return "".join(each.public_bytes(Encoding.PEM).decode() for each in self.chain)
-
-
-def _parse(data: bytes) -> list[x509.Certificate]:
-    try:
-        if data.startswith(b"\x30"):
-            return [x509.load_der_x509_certificate(data)]
-        return x509.load_pem_x509_certificates(decode_text(data, "certificate").encode())
-    except (ValueError, x509.InvalidVersion, InputError):
-        raise ValueError("holds no readable certificate in PEM or DER") from None
+        return to_pem(self.chain).decode()
 
 
 def _validate(value: object, info: ValidationInfo) -> PinnedCertificate:
@@ -69,7 +67,10 @@ def _validate(value: object, info: ValidationInfo) -> PinnedCertificate:
     if "PRIVATE KEY-----" in value:
         raise ValueError("holds a private key, which never belongs in a profile")
     if "-----BEGIN" in value:
-        return PinnedCertificate.of(_parse(value.encode(errors="replace")))
+        try:
+            return PinnedCertificate.of(parse_certificates(value.encode(errors="replace"), "PEM text"))
+        except InputError as error:
+            raise ValueError(str(error)) from None
     folder = config_folder(info)
     if folder is None:
         raise ValueError("should be PEM text; a path is followed only in a profile file")

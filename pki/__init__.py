@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from .authority import Issued, Pki
     from .encoding import load_certificates
     from .identity import Identity
+    from .lint import lint_files
     from .roles import Defect, Role, Use
     from .verify import CertificateRejected, TrustStore
 
@@ -20,6 +21,7 @@ __all__ = [
     "Role",
     "TrustStore",
     "Use",
+    "lint_files",
     "load_certificates",
 ]
 
@@ -29,6 +31,7 @@ __getattr__ = lazy_exports(
         ".authority": ["Issued", "Pki"],
         ".encoding": ["load_certificates"],
         ".identity": ["Identity"],
+        ".lint": ["lint_files"],
         ".roles": ["Defect", "Role", "Use"],
         ".verify": ["CertificateRejected", "TrustStore"],
     },

@@ -1,7 +1,5 @@
 """A test PKI in the shape of the SM-PKI. Every method takes the time, and uses the real one where it is left out."""
 
-import os
-import re
 from collections.abc import Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -13,28 +11,26 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from ..base.errors import InputError, RefusedError
-from ..base.text import printable
 from .describe import DEVICE_ID, curve_of, is_quality_seal
-from .encoding import load_certificates, read_file, to_pem
+from .encoding import to_pem
 from .identity import Identity
 from .issuers import CRL_FILE, TRUST_FILE, Issuers
 from .keyfiles import generate_key, key_file_content
-from .orders import Order, checked_subfolder, holder_of, read_request, spoil, validity_for
-from .register import Entry, Register, serial_of
-from .roles import TRIPLE, Curve, Defect, RevocationReason, Role, Use
+from .keys.access import TokenSpec
+from .lookup import Target, find_entries, free_stem
+from .orders import Order, holder_of, read_request, spoil, validity_for
+from .register import Entry, Register
+from .roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason, Role, Use
 from .templates import Holder, han_certificate, make_csr, wan_certificate
 from .times import utc
+from .tokenkeys import read_reference
 from .verify import TrustStore
 
 __all__ = ["DEFAULT_GATEWAY_ID", "Entry", "Issued", "Pki", "make_csr"]
 
-DEFAULT_GATEWAY_ID = "EKIT0000000001"
 DEFAULT_CRL_LIFETIME = timedelta(days=730)  # As long as a certificate, so that an unattended lab keeps working.
 MANUFACTURER_NAME = "smgwkit"
 GWA_NAME = "gwa"
-
-# A certificate, or what names one: a file, a serial number in hex, or a common name.
-Target = x509.Certificate | Identity | Entry | Path | str
 
 
 @dataclass(frozen=True)
@@ -73,8 +69,12 @@ class Pki:
         gateway_id: str = DEFAULT_GATEWAY_ID,
         crl_lifetime: timedelta = DEFAULT_CRL_LIFETIME,
         parties: bool = True,
+        token: TokenSpec | None = None,
     ) -> Self:
-        """Make a root and a sub-CA and, with `parties`, all that a gateway, a GWA, an aEMP and a CLS need."""
+        """Make a root and a sub-CA and, with `parties`, all that a gateway, a GWA, an aEMP and a CLS need.
+
+        With a `token`, the CAs' keys and the SIG keys are made in it, now and later.
+        """
         if not DEVICE_ID.fullmatch(gateway_id.upper()):
             raise InputError(
                 f"{gateway_id!r} is no gateway id: that is E, three capitals, two hex digits up to FE "
@@ -82,6 +82,8 @@ class Pki:
             )
         pki, now = cls(Path(folder)), utc(now)
         with pki._register.transaction(create=True):
+            if token is not None:
+                pki._issuers.use_token(token)
             pki._found(now, crl_lifetime)
             if parties:
                 pki._issue_parties(gateway_id, now)
@@ -153,6 +155,7 @@ class Pki:
         broken: str | None = None,
         into: str | None = None,
         save: bool = True,
+        token: TokenSpec | None = None,
         now: datetime | None = None,
     ) -> Issued:
         """Make a key and its certificate: for TLS unless `use` says otherwise, self-signed for the HAN.
@@ -162,19 +165,16 @@ class Pki:
         """
         holder, now = Holder.of(role, name, use, unit, hosts), utc(now)
         defect = None if broken is None else Defect.parse(broken)
-        if quality_seal and (holder.role is not Role.GATEWAY or holder.use is Use.HAN):
-            raise InputError("only a gateway's TLS, SIG and ENC certificates can be quality-seal certificates")
-        order = Order(holder, validity_for(holder, not_before, not_after, now), curve, quality_seal)
+        validity = validity_for(holder, not_before, not_after, now)
         with self.batch():
-            stem = self._free_stem(order, into, defect) if save and self._register.folder else None
+            stem = free_stem(self._register, holder, into, defect) if save and self._register.folder else None
+            if token is None and stem is not None and holder.use is Use.SIG:
+                token = self._issuers.token()
+            order = Order(holder, validity, curve, quality_seal, token)
             if defect is None:
                 return self._issue(order, stem)
-            order = spoil(order, defect, now)
-            if defect is Defect.UNKNOWN_ISSUER:
-                stranger = self.in_memory(now=now)
-                with stranger.batch():
-                    return self._store(stranger._issue(order, None), stem)
-            issued = self._issue(order, stem)
+            stranger = self.in_memory(now=now) if defect is Defect.UNKNOWN_ISSUER else None
+            issued = self._issue(spoil(order, defect, now), stem, stranger=stranger)
             if defect is Defect.REVOKED:
                 self.revoke(issued, RevocationReason.KEY_COMPROMISE, now=now)
             return issued
@@ -214,10 +214,11 @@ class Pki:
     def find(self, target: Target, use: str | None = None) -> list[Entry]:
         """The certificates that `target` names. There is at least one."""
         with self.batch():
-            found = [entry for entry in self._lookup(target) if use is None or entry.use is Use.parse(use)]
-        if not found:
-            raise InputError(f"this PKI has issued no certificate that matches {target}; list them with: pki list")
-        return found
+            return find_entries(self._register, target, use)
+
+    def latest(self, target: Target, use: str | None = None) -> list[Entry]:
+        """Of the certificates that `target` names, the newest for each use."""
+        return list({entry.use: entry for entry in sorted(self.find(target, use), key=lambda e: e.sequence)}.values())
 
     def renew(
         self,
@@ -232,13 +233,15 @@ class Pki:
         with self.batch():
             old = self._only(target)
             holder = holder_of(old)
-            key = None
-            if keep_key:
-                if old.revoked_at is not None:
-                    raise RefusedError(f"{old.name} is revoked, so its key is not certified again")
-                key = self._key_of(target, old)
+            held = target if isinstance(target, Identity) else None
+            if old.stem is None and held is None:
+                raise InputError(f"this PKI does not hold the key of {old.name}; sign its request again instead")
+            if keep_key and old.revoked_at is not None:
+                raise RefusedError(f"{old.name} is revoked, so its key is not certified again")
+            key = (held or Identity.load(*self._files(str(old.stem)))).key if keep_key else None
             validity = validity_for(holder, not_before, not_after, utc(now))
-            return self._succeed(old, Order(holder, validity, curve_of(old.certificate)), key)
+            order = Order(holder, validity, curve_of(old.certificate), is_quality_seal(old.certificate))
+            return self._succeed(old, order, key)
 
     def commission(self, gateway_id: str, *, gwa: str = GWA_NAME, now: datetime | None = None) -> list[Issued]:
         """Replace a gateway's quality-seal certificates by operating ones with new keys, and revoke the former."""
@@ -251,7 +254,10 @@ class Pki:
             issued: list[Issued] = []
             for seal in seals:
                 holder = Holder.of(Role.GATEWAY, seal.name, seal.use, gwa)
-                issued.append(self._succeed(seal, Order(holder, validity_for(holder, None, None, utc(now))), None))
+                # The gateway of `init` keeps its seal in a subfolder, and its operating certificates above it.
+                above = self._register.with_stem(str(seal.stem).replace("/seal/", "/"))
+                place = above[0] if above and above[0].name == seal.name else seal
+                issued.append(self._succeed(place, Order(holder, validity_for(holder, None, None, utc(now))), None))
                 self._register.revoke(seal, utc(now), RevocationReason.SUPERSEDED)
             self.refresh_crl(now=now)
             return issued
@@ -270,11 +276,9 @@ class Pki:
             revocable = [entry for entry in found if entry.issuer_serial is not None]
             if not revocable:
                 raise InputError(
-                    f"{found[0].name} is self-signed, so no CRL covers it; "
+                    f"{found[0].name} was not signed by a CA of this PKI, so none of its CRLs covers it; "
                     "take it out of the profiles or trust files that name it"
                 )
-            if len(names := sorted({entry.name for entry in revocable})) > 1:
-                raise InputError(f"{target} could mean {' or '.join(names)}; give the whole name")
             for entry in revocable:
                 self._register.revoke(entry, utc(now), RevocationReason.parse(reason))
             self.refresh_crl(now=now)
@@ -322,15 +326,30 @@ class Pki:
         self.issue(Role.GATEWAY, gateway_id, use=Use.HAN, into="gateway", now=now)
         self.issue(Role.CLS, "ems", into="cls", now=now)
 
-    def _issue(self, order: Order, stem: str | None, key: ec.EllipticCurvePrivateKey | None = None) -> Issued:
-        key = key or generate_key(order.key_curve)
-        if order.holder.use is Use.HAN:
-            sequence = self._register.next_sequence(order.holder.common_name, Use.HAN)
-            certificate, *chain = [han_certificate(order.holder, sequence, key, order.validity)]
-            self._register.add(Entry(certificate, order.holder.role, Use.HAN, sequence, None, stem))
-        else:
+    def _issue(
+        self,
+        order: Order,
+        stem: str | None,
+        key: ec.EllipticCurvePrivateKey | None = None,
+        stranger: "Pki | None" = None,
+    ) -> Issued:
+        holder = order.holder
+        key = key or generate_key(order.key_curve, order.token, f"{holder.role}-{holder.use}")
+        sequence = 0 if order.quality_seal else self._register.next_sequence(holder.common_name, holder.use)
+        if holder.use is Use.HAN:
+            certificate, chain = han_certificate(holder, sequence, key, order.validity), ()
+            self._register.add(Entry(certificate, holder.role, holder.use, sequence, None, stem))
+        elif stranger is None:
             certificate, *chain = self._certify(order, key.public_key(), stem)
-        return self._store(Issued(certificate, tuple(chain), key), stem)
+        else:
+            with stranger.batch():
+                certificate, *chain = stranger._certify(order, key.public_key(), None)
+            self._register.add(Entry(certificate, holder.role, holder.use, sequence, None, stem))
+        issued = Issued(certificate, tuple(chain), key, None if stem is None else self._files(stem))
+        if stem is not None:
+            self._register.write(f"{stem}.key", key_file_content(key), private=True, replace=True)
+            self._register.write(f"{stem}.crt", to_pem(issued.certificates), replace=True)
+        return issued
 
     def _certify(self, order: Order, key: ec.EllipticCurvePublicKey, stem: str | None) -> tuple[x509.Certificate, ...]:
         holder, sub_ca = order.holder, self._issuers.current(Role.SUB_CA)
@@ -341,67 +360,26 @@ class Pki:
         self._register.add(Entry(certificate, holder.role, holder.use, sequence, sub_ca.serial, stem))
         return certificate, sub_ca.certificate
 
-    def _store(self, issued: Issued, stem: str | None) -> Issued:
-        if stem is None:
-            return issued
-        self._register.write(f"{stem}.key", key_file_content(issued.key), private=True, replace=True)
-        self._register.write(f"{stem}.crt", to_pem(issued.certificates), replace=True)
-        return replace(issued, files=self._files(stem))
-
     def _succeed(self, old: Entry, order: Order, key: ec.EllipticCurvePrivateKey | None) -> Issued:
-        if old.stem is None or old.stem.startswith("archive/"):
-            return self._issue(order, self._free_stem(order, None, None) if self._register.folder else None, key)
-        archived = f"archive/{old.serial}"
-        for suffix in (".key", ".crt"):
-            if self._register.exists(path := old.stem + suffix):
-                content = self._register.unwritten(path) or read_file(self.folder / path)
+        """Issue into the place of `old`, with a key that is kept where the old one was."""
+        if old.stem is None:
+            return self._issue(order, None, key)
+        files = {suffix: self._register.read(old.stem + suffix) for suffix in (".key", ".crt")}
+        if reference := read_reference(files[".key"] or b"", self._files(old.stem)[1]):
+            order = replace(order, token=reference[0])
+        if old.stem == (archived := f"archive/{old.serial}"):
+            return self._issue(order, free_stem(self._register, order.holder, None), key)
+        for suffix, content in files.items():
+            if content is not None:
                 self._register.write(archived + suffix, content, private=suffix == ".key")
         self._register.move(old, archived)
         return self._issue(order, old.stem, key)
-
-    def _key_of(self, target: Target, entry: Entry) -> ec.EllipticCurvePrivateKey:
-        if isinstance(target, Identity):
-            return target.key
-        if entry.stem is None:
-            raise InputError(f"this PKI does not hold the key of {entry.name}; sign a new request instead")
-        return Identity.load(*self._files(entry.stem)).key
-
-    def _free_stem(self, order: Order, into: str | None, defect: Defect | None) -> str:
-        def is_free(stem: str) -> bool:
-            on_disk = self._register.exists(f"{stem}.crt") or self._register.exists(f"{stem}.key")
-            return not on_disk and not self._register.with_stem(stem)
-
-        holder = order.holder
-        base = f"{holder.use}-{defect}" if defect else str(holder.use)
-        if into is not None:
-            stem = f"{checked_subfolder(into)}/{base}"
-            if not is_free(stem):
-                raise InputError(f"{self.folder / stem}.crt: is taken, and nothing is overwritten; renew it instead")
-            return stem
-        first = stem = f"issued/{re.sub(r'[^A-Za-z0-9.-]', '_', holder.common_name).lstrip('.').lower()}/{base}"
-        number = max(2, self._register.next_sequence(holder.common_name, holder.use))
-        while not is_free(stem):
-            stem, number = f"{first}-{number}", number + 1
-        return stem
 
     def _files(self, stem: str) -> tuple[Path, Path]:
         return self.folder / f"{stem}.crt", self.folder / f"{stem}.key"
 
     def _only(self, target: Target) -> Entry:
-        found = self.find(target)
+        found = self.latest(target)
         if len(found) > 1:
-            raise InputError(f"{target} names {len(found)} certificates; give a file or a serial number")
+            raise InputError(f"{target} has certificates for {len(found)} uses; give a file or a serial number")
         return found[0]
-
-    def _lookup(self, target: Target) -> list[Entry]:
-        if isinstance(target, Identity | Entry):
-            target = target.certificate
-        if not isinstance(target, x509.Certificate):
-            places = [Path(target), *([self.folder / target] if self._register.folder else [])]
-            file = next((place for place in places if os.path.isfile(place)), None)
-            if file is None:
-                text = printable(str(target).strip())
-                serial = text.upper().removeprefix("0X").replace(":", "")
-                return self._register.with_serial(serial) or self._register.with_name(text)
-            target = load_certificates(file)[0]
-        return [entry for entry in self._register.with_serial(serial_of(target)) if entry.certificate == target]

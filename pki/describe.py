@@ -66,27 +66,35 @@ def is_self_issued(certificate: x509.Certificate) -> bool:
 
 def is_han(certificate: x509.Certificate) -> bool:
     """Whether the certificate stands outside the SM-PKI, so that the HAN rules fit it."""
-    suffixes = common_name_of(certificate).split(".")[1:]
-    if is_self_issued(certificate) and "CA" not in suffixes:
-        return True
-    organisations = (
-        attribute_of(name, NameOID.ORGANIZATION_NAME) for name in (certificate.subject, certificate.issuer)
+    name = common_name_of(certificate)
+    names_sm_pki = any(
+        SM_PKI_ORGANISATION.match(attribute_of(each, NameOID.ORGANIZATION_NAME))
+        for each in (certificate.subject, certificate.issuer)
     )
-    if any(SM_PKI_ORGANISATION.match(organisation) for organisation in organisations):
-        return False
-    return not any(suffix in _WAN_ROLES for suffix in suffixes)
+    if is_self_issued(certificate):
+        return not names_sm_pki or _han_role_in(name) is not None
+    return not names_sm_pki and wan_role_in(name) is None
+
+
+def wan_role_in(common_name: str) -> Role | None:
+    """The first suffix counts: what follows it is an extension that the holder chooses."""
+    return next((_WAN_ROLES[suffix] for suffix in common_name.split(".")[1:] if suffix in _WAN_ROLES), None)
+
+
+def _han_role_in(common_name: str) -> Role | None:
+    _, dot, suffix = common_name.rpartition(".")
+    return _HAN_ROLES.get(suffix.lower()) if dot else None
 
 
 def role_of(certificate: x509.Certificate) -> Role | None:
     """The role that the common name claims, or None. A link certificate counts as a root."""
     name = common_name_of(certificate)
-    suffixes = name.split(".")[1:]
-    if is_han(certificate) and suffixes and suffixes[-1].lower() in _HAN_ROLES:
-        return _HAN_ROLES[suffixes[-1].lower()]
+    if is_han(certificate) and (role := _han_role_in(name)):
+        return role
     if is_ca(certificate):
-        return Role.ROOT if is_self_issued(certificate) or name.endswith("Root.CA") else Role.SUB_CA
-    # The first suffix counts: what follows it is an extension that the holder chooses.
-    return next((_WAN_ROLES[suffix] for suffix in suffixes if suffix in _WAN_ROLES), None)
+        is_root = is_self_issued(certificate) or name in ("SM-Root.CA", "SM-Test-Root.CA")
+        return Role.ROOT if is_root else Role.SUB_CA
+    return wan_role_in(name)
 
 
 def use_of(certificate: x509.Certificate) -> Use | None:

@@ -1,6 +1,7 @@
 """The CAs of one PKI: their keys, their generations and their CRLs."""
 
 from datetime import datetime, timedelta
+from pathlib import Path
 
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
@@ -9,9 +10,11 @@ from ..base.errors import InputError
 from .encoding import parse_crls, to_pem
 from .identity import Identity
 from .keyfiles import generate_key, key_file_content, load_key
-from .register import Entry, Register
-from .roles import CA_ROLES, Role
+from .keys.access import TokenSpec
+from .register import DATABASE, Entry, Register
+from .roles import CA_ROLES, Curve, Role
 from .templates import Validity, ca_certificate, revocation_list
+from .tokenkeys import read_reference, write_reference
 
 # Every date that the PKI picks by itself is set back by this, so that a peer with a slow clock accepts it.
 BACKDATING = timedelta(hours=1)
@@ -30,10 +33,18 @@ class Issuers:
     def all(self) -> list[Entry]:
         """Every root, then every sub-CA, oldest first. Link certificates are not among them."""
         entries = [entry for role in CA_ROLES for entry in self._register.with_role(role)]
-        return [entry for entry in entries if entry.role is Role.SUB_CA or entry.issuer_serial is None]
+        return [entry for entry in entries if not entry.is_link]
 
     def current(self, role: Role) -> Entry:
         return [entry for entry in self.all() if entry.role is role][-1]
+
+    def token(self) -> TokenSpec | None:
+        """Where this PKI makes its CA and SIG keys, unless that is in files."""
+        reference = read_reference(self._register.setting("token").encode(), Path(DATABASE))
+        return reference[0] if reference else None
+
+    def use_token(self, token: TokenSpec) -> None:
+        self._register.set("token", write_reference(token).decode())
 
     def signer(self, entry: Entry) -> Identity:
         if entry.serial not in self._keys:
@@ -47,6 +58,7 @@ class Issuers:
 
     def add_generation(self, now: datetime, root_curve: str, sub_ca_curve: str) -> Entry | None:
         """Make a root and a sub-CA that take over. Return the link certificate, if there was a root before."""
+        root_curve, sub_ca_curve = Curve.parse(root_curve), Curve.parse(sub_ca_curve)
         old_root = self.current(Role.ROOT) if self.all() else None
         generation = old_root.sequence + 1 if old_root else 1
         start = now - BACKDATING
@@ -84,7 +96,7 @@ class Issuers:
         return crls
 
     def _add(self, role: Role, generation: int, curve: str, start: datetime, issuer: Entry | None) -> Entry:
-        key = generate_key(curve)
+        key = generate_key(curve, self.token(), f"{role}-{generation}")
         certificate = ca_certificate(role, generation, key, start, self.signer(issuer) if issuer else None)
         entry = Entry(certificate, role, None, generation, issuer.serial if issuer else None, f"ca/{role}-{generation}")
         self._keys[entry.serial] = key

@@ -7,7 +7,9 @@ from cryptography.hazmat.primitives.asymmetric import ec
 
 from ..base.errors import InputError
 from .encoding import MALFORMED, der_blocks, read_file
+from .keys.access import TokenSpec
 from .roles import Curve
+from .tokenkeys import KeyInToken, generate_in_token, read_reference
 
 _CURVES: dict[Curve, ec.EllipticCurve] = {
     Curve.BRAINPOOL_P256: ec.BrainpoolP256R1(),
@@ -24,7 +26,12 @@ def resolve_curve(curve: str | ec.EllipticCurve) -> ec.EllipticCurve:
     return _CURVES[Curve.parse(curve)] if isinstance(curve, str) else curve
 
 
-def generate_key(curve: str | ec.EllipticCurve = Curve.BRAINPOOL_P256) -> ec.EllipticCurvePrivateKey:
+def generate_key(
+    curve: str | ec.EllipticCurve = Curve.BRAINPOOL_P256, token: TokenSpec | None = None, name: str = "key"
+) -> ec.EllipticCurvePrivateKey:
+    """Make a key in memory, or else in `token`, under a label that starts with `name`."""
+    if token is not None:
+        return generate_in_token(token, name, resolve_curve(curve))
     return ec.generate_private_key(resolve_curve(curve))
 
 
@@ -35,14 +42,18 @@ def hash_for(key: ec.EllipticCurvePrivateKey) -> hashes.SHA256 | hashes.SHA384 |
 
 
 def key_file_content(key: ec.EllipticCurvePrivateKey) -> bytes:
+    if isinstance(key, KeyInToken):
+        return key.reference
     return key.private_bytes(
         serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
     )
 
 
 def load_key(path: Path | str) -> ec.EllipticCurvePrivateKey:
-    """Read an unencrypted elliptic-curve key: PKCS#8 or SEC 1, in PEM or DER."""
+    """Read an unencrypted elliptic-curve key: PKCS#8 or SEC 1, in PEM or DER, or a reference to a token."""
     data = read_file(path)
+    if reference := read_reference(data, Path(path)):
+        return KeyInToken(*reference)
     encrypted = InputError(f"{path}: the key is encrypted; decrypt it with: openssl pkey -in {path} -out plain.key")
     if b"Proc-Type: 4,ENCRYPTED" in data:
         raise encrypted

@@ -1,6 +1,5 @@
 """Turning what a user asks for into a checked order for one certificate, sound or deliberately broken."""
 
-import re
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -13,12 +12,11 @@ from ..base.errors import InputError, RefusedError
 from .describe import attribute_of
 from .encoding import MALFORMED, parse_csr, read_file
 from .issuers import BACKDATING
+from .keys.access import TokenSpec
 from .register import Entry
 from .roles import BRAINPOOL_CURVES, Curve, Defect, Role, Use
 from .templates import Holder, Validity, hosts_in
 from .times import utc
-
-_SUBFOLDER = re.compile(r"(?!(ca|archive)(/|\Z))(?=.{1,200}\Z)[\w-][\w.-]*(/[\w-][\w.-]*)*", re.ASCII)
 
 
 @dataclass(frozen=True)
@@ -27,6 +25,13 @@ class Order:
     validity: Validity
     curve: str | ec.EllipticCurve | None = None
     quality_seal: bool = False
+    token: TokenSpec | None = None
+
+    def __post_init__(self) -> None:
+        if self.quality_seal and (self.holder.role is not Role.GATEWAY or self.holder.use is Use.HAN):
+            raise InputError("only a gateway's TLS, SIG and ENC certificates can be quality-seal certificates")
+        if self.token is not None and self.holder.use not in (Use.SIG, Use.ENC):
+            raise InputError("only SIG and ENC keys can stay in a token: the TLS library needs its key in memory")
 
     @property
     def key_curve(self) -> str | ec.EllipticCurve:
@@ -79,15 +84,6 @@ def read_request(csr: x509.CertificateSigningRequest | bytes | Path | str) -> Re
     return Request(key, attribute_of(subject, NameOID.COMMON_NAME), unit, hosts)
 
 
-def checked_subfolder(into: str) -> str:
-    if not _SUBFOLDER.fullmatch(into := into.rstrip("/")):
-        raise InputError(
-            f"{into!r} must be a subfolder of the PKI other than ca and archive, "
-            "named with letters, digits, dots and dashes"
-        )
-    return into
-
-
 def spoil(order: Order, defect: Defect, now: datetime) -> Order:
     """Change the one thing that `defect` names. Revocation and the issuer are the authority's part."""
     holder = order.holder
@@ -105,7 +101,9 @@ def spoil(order: Order, defect: Defect, now: datetime) -> Order:
             usual, second = (Role.CONSUMER, Role.CLS) if is_han else (Role.MANUFACTURER, Role.EMT)
             other = second if holder.role is usual else usual
             name = holder.common_name.partition(".")[0] or "other"
-            return replace(order, holder=Holder.of(other, name, holder.use, holder.unit, holder.hosts))
+            return replace(
+                order, holder=Holder.of(other, name, holder.use, holder.unit, holder.hosts), quality_seal=False
+            )
         case Defect.REVOKED | Defect.UNKNOWN_ISSUER:
             if is_han:
                 raise InputError(f"a HAN certificate is self-signed, so it cannot be {defect}; issue a second one")

@@ -20,6 +20,7 @@ from filelock import FileLock, Timeout
 from ..base.errors import InputError, StorageError
 from ..base.files import write_atomically
 from .describe import common_name_of
+from .encoding import read_file
 from .roles import RevocationReason, Role, Use
 
 FORMAT_VERSION = 1
@@ -64,6 +65,10 @@ class Entry:
     @property
     def name(self) -> str:
         return common_name_of(self.certificate)
+
+    @property
+    def is_link(self) -> bool:
+        return self.role is Role.ROOT and self.issuer_serial is not None
 
     def status(self, at: datetime) -> str:
         if self.revoked_at is not None:
@@ -163,9 +168,15 @@ class Register:
     def exists(self, path: str) -> bool:
         if self.folder is None:
             return False
-        return os.path.lexists(self.folder / path) or self.unwritten(path) is not None
+        return os.path.lexists(self.folder / path) or self._unwritten(path) is not None
 
-    def unwritten(self, path: str) -> bytes | None:
+    def read(self, path: str) -> bytes | None:
+        """A file's content as it will be after this transaction, or None if there is no such file."""
+        if self.folder is None or not self.exists(path):
+            return None
+        return self._unwritten(path) or read_file(self.folder / path)
+
+    def _unwritten(self, path: str) -> bytes | None:
         row = self._database.execute("SELECT content FROM unwritten WHERE path = ?", (path,)).fetchone()
         return row[0] if row else None
 

@@ -24,6 +24,9 @@ _ALIASES = {
     "smgw": "gateway",
     "gwh": "manufacturer",
     "ems": "cls",
+    "sm-pki": "wan",
+    "p12": "pkcs12",
+    "pfx": "pkcs12",
     "p-256": "secp256r1",
     "p256": "secp256r1",
     "prime256v1": "secp256r1",
@@ -84,6 +87,20 @@ class Defect(Choice):
     UNKNOWN_ISSUER = "unknown-issuer"
 
 
+class Network(Choice):
+    """Whose rules the lint applies: the SM-PKI's, or those for the house."""
+
+    WAN = "wan"
+    HAN = "han"
+
+
+class Container(Choice):
+    PEM = "pem"
+    DER = "der"
+    PKCS12 = "pkcs12"
+
+
+DEFAULT_GATEWAY_ID = "EKIT0000000001"
 TRIPLE = (Use.TLS, Use.SIG, Use.ENC)
 BRAINPOOL_CURVES = (Curve.BRAINPOOL_P256, Curve.BRAINPOOL_P384, Curve.BRAINPOOL_P512)
 CA_ROLES = (Role.ROOT, Role.SUB_CA)

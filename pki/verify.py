@@ -152,7 +152,6 @@ class TrustStore:
         path = self._paths.get(sent) or self._build(sent, self._store)
         if not all(step.not_before <= at <= step.not_after for step in path.steps[1:]):
             path = self._other_path(sent, at) or path
-        self._remember(sent, path)
         _check_dates(path, at)
         if self._checks_revocation:
             _check_revocation(path, at)
@@ -193,9 +192,7 @@ class TrustStore:
 
     def _remember(self, sent: tuple[x509.Certificate, ...], path: _Path) -> None:
         # A peer that pads its chain with certificates of its own must not be able to fill the memory with them.
-        if self._paths.get(sent) is path:
-            self._paths.move_to_end(sent)
-        elif all(certificate in path.certificates for certificate in sent):
+        if all(certificate in path.certificates or certificate in self._trusted for certificate in sent):
             self._paths[sent] = path
             if len(self._paths) > MAX_CACHED_CHAINS:
                 self._paths.popitem(last=False)
@@ -219,9 +216,11 @@ class TrustStore:
             except crypto.X509StoreContextError as error:
                 raise _explain(error) from error
             known = {certificate: certificate for certificate in (*sent, *self._trusted)}
-            return self._describe(tuple(known[each.to_cryptography()] for each in verified))
+            path = self._describe(tuple(known[each.to_cryptography()] for each in verified))
         except (crypto.Error, *MALFORMED) as error:
             raise CertificateRejected(Reason.BAD_CHAIN, "the chain holds a malformed certificate") from error
+        self._remember(sent, path)
+        return path
 
     def _describe(self, certificates: tuple[x509.Certificate, ...]) -> _Path:
         issuers = [*(self._crls.status_of(ca) for ca in certificates[1:]), None]
@@ -235,6 +234,12 @@ class TrustStore:
         return _Path(
             certificates, steps, role_of(leaf), use_of(leaf), curve_of(leaf), is_han(leaf), is_quality_seal(leaf)
         )
+
+
+def leaf_first(certificates: Sequence[x509.Certificate]) -> list[x509.Certificate]:
+    """Put first the certificate that issued none of the others, since bundles come in either order."""
+    issuers = {each.issuer for each in certificates if not is_self_issued(each)}
+    return sorted(dict.fromkeys(certificates), key=lambda each: each.subject in issuers)
 
 
 def _openssl_store(trusted: Sequence[x509.Certificate], at: datetime | None) -> crypto.X509Store:

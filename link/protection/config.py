@@ -69,7 +69,7 @@ class SiteProtectionConfig(ConfigModel):
     token: TokenConfig | None = None
     aemp: str = "aemp"
     """The aEMP's name, as it was given at personalisation."""
-    levels: Levels = {}
+    levels: Levels = Field(default={})
     """The level of each kind of message: what is sent, and the least that is accepted. `grid` is authenticated."""
     default_level: Level = Level.NONE
     """The level of the kinds that `levels` leaves out. It can raise `grid`, but not lower it."""
@@ -101,7 +101,7 @@ class SiteProtectionConfig(ConfigModel):
 
 
 class AempProtectionConfig(SiteProtectionConfig):
-    sites: dict[SiteName, Levels] = {}
+    sites: dict[SiteName, Levels] = Field(default={})
     """Levels for single sites, laid over `levels`."""
     rotate_after_days: float | None = Field(default=30, gt=0, le=36500)
     """The age at which a working key is replaced. Null: only on request."""

@@ -23,7 +23,7 @@ from ...base.errors import InputError, StorageError
 from .pkcs11_uri import Pkcs11Uri
 from .token import SECRET_BYTES, KeyUse, Token, TokenPrivateKey, folder_of
 
-_CURVE_OIDS = {
+_CURVE_OIDS: dict[Any, str] = {
     ec.get_curve_for_oid(oid).name: oid.dotted_string
     for oid in vars(ec.EllipticCurveOID).values()
     if isinstance(oid, ObjectIdentifier)

@@ -116,7 +116,10 @@ class _Scanner:
             while self._token not in (_END, ",", "]", "}", None):
                 self._advance()
             return
-        is_array, count = self._token == "[", 0
+        self._items(place, is_array=self._token == "[")
+
+    def _items(self, place: Place, *, is_array: bool) -> None:
+        count = 0
         self._advance()
         while self._token not in ("]", "}", None):
             if self._token in (_END, ","):

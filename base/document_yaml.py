@@ -34,6 +34,8 @@ def parse_yaml(text: str, source: str) -> Document:
 
 def _syntax_error(error: Any, text: str, source: str) -> DocumentError:
     line: int = error.problem_mark.line + 1 if error.problem_mark else 1
+    if "nesting depth" in str(error.problem):  # The parser looks ahead, and so can meet its own limit before ours.
+        return DocumentError(source, line, TOO_DEEP)
     cause = f"not valid YAML: {error.problem}"
     if error.context and error.context_mark:
         cause += f" ({error.context} from line {error.context_mark.line + 1})"

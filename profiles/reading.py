@@ -5,9 +5,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Any, cast, get_type_hints
 
-from pydantic import TypeAdapter
+from pydantic import create_model
 
 from ..base.config_faults import Fault, check_model
 from ..base.documents import SYNTAXES, Document, DocumentError, Place, read_document
@@ -157,15 +157,16 @@ def _readable_part(
     unread = {fault.place[0] for fault in faults if fault.place}
     unread |= {fault.suggestion for fault in faults if len(fault.place) == 1 and fault.suggestion not in data}
     readable = model.model_fields.keys() - unread
-    values = {name: _adapter(model, name).validate_python(data[name], context=context) for name in readable & set(data)}
-    profile = model.model_construct(**values)
+    given = {name: data[name] for name in readable & data.keys()}
+    partial = _all_optional(model).model_validate(given, context=context)
+    profile = model.model_construct(None, **{name: getattr(partial, name) for name in given})
     for name in model.model_fields.keys() - readable:
         vars(profile).pop(name, None)
     return profile
 
 
 @cache
-def _adapter(model: type[Profile], name: str) -> TypeAdapter[Any]:
-    info = model.model_fields[name]
-    annotation: Any = Annotated[(info.annotation, None, *info.metadata)]  # pyright: ignore[reportInvalidTypeForm]
-    return TypeAdapter(annotation, config={"coerce_numbers_to_str": True})
+def _all_optional(model: type[Profile]) -> type[Profile]:
+    hints = get_type_hints(model, include_extras=True)
+    fields: dict[str, Any] = {name: (hints[name], None) for name in model.model_fields}
+    return create_model(model.__name__, __base__=model, **fields)

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from smgwkit.cli.main import main
 from smgwkit.pki.authority import Pki
+from support.bench import Bench
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, max_examples=60, suppress_health_check=list(HealthCheck)
@@ -47,3 +48,9 @@ def smgwkit(capsys):
 def stock_pki(tmp_path_factory):
     """A PKI that is valid now, for tests that only read it."""
     return Pki.init(tmp_path_factory.mktemp("stock") / "pki")
+
+
+@pytest.fixture
+async def bench(tmp_path):
+    async with Bench(tmp_path) as made:
+        yield made

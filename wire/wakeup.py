@@ -31,8 +31,10 @@ def encode_device_id(device_id: str) -> bytes:
     return b"\x0e" + match[1].encode() + bytes.fromhex(match[2]) + int(match[3]).to_bytes(4)
 
 
-def build_wakeup(device_id: str, now: datetime, key: ec.EllipticCurvePrivateKey, order: ByteOrder = "little") -> bytes:
-    signed = _HEADER + encode_device_id(device_id) + int(now.timestamp()).to_bytes(8, order, signed=True) + _PADDING
+def build_wakeup(
+    device_id: str, timestamp_s: int, key: ec.EllipticCurvePrivateKey, order: ByteOrder = "little"
+) -> bytes:
+    signed = _HEADER + encode_device_id(device_id) + timestamp_s.to_bytes(8, order, signed=True) + _PADDING
     width = _number_bytes(key.curve)
     arc = {32: 3, 48: 4}.get(width, 5)
     r, s = utils.decode_dss_signature(key.sign(signed, ec.ECDSA(_HASHES[arc])))

@@ -1,0 +1,130 @@
+"""The open tunnels: admitting them by priority, relaying, and ending them as their profiles say."""
+
+from ..base.errors import RefusedError
+from ..link.channel import Channel
+from ..link.clock import Clock
+from ..link.listener import close_channels
+from ..link.management import TunnelGrant
+from ..link.service import Service
+from ..profiles.models import TunnelProfiles
+from .keys import Keys
+from .lifetime import Lifetime
+from .logbook import Logbook
+from .profile_store import ProfileStore
+
+
+class Tunnel:
+    def __init__(self, profiles: TunnelProfiles, han: Channel, wan: Channel, clock: Clock) -> None:
+        self.profiles = profiles
+        self.han = han
+        self.wan = wan
+        self.opened_at = clock.now()
+        self.lifetime = Lifetime((han, wan), profiles.profiles, clock, self.close)
+        self._reason: str | None = None
+
+    def close(self, reason: str) -> None:
+        self._reason = self._reason or reason
+        self.han.close()
+        self.wan.close()
+
+    @property
+    def failed(self) -> bool:
+        return bool(self.han.error or self.wan.error)
+
+    @property
+    def end_reason(self) -> str:
+        for peer, channel in (("CLS", self.han), ("EMT", self.wan)):
+            if channel.error:
+                return f"on the leg to the {peer}: {channel.error}"
+        return self._reason or f"the {'EMT' if self.wan.closed_by_peer else 'CLS'} closed it"
+
+    def describe(self) -> TunnelGrant:
+        proxy = self.profiles.proxy
+        return TunnelGrant(
+            proxy_id=proxy.id,
+            scenario=proxy.scenario,
+            cls_id=proxy.cls_id,
+            emt_id=proxy.emt_id,
+            opened_at=self.opened_at,
+            expires_at=self.lifetime.expires_at,
+        )
+
+
+def ends_of(profiles: TunnelProfiles) -> object:
+    """All that decides who talks to whom. A tunnel does not outlive a change to it."""
+    proxy, han, wan = profiles.proxy, profiles.han, profiles.wan
+    names = proxy.scenario, proxy.cls_id, proxy.emt_id, profiles.consumer_id, profiles.wan_sni
+    return names, han.certificate, han.peers, wan.tls_certificate, wan.peers
+
+
+class TunnelTable(Service):
+    def __init__(self, store: ProfileStore, keys: Keys, logbook: Logbook, clock: Clock, max_tunnels: int) -> None:
+        super().__init__()
+        self._store = store
+        self._keys = keys
+        self._logbook = logbook
+        self._clock = clock
+        self._max_tunnels = max_tunnels
+        self._open: dict[Tunnel, None] = {}
+        store.on_change(self._follow_profiles)
+
+    async def stop(self) -> None:
+        tunnels = self.all()
+        for tunnel in tunnels:
+            tunnel.close("the gateway stops")
+        await close_channels([leg for tunnel in tunnels for leg in (tunnel.han, tunnel.wan)])
+        await super().stop()
+
+    def all(self, proxy_id: str | None = None) -> list[Tunnel]:
+        return [tunnel for tunnel in self._open if proxy_id in (None, tunnel.profiles.proxy.id)]
+
+    def check_allowed(self, profiles: TunnelProfiles) -> TunnelProfiles:
+        """Return the profiles now in force for this tunnel. Ask before dialling, and again after."""
+        self._keys.require_commissioned()
+        current = self._in_force(profiles)
+        if current is None:
+            raise RefusedError(f"the proxy profile {profiles.proxy.id} is not in force")
+        if (weakest := self._to_displace()) and weakest.profiles.proxy.priority >= current.proxy.priority:
+            raise RefusedError(f"all {self._max_tunnels} tunnels are taken, by none of a lower priority")
+        return current
+
+    def relay(self, profiles: TunnelProfiles, han: Channel, wan: Channel) -> Tunnel:
+        """Start relaying, for profiles that `check_allowed` has just returned."""
+        if weakest := self._to_displace():
+            weakest.close(f"{profiles.proxy.id} has a higher priority and took its place")
+        tunnel = Tunnel(profiles, han, wan, self._clock)
+        self._open[tunnel] = None
+        self._record(tunnel, "opened")
+        han.splice(wan)
+        han.on_close(lambda: self._remove(tunnel))
+        return tunnel
+
+    def _to_displace(self) -> Tunnel | None:
+        if len(self._open) < self._max_tunnels:
+            return None
+        return min(self._open, key=lambda tunnel: tunnel.profiles.proxy.priority)
+
+    def _in_force(self, profiles: TunnelProfiles) -> TunnelProfiles | None:
+        current = self._store.tunnels.get(profiles.proxy.id)
+        same_ends = current is profiles or (current is not None and ends_of(current) == ends_of(profiles))
+        return current if current and same_ends and current.is_active_at(self._clock.now()) else None
+
+    def _follow_profiles(self) -> None:
+        for tunnel in self.all():
+            if current := self._in_force(tunnel.profiles):
+                tunnel.profiles = current
+                tunnel.lifetime.follow(current.profiles)
+            else:
+                tunnel.close("its profiles were changed or deleted")
+
+    def _remove(self, tunnel: Tunnel) -> None:
+        del self._open[tunnel]
+        self._record(tunnel, f"closed: {tunnel.end_reason}")
+
+    def _record(self, tunnel: Tunnel, what: str) -> None:
+        proxy, level = tunnel.profiles.proxy, "W" if tunnel.failed else "I"
+        message = f"{proxy.scenario} tunnel {proxy.id} between {proxy.cls_id} and {proxy.emt_id} {what}"
+        self._logbook.system("tunnel", message, level, subject=proxy.id)
+        self._logbook.consumer(
+            tunnel.profiles.consumer_id, "tunnel", message, level, subject=proxy.cls_id, destination=proxy.emt_id
+        )

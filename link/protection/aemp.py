@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from datetime import datetime
 from pathlib import Path
 
-from ...base.errors import StorageError
+from ...base.errors import SmgwkitError, StorageError
 from ...pki.keys import Token
 from ...pki.keys.layers import pairs_in
 from .aemp_site import ProtectedSite
@@ -65,9 +65,14 @@ class AempProtection:
         pending: dict[str, bytes] = {}
         new: list[tuple[str, str, Rotation]] = []
         due: list[ProtectedSite] = []
-        for site in (self.site(name) for aemp, name in pairs_in(token) if aemp == self._config.aemp):
-            site.reload()
-            if (state := site.prepare(now, _PREPARE_AHEAD_S)) is None:
+        for name in (name for aemp, name in pairs_in(token) if aemp == self._config.aemp):
+            try:
+                site = self.site(name)
+                state = site.prepare(now, _PREPARE_AHEAD_S)
+            except SmgwkitError as error:  # One site's damaged key must not hold up the others.
+                _log.warning("%s", error)
+                continue
+            if state is None:
                 continue
             pairing, rotation = state
             if rotation.pending:

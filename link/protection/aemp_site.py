@@ -126,6 +126,7 @@ class ProtectedSite(Channel):
     def prepare(self, now: datetime, ahead_s: float) -> tuple[str, Rotation] | None:
         """Derive keys ahead. Return the pairing and the state of its rotation, if the site has keys."""
         with self._lock:
+            self.reload()
             if self._keys is None:
                 return None
             self._keys.prepare(now, ahead_s)

@@ -84,6 +84,8 @@ class TokenFile:
             raise self._no_token()
         if (version := self.execute("PRAGMA user_version")[0][0]) != FORMAT_VERSION:
             raise InputError(f"{self.path}: has format version {version}, and this smgwkit reads {FORMAT_VERSION}")
+        if self.execute("PRAGMA quick_check(1)") != [("ok",)]:  # It also checks each value's type.
+            raise self._no_token()
         self.execute("PRAGMA secure_delete=ON")
         self.execute("PRAGMA synchronous=EXTRA")
         rows = self.execute("SELECT serial, kdf_cost FROM token")

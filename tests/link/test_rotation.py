@@ -1,6 +1,7 @@
 import itertools
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
 from contextlib import closing, nullcontext
@@ -273,6 +274,14 @@ def test_keys_are_rotated_when_they_are_due(pair):
     assert list(pending) == ["a", "b"]
     assert pair.finish_rotation(due)[0] == pending["a"]
     assert pair.fleet.maintain(due + timedelta(days=29)) == {"b": pending["b"]}
+
+
+def test_one_damaged_key_does_not_hold_up_the_other_sites(pair, caplog):
+    update = pair.fleet.site("b").rotate(NOW)
+    with closing(sqlite3.connect(pair.aemp_config.token.file)) as database:
+        database.executescript("UPDATE keys SET sealed = zeroblob(60) WHERE folder = 'keys1/aemp/a'")
+    assert pair.fleet.maintain(NOW) == {"b": update}
+    assert "is damaged or was altered" in caplog.text
 
 
 BUSY_PAIR = """

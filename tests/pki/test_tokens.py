@@ -218,6 +218,15 @@ def test_a_key_cannot_be_moved_to_another_label_or_use(file):
                 token.cmac(label, b"x")
 
 
+def test_a_value_of_the_wrong_type_is_damage(file):
+    with closing(sqlite3.connect(file)) as database:
+        schema = database.execute("SELECT sql FROM sqlite_schema WHERE name = 'credentials'").fetchone()[0]
+    content = file.read_bytes()
+    file.write_bytes(content.replace(schema.encode(), schema.replace("salt BLOB", "salt TEXT").encode()))
+    with pytest.raises(InputError, match="damaged"):
+        open_token(file, PIN)
+
+
 @given(position=st.integers(0, 20_000), junk=st.binary(min_size=1, max_size=8), cut=st.booleans())
 def test_a_damaged_file_gives_the_right_key_or_our_error(file, position, junk, cut):
     with open_token(file, PIN) as token:

@@ -99,7 +99,7 @@ def der_blocks(data: bytes, source: str, what: str, labels: tuple[str, ...]) -> 
                 blocks.append(base64.b64decode("".join(text[begin.end() : end.start()].split()), validate=True))
             except ValueError:
                 raise InputError(f"{line_of(begin.start())}: this PEM block is not valid base64") from None
-    if text[markers[-1].end() :].lstrip().startswith("-----B"):
+    if (rest := text[markers[-1].end() :].strip()) and "-----BEGIN".startswith(rest[:10]):
         raise InputError(f"{source}: the last PEM block is incomplete; the file is cut off")
     if not blocks:
         found = ", ".join(sorted({marker[2] for marker in markers}))

@@ -6,7 +6,6 @@ import secrets
 import threading
 from pathlib import Path
 from typing import Any
-from weakref import WeakValueDictionary
 
 from cryptography.hazmat.primitives.asymmetric import ec
 
@@ -18,8 +17,8 @@ from .keys.token import Token, TokenPrivateKey
 
 FORMAT_VERSION = 1
 
-# Opening a token is slow on purpose, so its keys share one opening for as long as any of them is in use.
-_open_tokens: WeakValueDictionary[TokenSpec, Token] = WeakValueDictionary()
+# Opening a token is slow on purpose, so all its keys share one opening.
+_open_tokens: dict[TokenSpec, Token] = {}
 _opening = threading.Lock()
 
 
@@ -32,6 +31,13 @@ class KeyInToken(TokenPrivateKey):
         key = token.private_key(label) if new_on is None else token.generate_private_key(label, new_on)
         super().__init__(token, label, key.public_key())
         self.reference = write_reference(spec, label)
+
+
+def close_tokens() -> None:
+    """Log out of the tokens that key files have opened. Their keys stop working until they are loaded again."""
+    with _opening:
+        while _open_tokens:
+            _open_tokens.popitem()[1].close()
 
 
 def generate_in_token(spec: TokenSpec, name: str, curve: ec.EllipticCurve) -> KeyInToken:

@@ -14,7 +14,7 @@ from OpenSSL import crypto
 
 from ..base.errors import InputError, RefusedError
 from .crls import CaStatus, Crl, CrlBook
-from .describe import curve_of, is_ca, is_han, is_quality_seal, is_self_issued, label_of, role_of, use_of
+from .describe import curve_of, extension_of, is_ca, is_han, is_quality_seal, is_self_issued, label_of, role_of, use_of
 from .encoding import MALFORMED, load_certificates, load_crls
 from .roles import BRAINPOOL_CURVES, Curve, Role, Use
 from .times import utc
@@ -198,7 +198,7 @@ class TrustStore:
                 self._paths.popitem(last=False)
 
     def _other_path(self, sent: tuple[x509.Certificate, ...], at: datetime) -> _Path | None:
-        """Around a rollover a chain can have two paths, and only the time tells which one holds."""
+        """A CA that was certified twice gives a chain two paths, and only the time tells which one holds."""
         try:
             return self._build(sent, _openssl_store(self._trusted, at))
         except CertificateRejected:
@@ -244,12 +244,19 @@ def leaf_first(certificates: Sequence[x509.Certificate]) -> list[x509.Certificat
 
 def _openssl_store(trusted: Sequence[x509.Certificate], at: datetime | None) -> crypto.X509Store:
     store = crypto.X509Store()
+    roots = {_name_and_key_id(certificate) for certificate in trusted if is_self_issued(certificate)}
     for certificate in trusted:
-        store.add_cert(crypto.X509.from_cryptography(certificate))
+        # OpenSSL follows one path only. A link to a root that is trusted itself would tie it to the older root.
+        if is_self_issued(certificate) or _name_and_key_id(certificate) not in roots:
+            store.add_cert(crypto.X509.from_cryptography(certificate))
     if at is not None:
         store.set_time(at)
     store.set_flags(crypto.X509StoreFlags.X509_STRICT | (_NO_CHECK_TIME if at is None else 0))
     return store
+
+
+def _name_and_key_id(certificate: x509.Certificate) -> tuple[x509.Name, x509.SubjectKeyIdentifier | None]:
+    return certificate.subject, extension_of(certificate, x509.SubjectKeyIdentifier)
 
 
 def _explain(error: crypto.X509StoreContextError) -> CertificateRejected:

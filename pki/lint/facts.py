@@ -36,7 +36,9 @@ _SLACK_DAYS = 2
 def criticality_of(certificate: x509.Certificate) -> dict[str, bool] | None:
     """Whether each extension is critical, by its name or else its OID. None if they cannot be read."""
     try:
-        return {EXTENSION_NAMES.get(each.oid) or each.oid.dotted_string: each.critical for each in certificate.extensions}
+        return {
+            EXTENSION_NAMES.get(each.oid) or each.oid.dotted_string: each.critical for each in certificate.extensions
+        }
     except MALFORMED:
         return None
 

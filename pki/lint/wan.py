@@ -38,7 +38,9 @@ _LEAF_EXTENSIONS = (*_CA_EXTENSIONS, facts.AUTHORITY_KEY_ID, facts.ISSUER_ALT_NA
 def check_wan(certificate: x509.Certificate) -> Iterator[Fault]:
     name = common_name_of(certificate)
     # A CA's helpers (.CA.CRL-S, .CA.TLS-S, .CA.TLS) and its own TLS certificate have no role of their own here.
-    role = wan_role_in(name) or (None if ".CA." in name else role_of(certificate))
+    role = wan_role_in(name)
+    if role is None and ".CA." not in name and role_of(certificate) in CA_ROLES:
+        role = role_of(certificate)
     yield from _check_names(certificate, role)
     yield from _check_curve(certificate, role)
     if role is not None and (excess := facts.overlong(certificate, LIFETIME_YEARS[role])):

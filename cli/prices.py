@@ -90,7 +90,7 @@ def _print(series: PriceSeries, output: Format) -> None:
         print_table(("start", "end", "  ct/kWh"), rows)
         cents = [slot.eur_per_kwh * 100 for slot in slots]
         print(
-            f"{series.format}: {len(slots)} slots, {sum(slot.hours for slot in slots):g} h; in ct/kWh "
-            f"the mean is {mean_eur_per_kwh(slots) * 100:.3f}, the lowest {min(cents):.3f}, the highest {max(cents):.3f}"
+            f"{series.format}: {len(slots)} slots, {sum(slot.hours for slot in slots):g} h; in ct/kWh the "
+            f"mean is {mean_eur_per_kwh(slots) * 100:.3f}, the lowest {min(cents):.3f}, the highest {max(cents):.3f}"
         )
     tell_of_flaws(series)

@@ -13,10 +13,16 @@ from typing import Annotated, ClassVar, Self
 import numpy as np
 from pydantic import Field
 
+from ...wire.prices.slots import Span
 from .answer import DevicePlan
 from .program import Flow, Program
 from .site import Floats, Run, Site
 from .spans import Model
+
+
+class Weather(Span):
+    outdoor_c: float
+    sun: float  # What PV yields, as a share of its peak power.
 
 
 class Device(Model):
@@ -26,10 +32,21 @@ class Device(Model):
     needs_quarter_hours: ClassVar[bool] = False
     # Without a solver, devices are planned one after another, the lowest turn first.
     turn: ClassVar[int] = 50
+    # The two fields that open and close its time window. A backtest repeats such a device every day.
+    window_fields: ClassVar[tuple[str, str] | None] = None
 
     id: Annotated[str, Field(min_length=1, max_length=200)]
     kind: str = ""
     takes_part: bool = True
+
+    @classmethod
+    def with_weather(cls, fields: dict[str, object], weather: Sequence[Weather]) -> dict[str, object]:
+        """Complete a backtest's fields for this device with the forecasts that it needs."""
+        return fields
+
+    def is_steered(self) -> bool:
+        """If not, the device runs as `unplanned` says, and the others are planned around it."""
+        return self.takes_part
 
     def deadline(self) -> datetime | None:
         """The time that the plan must reach. None: as far as prices are known."""
@@ -49,7 +66,7 @@ class Device(Model):
 
     @abstractmethod
     def add_to(self, program: Program, site: Site) -> list[Flow]:
-        """Add columns and rows. They must allow every flow to stay at its lower bound: put a cost on unmet wishes."""
+        """Add columns and rows. They must allow every flow to stay off: put a cost on unmet wishes."""
 
     @abstractmethod
     def unplanned(self, site: Site) -> list[Run]:

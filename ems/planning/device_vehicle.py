@@ -35,6 +35,8 @@ class ChargingPeriod(PowerSpan):
 class Vehicle(Device):
     """A car that does not take part charges at once, within the limits."""
 
+    window_fields = ("arrival", "departure")
+
     kind: str = "vehicle"
     energy_kwh: Annotated[float, Field(ge=0, le=1e6)]  # Still to go into the battery.
     departure: UtcTime
@@ -65,6 +67,9 @@ class Vehicle(Device):
     def drawn_kwh(self) -> float:
         return self.energy_kwh / self.efficiency
 
+    def is_steered(self) -> bool:
+        return True
+
     def deadline(self) -> datetime:
         return self.departure
 
@@ -87,7 +92,7 @@ class Vehicle(Device):
         missing_kwh = program.add_columns(_FAIRNESS_STEPS, cost=shortfall_cost, upper=self.drawn_kwh / _FAIRNESS_STEPS)
         factors = np.concatenate([site.hours, np.ones(_FAIRNESS_STEPS)])[np.newaxis]
         program.add_matrix(np.concatenate([power_kw, missing_kwh]), factors, lower=self.drawn_kwh, upper=self.drawn_kwh)
-        return [Flow(power_kw, np.zeros(len(site)), upper_w, self.ranges_w, np.full(len(site), True))]
+        return [Flow(power_kw, upper_w, self.ranges_w, np.full(len(site), True))]
 
     def unplanned(self, site: Site) -> list[Run]:
         runs: list[Run] = []

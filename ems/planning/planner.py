@@ -35,6 +35,15 @@ def plan(request: PlanRequest, *, time_limit_s: float = 10.0) -> Plan:
 
 
 def find_schedule(site: Site, devices: Sequence[Device], deadline: float) -> Schedule:
+    """`deadline` is a time of `time.monotonic`."""
+    free = [device for device in devices if not device.is_steered()]
+    free_runs = uncontrolled_schedule(site, free).runs if free else []
+    schedule = _steer(loaded_with(site, free, free_runs), [each for each in devices if each.is_steered()], deadline)
+    runs = {True: iter(schedule.runs), False: iter(free_runs)}
+    return replace(schedule, runs=[next(runs[device.is_steered()]) for device in devices])
+
+
+def _steer(site: Site, devices: Sequence[Device], deadline: float) -> Schedule:
     if not devices:
         return Schedule([], "sorted", is_optimal=True)
     if len(devices) == 1 and (runs := devices[0].planned_alone(site)) is not None:
@@ -62,7 +71,7 @@ def _one_after_another(site: Site, devices: Sequence[Device], *, by_price: bool)
     return all_runs
 
 
-def _loaded(site: Site, devices: Sequence[Device], all_runs: Sequence[list[Run]]) -> Site:
+def loaded_with(site: Site, devices: Sequence[Device], all_runs: Sequence[list[Run]]) -> Site:
     for device, runs in zip(devices, all_runs, strict=True):
         if runs:
             site = device.placed_on(site, runs)
@@ -82,7 +91,7 @@ def _with_fewer_starts(
         old, running = all_runs[index], device.is_running()
         if count_starts(old, running=running) <= (not running) or time.monotonic() > deadline:
             continue
-        others = _loaded(site, devices, [*all_runs[:index], [], *all_runs[index + 1 :]])
+        others = loaded_with(site, devices, [*all_runs[:index], [], *all_runs[index + 1 :]])
         new = device.planned_alone(others)
         if (
             new is not None
@@ -95,12 +104,12 @@ def _with_fewer_starts(
 
 
 def describe(request: PlanRequest, site: Site, schedule: Schedule) -> Plan:
-    loaded = _loaded(site, request.all_devices, schedule.runs)
+    loaded = loaded_with(site, request.all_devices, schedule.runs)
     bill_eur = float(loaded.bill_eur().sum())
     cars = len(request.vehicles)
     vehicles = [car.answer(site, runs) for car, runs in zip(request.vehicles, schedule.runs[:cars], strict=True)]
     devices = [each.answer(site, runs) for each, runs in zip(request.devices, schedule.runs[cars:], strict=True)]
-    violations = _find_violations(loaded)
+    violations = find_violations(loaded)
 
     notes = [schedule.note] if schedule.note else []
     estimate = request.estimate_eur_per_kwh if site.is_estimated.any() else None
@@ -124,7 +133,7 @@ def describe(request: PlanRequest, site: Site, schedule: Schedule) -> Plan:
     )
 
 
-def _find_violations(site: Site) -> list[Violation]:
+def find_violations(site: Site) -> list[Violation]:
     violations: list[Violation] = []
     for bound in site.bounds:
         power_w = site.power_w(bound)

@@ -26,7 +26,6 @@ class Flow:
     """
 
     columns: Indices
-    lower_w: Floats
     upper_w: Floats
     ranges_w: Ranges
     is_limited: Mask  # Where it counts towards a limit on devices.
@@ -40,6 +39,7 @@ class Program:
         self._highs: Any = self._highspy.Highs()
         # The costs of unmet wishes dwarf the bill, so only an absolute gap says anything about the bill.
         options = {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-3, "dual_feasibility_tolerance": 1e-9}
+        options["simplex_strategy"] = 0  # Primal after new columns, dual after new rows.
         for name, value in options.items():
             self._highs.setOptionValue(name, value)
         self._whole: list[int] = []
@@ -67,12 +67,22 @@ class Program:
 
     def add_matrix(self, columns: Indices, factors: Floats, *, lower: Numbers, upper: Numbers) -> None:
         """Add one row for each line of `factors`. `columns` has the same shape, or is one line for all."""
-        used = np.abs(factors) > 1e-9
-        lengths = used.sum(axis=1)
         lower, upper = (np.full(len(factors), numbers, dtype=np.float64) for numbers in (lower, upper))
-        starts = (np.cumsum(lengths) - lengths).astype(np.int32)
-        indices = np.broadcast_to(columns, factors.shape)[used].astype(np.int32)
-        self._highs.addRows(len(factors), lower, upper, len(indices), starts, indices, factors[used])
+        self._highs.addRows(len(factors), lower, upper, *_sparse(columns, factors))
+
+    @property
+    def row_count(self) -> int:
+        return int(self._highs.getNumRow())
+
+    def add_columns_in(self, rows: Indices, factors: Floats, cost: Floats) -> Indices:
+        """Add one column for each line of `factors`, with those factors in rows that exist already."""
+        columns = np.arange(len(cost)) + int(self._highs.getNumCol())
+        self._highs.addCols(len(cost), cost, np.zeros(len(cost)), np.full(len(cost), np.inf), *_sparse(rows, factors))
+        return columns
+
+    def row_prices(self) -> Floats:
+        """The dual values of the last solution."""
+        return np.array(self._highs.getSolution().row_dual, dtype=np.float64)
 
     def limit_columns(self, columns: Indices, lower: Floats, upper: Floats) -> None:
         self._highs.changeColsBounds(len(columns), columns.astype(np.int32), lower, upper)
@@ -114,3 +124,11 @@ class Program:
             self.is_proven = False
         self.objective = float(info.objective_function_value)
         return np.array(self._highs.getSolution().col_value, dtype=np.float64)
+
+
+def _sparse(indices: Indices, factors: Floats) -> tuple[int, object, object, Floats]:
+    """A matrix as HiGHS takes it: the number of entries, where each line starts, their indices and their values."""
+    used = np.abs(factors) > 1e-9
+    lengths = used.sum(axis=1)
+    starts = (np.cumsum(lengths) - lengths).astype(np.int32)
+    return int(lengths.sum()), starts, np.broadcast_to(indices, factors.shape)[used].astype(np.int32), factors[used]

@@ -53,8 +53,7 @@ class PlanRequest(Model):
                 raise ValueError(f"the id {name!r} is used {count} times")
         if self.until and self.until <= self.now:
             raise ValueError("until must come after now")
-        ends = [self.end, *(device.deadline() or self.now for device in self.devices)]
-        if self.devices and max(ends) - self.now > timedelta(days=MAX_HOUSEHOLD_DAYS):
+        if self.devices and self.end - self.now > timedelta(days=MAX_HOUSEHOLD_DAYS):
             raise ValueError(f"a plan with household devices covers at most {MAX_HOUSEHOLD_DAYS} days")
         return self
 
@@ -64,11 +63,9 @@ class PlanRequest(Model):
 
     @property
     def end(self) -> datetime:
-        """The last deadline. A device without one is planned as far as prices are known: one day to seven."""
-        if self.until:
-            return self.until
-        known = self.prices[-1].end if self.prices else self.now
-        open_end = min(known, self.now + timedelta(days=7)) if known > self.now else self.now + timedelta(days=1)
+        """The last deadline. A device without one is planned up to `until`, or as far as prices are known."""
+        known = self.prices[-1].end if self.prices and self.prices[-1].end > self.now else self.now + timedelta(days=1)
+        open_end = self.until or min(known, self.now + timedelta(days=7))
         deadlines = [device.deadline() or open_end for device in self.all_devices] or [open_end]
         return max(*deadlines, self.now + timedelta(seconds=1))
 

@@ -113,7 +113,11 @@ class Site:
         """The same site, with an edge wherever a run starts or ends."""
         cuts_s = np.array([edge for run in runs for edge in run[:2]])
         edges_s = np.union1d(self.edges_s, np.clip(cuts_s, 0, self.edges_s[-1]))
-        old = np.searchsorted(self.edges_s, edges_s[:-1], side="right") - 1
+        if len(edges_s) == len(self.edges_s):
+            return self
+        return self._with_intervals(edges_s, np.searchsorted(self.edges_s, edges_s[:-1], side="right") - 1)
+
+    def _with_intervals(self, edges_s: Floats, old: Indices) -> Self:
         return replace(
             self,
             edges_s=edges_s,
@@ -125,6 +129,11 @@ class Site:
             surplus_w=self.surplus_w[old],
             bounds=[replace(bound, limit_w=bound.limit_w[old]) for bound in self.bounds],
         )
+
+    def until(self, end_s: float) -> Self:
+        """The site up to one of its edges."""
+        count = int(np.searchsorted(self.edges_s, end_s))
+        return self._with_intervals(self.edges_s[: count + 1], np.arange(count))
 
     def room_w(self, *, on_devices: bool, sign: int = 1) -> Floats:
         """How far the power may rise (or fall, with sign -1) under the binding limits. Negative: they are broken."""

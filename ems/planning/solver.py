@@ -5,7 +5,7 @@ means, steadily or in turns, the interval is refined: its means must then be a m
 at an instant. This repeats until every interval can be carried out, which makes the result exact.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from itertools import combinations
 
 import numpy as np
@@ -13,8 +13,11 @@ import numpy as np
 from .cheapest import highest_allowed_w
 from .device import Device
 from .patterns import Instant, Mix
-from .program import Program, Ranges
+from .program import Program, Ranges, UnsolvedError
+from .refinement import Refinement
 from .site import TOLERANCE_W, Floats, Indices, Mask, Run, Site, joined
+
+_NEGLIGIBLE_COST = 1e-4  # In kWh at the highest price.
 
 
 class Solver:
@@ -27,11 +30,12 @@ class Solver:
         self._rivals = [(a, b) for a, b in combinations(range(len(flows)), 2) if self._owners[a] == self._owners[b]]
         # Each table has a line for each interval and a column for each flow.
         self._columns = np.column_stack([flow.columns for flow in flows])
-        self._lower_w = np.column_stack([flow.lower_w for flow in flows])
         self._upper_w = np.column_stack([flow.upper_w for flow in flows])
         self._is_limited = np.column_stack([flow.is_limited for flow in flows])
         self._signs = np.array([float(flow.sign) for flow in flows])
-        self._refined: dict[int, tuple[Indices, Floats]] = {}
+        self._refined: dict[int, Refinement] = {}
+        self._corners: dict[Hashable, Floats | None] = {}
+        self._is_crowded = False
         self.is_optimal = True
 
         self._find_room()
@@ -44,46 +48,57 @@ class Solver:
         least_cost = program.objective
         if had_whole_numbers := program.fix_whole_numbers(values):
             values = program.solve()
-        while True:
-            means_w = np.clip(values[self._columns] * 1000, self._lower_w, self._upper_w)
-            mixes: dict[int, Mix] = {}
-            unreachable: list[int] = []
-            doubtful: list[int] = np.flatnonzero(~self._can_hold(means_w) | self._is_concave).tolist()
-            for at in doubtful:
-                program.check_time()
-                if at in self._refined:
-                    continue
-                instant = self._instant(at, means_w[at])
-                if not self._is_concave[at] and (mix := instant.simple_mix(means_w[at])):
-                    mixes[at] = mix
-                else:
-                    self._refine(instant, means_w[at])
-                    unreachable.append(at)
-            if not unreachable:
-                break
-            values = program.solve()
+        best = None
+        try:
+            while True:
+                if found := self._carry_out(values):
+                    best = found
+                    if program.objective < least_cost + _NEGLIGIBLE_COST or not self._add_promising_patterns():
+                        break
+                values = program.solve()
+        except UnsolvedError:
+            if best is None:
+                raise
+            self.is_optimal = False
+        is_least = program.objective < least_cost + 1e-3
+        self.is_optimal &= program.is_proven and (is_least or not (had_whole_numbers or self._is_crowded))
+        return self._lay_out(*best)
 
-        for at, (columns, patterns_w) in self._refined.items():
-            if mix := self._refined_mix(at, means_w[at], values[columns], patterns_w, at in doubtful):
+    def _carry_out(self, values: Floats) -> tuple[Floats, dict[int, Mix]] | None:
+        """The means, and a mix for each interval that needs one. None if intervals had to be refined first."""
+        means_w = np.clip(values[self._columns] * 1000, 0, self._upper_w)
+        mixes: dict[int, Mix] = {}
+        refined_before = len(self._refined)
+        doubtful: list[int] = np.flatnonzero(~self._can_hold(means_w) | self._is_concave).tolist()
+        for at in doubtful:
+            self._program.check_time()
+            if at in self._refined:
+                mixes[at] = self._refined[at].mix(values)
+                continue
+            instant = self._instant(at, means_w[at])
+            if not self._is_concave[at] and (mix := instant.simple_mix(means_w[at])):
                 mixes[at] = mix
-        self.is_optimal &= program.is_proven and not (had_whole_numbers and program.objective > least_cost + 1e-3)
-        return self._lay_out(means_w, mixes)
+            else:
+                self._refine(instant, means_w[at])
+        return (means_w, mixes) if len(self._refined) == refined_before else None
+
+    def _add_promising_patterns(self) -> bool:
+        row_prices = self._program.row_prices()
+        return sum(refinement.add_promising(row_prices) for refinement in self._refined.values()) > 0
 
     def _find_room(self) -> None:
-        """A binding limit may be broken only as far as it is with every flow at its lower bound."""
+        """A binding limit may be broken only as far as it is with every flow off."""
         site = self._site
-        idle_w = self._lower_w @ self._signs
-        self._devices_max_w = np.maximum(site.room_w(on_devices=True), (self._lower_w * self._is_limited).sum(axis=1))
-        highest_w = np.maximum(site.room_w(on_devices=False), idle_w)
+        self._devices_max_w = np.maximum(site.room_w(on_devices=True), 0)
+        highest_w = np.maximum(site.room_w(on_devices=False), 0)
         # Only the house's own surplus goes to the grid: a battery's energy is not paid for as PV.
-        lowest_w = np.minimum(np.maximum(-site.room_w(on_devices=False, sign=-1), -np.maximum(site.net_w, 0)), idle_w)
+        lowest_w = -np.maximum(np.minimum(site.room_w(on_devices=False, sign=-1), site.net_w), 0)
         relief_w = self._upper_w @ (self._signs < 0)
         for index, flow in enumerate(self._flows):
             if flow.sign > 0 and flow.ranges_w:
                 room_w = np.minimum(highest_w + relief_w, np.where(flow.is_limited, self._devices_max_w, np.inf))
-                top_w = highest_allowed_w(flow.ranges_w, np.minimum(room_w, flow.upper_w))
-                self._upper_w[:, index] = np.maximum(top_w, flow.lower_w)
-                self._program.limit_columns(flow.columns, flow.lower_w / 1000, self._upper_w[:, index] / 1000)
+                self._upper_w[:, index] = highest_allowed_w(flow.ranges_w, np.minimum(room_w, flow.upper_w))
+                self._program.limit_columns(flow.columns, np.zeros(len(site)), self._upper_w[:, index] / 1000)
         self._lowest_w = np.maximum(lowest_w, -relief_w)
         self._highest_w = np.minimum(highest_w, self._upper_w @ (self._signs > 0))
 
@@ -110,8 +125,7 @@ class Solver:
                 self._is_limited * 1.0 if bound.on_devices else np.tile(self._signs, (len(site), 1))
             )
             room_w = bound.sign * (bound.limit_w - site.power_w(bound))
-            unavoidable_w = np.maximum((self._lower_w * weights).sum(axis=1) - room_w, 0)
-            most_kw = unavoidable_w / 1000 if bound.binding else np.inf
+            most_kw = np.maximum(-room_w, 0) / 1000 if bound.binding else np.inf
             excess = self._program.add_columns(len(site), cost=bound.cost * site.hours, upper=most_kw)
             at = np.isfinite(room_w)
             columns, factors = np.column_stack([self._columns, excess]), np.column_stack([weights, -np.ones(len(site))])
@@ -141,27 +155,14 @@ class Solver:
         return Instant(self._site, at, ranges_w, self._signs, is_limited, self._rivals, net_range_w, devices_max_w)
 
     def _refine(self, instant: Instant, mean_w: Floats) -> None:
-        program, at = self._program, instant.at
-        patterns_w = instant.corner_patterns()
-        if patterns_w is None:
-            patterns_w, self.is_optimal = instant.patterns_near(mean_w), False
+        at, shape = instant.at, instant.shape()
+        if shape not in self._corners:
+            self._corners[shape] = instant.corner_patterns()
+        if (patterns_w := self._corners[shape]) is None:
+            patterns_w, self._is_crowded = instant.patterns_near(mean_w), True
         # The patterns now carry the interval's cost.
-        program.make_free_of_cost(np.array([columns[at] for columns in self._site_columns]))
-        shares = program.add_columns(len(patterns_w), cost=instant.cost_per_hour(patterns_w) * self._site.hours[at])
-        count = len(self._flows)
-        factors = np.block([[patterns_w.T / 1000, -np.eye(count)], [np.ones((1, len(shares))), np.zeros((1, count))]])
-        totals = np.append(np.zeros(count), 1)
-        program.add_matrix(np.concatenate([shares, self._columns[at]]), factors, lower=totals, upper=totals)
-        self._refined[at] = (shares, patterns_w)
-
-    def _refined_mix(self, at: int, mean_w: Floats, shares: Floats, patterns_w: Floats, doubtful: bool) -> Mix | None:
-        """The solver's mix, unless something calmer costs the same. None: stay at the mean."""
-        if not doubtful:
-            return None
-        if not self._is_concave[at] and (mix := self._instant(at, mean_w).simple_mix(mean_w)):
-            return mix
-        used = shares > 1e-9
-        return list(zip((shares[used] / shares[used].sum()).tolist(), patterns_w[used], strict=True))
+        self._program.make_free_of_cost(np.array([columns[at] for columns in self._site_columns]))
+        self._refined[at] = Refinement(self._program, instant, self._columns[at], patterns_w, mean_w)
 
     def _lay_out(self, means_w: Floats, mixes: dict[int, Mix]) -> list[list[Run]]:
         """Put each interval's patterns in an order that keeps running devices running."""

@@ -54,9 +54,9 @@ def _chosen_rows(table: Table, options: ReadOptions, notes: list[str]) -> list[R
         if not rows:
             raise InputError(f"it mixes the bidding zones {', '.join(sorted(areas))[:200]}; download one")
         notes.append("Of several bidding zones, DE-LU is used.")
-    if (column := table.column_named(r"^currency$")) is not None:
-        if foreign := {row.cell(column).upper() for row in rows} - {"", "EUR"}:
-            raise InputError(f"the prices are in {min(foreign)[:40]}; only euros are read")
+    column = table.column_named(r"^currency$")
+    if column is not None and (foreign := {row.cell(column).upper() for row in rows} - {"", "EUR"}):
+        raise InputError(f"the prices are in {min(foreign)[:40]}; only euros are read")
     if (column := table.column_named(r"^sequence$")) is None:
         return rows
     sequences = [int(match[0]) if (match := re.search(r"[0-9]{1,3}", row.cell(column))) else 1 for row in rows]

@@ -72,7 +72,7 @@ def find_unit(text: str) -> Unit | None:
     if foreign := re.search(rf"(?<![a-z])(chf|gbp|usd|pln|czk|dkk|nok|sek|huf|ron|bgn|£|\$){per}[mk]wh", text, re.I):
         raise InputError(f"the prices are in {foreign[0]}; only euros are read")
     # A euro sign that went through the wrong code page is still a euro sign.
-    euro = "(?:euros?|eur|€|â‚¬|¤|\x80|\ufffd|\\?)"
+    euro = "(?:euros?|eur|€|â\u201a¬|¤|\x80|\ufffd|\\?)"
     patterns = {
         Unit.CT_PER_KWH: f"(?:cents?|(?<![a-z])ct\\.?|¢|(?<![a-z])c){per}kwh",
         Unit.EUR_PER_MWH: f"{euro}{per}mwh",

@@ -1,0 +1,105 @@
+from contextlib import suppress
+
+import pytest
+
+from smgwkit.base.errors import LinkError
+from smgwkit.link.channel import dial
+from smgwkit.link.clock import SimulatedClock
+from smgwkit.link.http import HttpClient, Request, Response, serve_http
+from smgwkit.link.listener import Listener, ListenerLimits
+from smgwkit.wire.engine import Engine
+from support.wiring import ANY_PORT, START, echo, tls_engine
+
+
+@pytest.fixture
+def clock():
+    return SimulatedClock(START)
+
+
+async def test_silent_peers_cannot_lock_an_honest_one_out(stock_pki, clock, caplog):
+    identity, limits = stock_pki.identity("cls", "han"), ListenerLimits(max_unfinished_handshakes=5)
+    async with Listener(
+        "it", ANY_PORT, lambda: tls_engine(identity, server=True), echo, clock, limits=limits
+    ) as server:
+        silent = [await dial(server.address, Engine(), clock) for _ in range(20)]
+        honest = await dial(server.address, tls_engine(identity, server=False), clock)
+        await clock.settle()
+        assert sum(not each.closing for each in silent) == 4
+        await clock.advance(30)
+        assert all(each.closing for each in silent)
+        honest.write(b"still here")
+        assert await honest.read() == b"still here"
+    assert "more than 5 handshakes are unfinished" in caplog.text
+    assert "took more than 30 s" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("limits", "cause"),
+    [
+        ({"max_connections": 5}, "limit of 5 connections"),
+        ({"max_connections_per_second": 1}, "more than 1 connections"),
+    ],
+)
+async def test_connections_past_a_limit_are_dropped(clock, caplog, limits, cause):
+    async with Listener("it", ANY_PORT, Engine, echo, clock, limits=ListenerLimits(**limits)) as server:
+        channels = [await dial(server.address, Engine(), clock) for _ in range(8)]
+        await clock.settle()
+        assert [each.closing for each in channels] == [False] * 5 + [True] * 3
+    assert cause in caplog.text
+
+
+async def test_taken_port_is_named(clock):
+    async with Listener("first", ANY_PORT, Engine, echo, clock) as first:
+        with pytest.raises(LinkError, match=f"second cannot listen on {first.address}"):
+            async with Listener("second", first.address, Engine, echo, clock):
+                pass
+
+
+async def test_a_bug_in_one_connection_ends_only_that_one(clock):
+    async def handle(channel):
+        channel.write(bytes([100 // (await channel.read())[0]]))
+
+    async with Listener("it", ANY_PORT, Engine, handle, clock) as server:
+        for sent, answer in ((b"\0", b""), (b"\5", b"\x14")):
+            channel = await dial(server.address, Engine(), clock)
+            channel.write(sent)
+            assert await channel.read() == answer
+
+
+@pytest.fixture
+async def http_server(clock):
+    async def reverse(request):
+        return Response(200, request.body[::-1])
+
+    def handle(channel):
+        return serve_http(channel, clock, reverse, max_body_bytes=100)
+
+    async with Listener("it", ANY_PORT, Engine, handle, clock) as server:
+        yield server
+
+
+async def test_http_connection_is_reused_until_it_idles(http_server, clock):
+    client = HttpClient(await dial(http_server.address, Engine(), clock), clock, "it")
+    for body in (b"abc", b"", b"x" * 100):
+        assert (await client.request(Request("POST", "/", body))).body == body[::-1]
+    await clock.advance(60)
+    with pytest.raises(LinkError, match="closed"):
+        await client.request(Request("GET", "/"))
+
+
+@pytest.mark.parametrize(
+    ("sent", "status"),
+    [
+        (b"POST / HTTP/1.1\r\nHost: it\r\nContent-Length: 999999999\r\n\r\n", b"413"),
+        (b"POST / HTTP/1.1\r\nHost: it\r\nTransfer-Encoding: chunked\r\n\r\nff\r\n" + b"x" * 255, b"413"),
+        (b"GET / HTTP/1.1\r\nX: " + b"x" * 20_000, b"431"),
+        (b"\x16\x03\x01 nonsense\r\n\r\n", b"400"),
+    ],
+    ids=["declared", "chunked", "head", "nonsense"],
+)
+async def test_bad_http_gets_a_quick_refusal(http_server, clock, sent, status):
+    channel = await dial(http_server.address, Engine(), clock)
+    channel.write(sent)
+    assert (await channel.read()).split()[1] == status
+    with suppress(LinkError):
+        assert await channel.read() == b""

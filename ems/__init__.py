@@ -1,3 +1,12 @@
-"""The energy manager (EMS) in the house."""
+"""The energy manager of a house: it plans the cheapest charge, and obeys the grid operator's limits."""
 
-__all__: list[str] = []
+from typing import TYPE_CHECKING
+
+from ..base.imports import lazy_exports
+
+if TYPE_CHECKING:
+    from .config import EmsConfig
+    from .service import Ems
+
+__all__ = ["Ems", "EmsConfig"]
+__getattr__ = lazy_exports(__name__, {".config": ["EmsConfig"], ".service": ["Ems"]})

@@ -1,0 +1,82 @@
+"""What the controller and the planner ask of anything that they steer."""
+
+from abc import ABC, abstractmethod
+from datetime import datetime
+
+from .planning import Device, DevicePlan
+
+
+class ControlledDevice(ABC):
+    """All calls are quick and synchronous. A device calls `Controller.update` when it has news."""
+
+    id: str
+
+    @property
+    @abstractmethod
+    def full_w(self) -> float:
+        """The most that it can draw."""
+
+    @property
+    @abstractmethod
+    def power_w(self) -> float | None:
+        """As measured; None if that is not known."""
+
+    @property
+    @abstractmethod
+    def measured_s(self) -> float:
+        """When that was, in monotonic time."""
+
+    @abstractmethod
+    def wanted_w(self, now: datetime) -> float:
+        """What its plan wants now."""
+
+    @abstractmethod
+    def fit_w(self, available_w: float) -> float:
+        """The highest power up to `available_w` that it can run at, which may be 0."""
+
+    @abstractmethod
+    def apply(self, power_w: float, *, limited: bool) -> None:
+        """Draw no more than this from now on. It is called often, mostly with the same value."""
+
+    @abstractmethod
+    def for_planner(self, now: datetime) -> Device | None:
+        """Its wishes, or None if it has none."""
+
+    @abstractmethod
+    def adopt(self, plan: DevicePlan | None) -> None:
+        """Take the answer to the last `for_planner`. None means that planning failed: run unplanned."""
+
+    @abstractmethod
+    def next_change(self, now: datetime) -> datetime | None:
+        """When `wanted_w` will change by itself."""
+
+    @property
+    def held_w(self) -> float:
+        """What it may still be drawing. Nobody else is raised into that."""
+        return self.power_w or 0
+
+    @property
+    def is_reachable(self) -> bool:
+        return True
+
+    @property
+    def is_confirmed(self) -> bool:
+        """It has confirmed the latest `apply`."""
+        return True
+
+    @property
+    def is_steady(self) -> bool:
+        """Its measured power is not about to change."""
+        return True
+
+    @property
+    def possible_w(self) -> float:
+        """What it could draw right now if it were asked to."""
+        return self.power_w or 0
+
+    def urgency(self, now: datetime) -> float:
+        """When power is short, the higher number is served first."""
+        return 0
+
+    def measure_in(self, delay_s: float) -> None:  # noqa: B027
+        """Take a reading after that time."""

@@ -1,0 +1,184 @@
+"""The proof of obedience: for each limit, when it came, when it was applied, and what was measured."""
+
+import csv
+import io
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from pydantic import BaseModel, computed_field
+
+from ..base.errors import InputError
+from ..base.text import printable
+from ..link.clock import Clock
+from ..link.storage import Database
+from ..wire.messages import Phase
+from .config import Scope
+from .control import Controller
+from .limits import Demand, Limits
+from .store import DATABASE_NAME, MIGRATIONS, Store
+from .wallboxes.interface import REACTION_S
+
+KEPT = timedelta(days=2 * 366)
+TOLERANCE_W = 100
+
+_SELECT = "SELECT record FROM limit_records WHERE started_at < ? AND coalesce(ended_at, 1e18) >= ? ORDER BY started_at"
+
+
+class LimitRecord(BaseModel):
+    source: str
+    command_id: int | None
+    phase: Phase
+    scope: Scope
+    max_w: float | None
+    min_w: float | None
+    received_at: datetime
+    started_at: datetime
+    """Later than `received_at` for an announced limit."""
+    applied_at: datetime | None = None
+    """When every device had confirmed a setting within the limit."""
+    power_before_w: float | None = None
+    measured_at: datetime | None = None
+    """The first measurement after the devices' reaction time."""
+    power_w: float | None = None
+    peak_w: float | None = None
+    """The highest power measured from then on."""
+    unmeasured: bool = False
+    """For some of the time a device could not be measured, or the EMS was not running."""
+    ended_at: datetime | None = None
+
+    @computed_field
+    @property
+    def obeyed(self) -> bool | None:
+        """Whether the measured power kept to `max_w`. None without a measurement."""
+        return None if self.peak_w is None or self.max_w is None else self.peak_w <= self.max_w + TOLERANCE_W
+
+    @property
+    def key(self) -> str:
+        return f"{self.started_at.isoformat()} {self.source} {self.command_id} {self.max_w}"
+
+    def is_about(self, demand: Demand | None) -> bool:
+        mine = (self.command_id, self.phase, self.max_w, self.min_w)
+        return demand is not None and mine == (demand.id, demand.phase, demand.max_w, demand.min_w)
+
+
+@dataclass
+class _Open:
+    record: LimitRecord
+    counts_from_s: float
+
+
+class Recorder:
+    def __init__(self, controller: Controller, limits: Limits, store: Store, clock: Clock) -> None:
+        self._controller = controller
+        self._limits = limits
+        self._store = store
+        self._clock = clock
+        self._open: dict[str, _Open] = {}
+
+    async def restore(self) -> None:
+        for row in await self._store.query("SELECT record FROM limit_records WHERE ended_at IS NULL"):
+            record = LimitRecord.model_validate_json(row["record"])
+            record.unmeasured = True
+            self._open[record.source] = _Open(record, self._clock.monotonic_s())
+            self._save(record)
+
+    async def read(self, start: datetime | None = None, end: datetime | None = None) -> list[LimitRecord]:
+        """The records that overlap the span, oldest first."""
+        await self._store.try_flush()
+        rows = await self._store.query(_SELECT, _bounds(start, end))
+        return [LimitRecord.model_validate_json(row["record"]) for row in rows]
+
+    def observe(self) -> None:
+        in_force, now = self._controller.in_force, self._clock.now()
+        for source, entry in list(self._open.items()):
+            if not entry.record.is_about(in_force.of(source)):
+                del self._open[source]
+                entry.record.ended_at = now
+                self._save(entry.record)
+                self._store.write("prune", "DELETE FROM limit_records WHERE ended_at < ?", ((now - KEPT).timestamp(),))
+        for demand in in_force.demands:
+            if demand.is_limit and demand.source not in self._open:
+                self._begin(demand, now)
+        for entry in self._open.values():
+            self._follow(entry, now)
+
+    def _begin(self, demand: Demand, now: datetime) -> None:
+        record = LimitRecord(
+            source=demand.source,
+            command_id=demand.id,
+            phase=demand.phase,
+            scope=demand.scope,
+            max_w=demand.max_w,
+            min_w=demand.min_w,
+            received_at=self._limits.orders[demand.source].received_at,
+            started_at=now,
+            power_before_w=self._controller.counted_w(demand.scope),
+        )
+        self._open[demand.source] = _Open(record, self._clock.monotonic_s() + REACTION_S)
+        self._save(record)
+        for device in self._controller.devices:
+            device.measure_in(REACTION_S)
+
+    def _follow(self, entry: _Open, now: datetime) -> None:
+        record, devices = entry.record, self._controller.devices
+        before = (record.applied_at, record.peak_w, record.unmeasured)
+        if record.applied_at is None and all(device.is_confirmed for device in devices):
+            record.applied_at = now
+        record.unmeasured |= not all(device.is_reachable for device in devices)
+        power_w = self._controller.counted_w(record.scope)
+        if power_w is not None and all(device.measured_s + 1e-3 >= entry.counts_from_s for device in devices):
+            if record.measured_at is None:
+                record.measured_at, record.power_w = now, power_w
+            record.peak_w = power_w if record.peak_w is None else max(power_w, record.peak_w)
+        if (record.applied_at, record.peak_w, record.unmeasured) != before:
+            self._save(record)
+
+    def _save(self, record: LimitRecord) -> None:
+        ended_s = record.ended_at.timestamp() if record.ended_at else None
+        values = (record.key, record.started_at.timestamp(), ended_s, record.model_dump_json())
+        self._store.write(("record", record.key), "INSERT OR REPLACE INTO limit_records VALUES (?, ?, ?, ?)", values)
+
+
+def read_records(state_dir: Path, start: datetime | None = None, end: datetime | None = None) -> list[LimitRecord]:
+    """Read them from an EMS's state folder, whether or not it is running."""
+    if not (state_dir / DATABASE_NAME).is_file():
+        raise InputError(f"{state_dir}: holds no {DATABASE_NAME}; has this EMS run yet?")
+    database = Database(state_dir / DATABASE_NAME, MIGRATIONS)
+    try:
+        return [LimitRecord.model_validate_json(row["record"]) for row in database.query(_SELECT, _bounds(start, end))]
+    finally:
+        database.close()
+
+
+def to_csv(records: Iterable[LimitRecord], *, delimiter: str = ",") -> str:
+    """Power is in whole watts, so no spreadsheet has to guess the decimal mark."""
+    columns = [*LimitRecord.model_fields, "obeyed"]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter=delimiter)
+    writer.writerow(columns)
+    writer.writerows([_cell(getattr(record, column)) for column in columns] for record in records)
+    return text.getvalue()
+
+
+def _cell(value: object) -> object:
+    match value:
+        case None:
+            return ""
+        case bool():
+            return "yes" if value else "no"
+        case int() if value >= 10**15:
+            return f"'{value}"  # A spreadsheet would round it.
+        case int() | float():
+            return round(value)
+        case datetime():
+            return value.isoformat(timespec="seconds")
+        case _:
+            text = printable(str(value))
+            return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
+
+
+def _bounds(start: datetime | None, end: datetime | None) -> tuple[float, float]:
+    return end.timestamp() if end else math.inf, start.timestamp() if start else 0

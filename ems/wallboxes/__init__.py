@@ -1,0 +1,1 @@
+"""Wallboxes behind one small interface: KEBA P30 over UDP, and OCPP 1.6J."""

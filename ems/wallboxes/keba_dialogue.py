@@ -1,0 +1,277 @@
+"""What to send to a KEBA P30 and when, and what its replies mean. It has no socket and no clock."""
+
+import math
+from enum import Enum, auto
+
+from ...wire import keba
+from ...wire.keba import Receipt, Report
+from .config import WallboxConfig
+from .interface import NOMINAL_VOLTS, REACTION_S, Setpoint, WallboxState
+
+# `currtime` shows in report 2 only after its delay of one second.
+_READ_BACK_S = 1.5
+_OFFLINE_AFTER_S = 20.0
+_FLOWING_MA = 1_000
+
+
+class Job(Enum):
+    """In order of precedence."""
+
+    CURRENT = auto()
+    FAILSAFE = auto()
+    REVIVE_CURRENT = auto()
+    REVIVE_ENABLE = auto()
+    PHASE_SOURCE = auto()
+    PHASES = auto()
+    STATUS = auto()
+    PROOF = auto()
+    METER = auto()
+
+
+class KebaDialogue:
+    """Call `take_command` after every other call, and again at `wake_s`. Times are monotonic seconds."""
+
+    def __init__(self, config: WallboxConfig, state: WallboxState, now_s: float) -> None:
+        self.state = state
+        self.wake_s = now_s
+        self._config = config
+        self._setpoint: Setpoint | None = None
+        self._due_s = {Job.STATUS: now_s, Job.METER: now_s}
+        self._quiet_until_s = now_s
+        self._sent_s: dict[str, float] = {}
+        self._unanswered_since_s: float | None = None
+        self._sent_ma: int | None = None
+        self._changed_s = self._current_sent_s = self._switched_s = -math.inf
+        self._sent_failsafe_ma: int | None = None
+        self._awaits_receipt = False
+        self._heard_s = now_s
+        # The protocol has no flag for a tripped failsafe, and nobody knows what happened before we started.
+        self._may_have_tripped = True
+        self._phases = None if config.switches_phases else config.phases
+
+    def set(self, setpoint: Setpoint) -> None:
+        self._setpoint = setpoint
+
+    def measure_at(self, moment_s: float) -> None:
+        self._due_s[Job.PROOF] = moment_s
+
+    def take_command(self, now_s: float) -> str | None:
+        self._notice_silence(now_s)
+        current_ma = self._wanted_ma(now_s)
+        self._schedule_changes(current_ma, now_s)
+        command, self.wake_s = None, math.inf
+        if job := self._first_ready(current_ma, now_s):
+            command = self._command(job, current_ma)
+            self._note_sent(job, command, current_ma, now_s)
+            self.wake_s = math.inf
+            self._first_ready(current_ma, now_s)
+        if self._unanswered_since_s is not None and self.state.online is not False:
+            self.wake_s = min(self.wake_s, self._unanswered_since_s + _OFFLINE_AFTER_S)
+        return command
+
+    def receive(self, reply: Receipt | Report, now_s: float) -> None:
+        if self._config.failsafe_seconds and now_s - self._heard_s > self._config.failsafe_seconds / 2 + 5:
+            self._may_have_tripped = True
+        if self.state.online is False:
+            self._at_latest(Job.CURRENT, now_s)
+        self._heard_s, self._unanswered_since_s, self.state.online = now_s, None, True
+        if isinstance(reply, Receipt):
+            self._take_receipt(reply)
+            return
+        self._take_plug_and_state(reply, now_s)
+        if reply.id == 2:
+            self._check_settings(reply, now_s)
+        elif reply.id == 3:
+            self._take_reading(reply, now_s)
+
+    def _wanted_ma(self, now_s: float) -> int:
+        setpoint = self._setpoint
+        if setpoint is None:
+            return 0
+        # A current meant for one phase would be three times the power on three. Phases are switched without load.
+        if self._must_switch() and (setpoint.phases == 1 or now_s >= self._switched_s + keba.PHASE_SWITCH_GAP_S):
+            return 0
+        return keba.to_milliamperes(setpoint.current_a)
+
+    def _must_switch(self) -> bool:
+        setpoint = self._setpoint
+        if setpoint is None or not setpoint.current_a or not self._config.switches_phases:
+            return False
+        return setpoint.phases != (self._phases or 3)
+
+    def _failsafe_ma(self, current_ma: int) -> int:
+        configured_ma = keba.to_milliamperes(self._config.failsafe_a)
+        return min(configured_ma, current_ma) if self._setpoint and self._setpoint.limited else configured_ma
+
+    def _schedule_changes(self, current_ma: int, now_s: float) -> None:
+        if self._setpoint is None:
+            return
+        if current_ma != self._sent_ma:
+            self.state.confirmed = False
+            is_rise = self._sent_ma is not None and current_ma > self._sent_ma
+            self._due_s[Job.CURRENT] = self._changed_s + keba.REPEAT_GAP_S if is_rise else -math.inf
+        if self._failsafe_ma(current_ma) != self._sent_failsafe_ma:
+            self._at_latest(Job.FAILSAFE, now_s)
+        if not current_ma and (Job.REVIVE_CURRENT in self._due_s or Job.REVIVE_ENABLE in self._due_s):
+            self._may_have_tripped = True
+            self._due_s.pop(Job.REVIVE_CURRENT, None)
+            self._due_s.pop(Job.REVIVE_ENABLE, None)
+        if self._may_have_tripped and current_ma and current_ma == self._sent_ma and self.state.online:
+            self._may_have_tripped = False
+            self._due_s[Job.REVIVE_CURRENT] = self._due_s[Job.REVIVE_ENABLE] = now_s
+        self._due_s.pop(Job.PHASES, None)
+        if self._must_switch() and self._phases and self._sent_ma == 0 and self.state.confirmed:
+            self._due_s[Job.PHASES] = max(self._changed_s + REACTION_S, self._switched_s + keba.PHASE_SWITCH_GAP_S)
+
+    def _first_ready(self, current_ma: int, now_s: float) -> Job | None:
+        """The job to do now. Otherwise `wake_s` is when there will be one."""
+        for job in Job:
+            if (due_s := self._due_s.get(job)) is None:
+                continue
+            if job is Job.CURRENT and self._setpoint is None:
+                continue
+            ready_s = max(due_s, self._quiet_until_s)
+            # Only a cut in power, new or unanswered, does not wait out the pause between repeats.
+            if not (job is Job.CURRENT and (due_s == -math.inf or self._awaits_receipt)):
+                ready_s = max(ready_s, self._sent_s.get(self._command(job, current_ma), -math.inf) + keba.REPEAT_GAP_S)
+            if ready_s <= now_s + 1e-6:
+                return job
+            self.wake_s = min(self.wake_s, ready_s)
+        return None
+
+    def _command(self, job: Job, current_ma: int) -> str:
+        match job:
+            case Job.CURRENT:
+                return keba.current_command(current_ma)
+            case Job.FAILSAFE:
+                return keba.failsafe_command(int(self._config.failsafe_seconds), self._failsafe_ma(current_ma))
+            case Job.REVIVE_CURRENT:
+                return f"curr {min(current_ma, self._sent_ma or current_ma)}"
+            case Job.REVIVE_ENABLE:
+                return "ena 1"
+            case Job.PHASE_SOURCE:
+                return f"x2src {keba.PHASE_SWITCH_BY_UDP}"
+            case Job.PHASES:
+                return "x2 0" if self._phases == 3 else "x2 1"
+            case Job.STATUS:
+                return "report 2"
+            case Job.PROOF | Job.METER:
+                return "report 3"
+
+    def _note_sent(self, job: Job, command: str, current_ma: int, now_s: float) -> None:
+        del self._due_s[job]
+        self._sent_s = {text: at_s for text, at_s in self._sent_s.items() if now_s - at_s < keba.REPEAT_GAP_S}
+        self._sent_s[command] = now_s
+        stops = job is Job.CURRENT and not current_ma
+        self._quiet_until_s = now_s + (keba.DISABLE_GAP_S if stops else keba.COMMAND_GAP_S)
+        if self._unanswered_since_s is None:
+            self._unanswered_since_s = now_s
+        is_busy = self._sent_ma or self.state.power_w
+        poll_s = self._config.poll_seconds if is_busy else self._config.idle_poll_seconds
+        match job:
+            case Job.CURRENT:
+                self._note_current(current_ma, now_s)
+            case Job.FAILSAFE:
+                self._sent_failsafe_ma = self._failsafe_ma(current_ma)
+            case Job.PHASES:
+                self._switched_s, self._phases = now_s, None
+                self._at_latest(Job.STATUS, now_s + _READ_BACK_S)
+            case Job.STATUS:
+                self._due_s[job] = now_s + (poll_s if self.state.confirmed else keba.REPEAT_GAP_S)
+            case Job.METER | Job.PROOF:
+                self._due_s[Job.METER] = now_s + poll_s
+            case _:
+                pass
+
+    def _note_current(self, current_ma: int, now_s: float) -> None:
+        is_change = current_ma != self._sent_ma
+        # One quick second try for a cut whose receipt is missing; after that the read-back drives the repeats.
+        self._awaits_receipt = is_change and (self._sent_ma is None or current_ma < self._sent_ma)
+        self._sent_ma, self._current_sent_s = current_ma, now_s
+        self.state.offered_a = max(self.state.offered_a, current_ma / 1000)
+        if is_change:
+            self._changed_s = now_s
+        if is_change and self.state.meter_kwh is not None:
+            self._due_s[Job.METER] = now_s + REACTION_S
+        if not self.state.confirmed:
+            self._due_s[Job.STATUS] = min(self._due_s[Job.STATUS], now_s + _READ_BACK_S)
+        self._due_s[Job.CURRENT] = now_s + (keba.DISABLE_GAP_S if self._awaits_receipt else self._refresh_s())
+
+    def _refresh_s(self) -> float:
+        """Reports do not feed the failsafe, so the current is repeated, in a pause too."""
+        return self._config.failsafe_seconds / 2 - 2 if self._config.failsafe_seconds else math.inf
+
+    def _take_receipt(self, receipt: Receipt) -> None:
+        if not receipt.accepted:
+            self.state.fault = "it refused a command"
+        elif self._awaits_receipt:
+            self._awaits_receipt = False
+            self._due_s[Job.CURRENT] = self._current_sent_s + self._refresh_s()
+
+    def _take_plug_and_state(self, report: Report, now_s: float) -> None:
+        state = self.state
+        if report.id not in (None, 2):
+            return
+        if (plug := report.number("Plug")) is not None:
+            plugged = plug in keba.PLUGGED_AT_BOTH_ENDS
+            if state.plugged is not None and plugged != state.plugged:
+                state.confirmed = False  # Unplugging resets the box to full current.
+                self._at_latest(Job.CURRENT, now_s)
+                self._at_latest(Job.METER, now_s)
+            state.plugged = plugged
+        if (number := report.number("State")) is not None:
+            if number == keba.State.CHARGING and not state.power_w:
+                self._at_latest(Job.METER, now_s + 1)
+                self._at_latest(Job.STATUS, now_s + 1 if report.id is None else math.inf)
+            elif number != keba.State.CHARGING and state.power_w:
+                state.power_w, state.active_phases = 0, 0
+                self._at_latest(Job.METER, now_s + 1)
+        if report.id is None and (report.number("Max curr") or 0) > max(self._sent_ma or 0, state.offered_a * 1000):
+            self._at_latest(Job.STATUS, now_s)
+
+    def _check_settings(self, report: Report, now_s: float) -> None:
+        """A receipt proves nothing, and reboots, unplugging and other programs all change the box's settings."""
+        state = self.state
+        state.fault = None
+        if report.number("State") == keba.State.ERROR:
+            state.fault = f"it reports error {report.number('Error1')}/{report.number('Error2')}"
+        if self._config.switches_phases:
+            self._phases = 1 if report.number("X2 phaseSwitch") == 0 else 3
+            if report.number("X2 phaseSwitch source") not in (None, keba.PHASE_SWITCH_BY_UDP):
+                self._at_latest(Job.PHASE_SOURCE, now_s)
+        if self._sent_ma is None:
+            return
+        timeout_s = int(self._config.failsafe_seconds)
+        if report.number("Tmo FS") != timeout_s or (timeout_s and report.number("Curr FS") != self._sent_failsafe_ma):
+            self._at_latest(Job.FAILSAFE, now_s)
+        actual_ma = report.number("Curr user") if report.number("Enable user") else 0
+        if actual_ma == self._sent_ma:
+            state.confirmed, state.offered_a = True, self._sent_ma / 1000
+            poll_s = self._config.poll_seconds if actual_ma else self._config.idle_poll_seconds
+            self._due_s[Job.STATUS] = now_s + poll_s
+        elif actual_ma is not None and now_s - self._current_sent_s > _READ_BACK_S - 0.1:
+            state.confirmed = False
+            state.offered_a = max(state.offered_a, min(actual_ma / 1000, self._config.max_a))
+            self._at_latest(Job.CURRENT, now_s)
+
+    def _take_reading(self, report: Report, now_s: float) -> None:
+        state, power_mw, energy = self.state, report.number("P"), report.number("E pres")
+        if power_mw is None or energy is None:
+            return
+        state.power_w, state.meter_kwh, state.measured_s = power_mw / 1000, energy / 10_000, now_s
+        live = [phase for phase in "123" if (report.number(f"I{phase}") or 0) > _FLOWING_MA]
+        state.active_phases = len(live)
+        if live:
+            state.volts = sum(report.number(f"U{phase}") or NOMINAL_VOLTS for phase in live) / len(live)
+
+    def _notice_silence(self, now_s: float) -> None:
+        state, since_s = self.state, self._unanswered_since_s
+        if since_s is None or now_s + 1e-6 < since_s + _OFFLINE_AFTER_S:
+            return
+        state.online, state.power_w, state.confirmed = False, None, False
+        if self._config.failsafe_seconds and now_s - self._heard_s > self._config.failsafe_seconds + _OFFLINE_AFTER_S:
+            # It either hears us and follows, or it has fallen back.
+            state.offered_a = max(self._config.failsafe_a, (self._sent_ma or 0) / 1000)
+
+    def _at_latest(self, job: Job, moment_s: float) -> None:
+        self._due_s[job] = min(self._due_s.get(job, math.inf), moment_s)

@@ -1,0 +1,16 @@
+import asyncio
+
+import pytest
+
+from support.house import House
+
+
+@pytest.fixture
+async def house(tmp_path):
+    """An error in any callback of the event loop fails the test."""
+    errors = []
+    asyncio.get_running_loop().set_exception_handler(lambda _loop, context: errors.append(context))
+    house = House(tmp_path)
+    yield house
+    await house.close()
+    assert errors == []

@@ -1,0 +1,89 @@
+"""An EMS with simulated wallboxes on a simulated clock."""
+
+from datetime import UTC, datetime, timedelta
+
+from smgwkit.ems import Ems, EmsConfig
+from smgwkit.ems.limits import Order
+from smgwkit.lab.devices.keba import KebaSimulator
+from smgwkit.link.clock import SimulatedClock
+from smgwkit.link.ports import free_address
+from smgwkit.wire.prices.slots import PriceSlot
+
+START = datetime(2025, 5, 10, 16, tzinfo=UTC)
+HOUR = 3600
+FULL_W = 11_040
+
+
+def at(hours):
+    return START + timedelta(hours=hours)
+
+
+def hourly(*cents):
+    return [PriceSlot(start=at(hour), end=at(hour + 1), eur_per_kwh=price / 100) for hour, price in enumerate(cents)]
+
+
+class House:
+    def __init__(self, folder, clock=None):
+        self.folder = folder
+        self.clock = clock or SimulatedClock(START)
+        self.keba_listen = free_address()
+        self.boxes = []
+        self.ems = None
+
+    @property
+    def box(self):
+        return self.boxes[0]
+
+    async def add_box(self, **options):
+        box = KebaSimulator(self.clock, reply_port=self.keba_listen.port, **options)
+        self.boxes.append(await box.__aenter__())
+        return box
+
+    def settings(self, wallbox=None, **settings):
+        wallboxes = [
+            {"id": "abcd"[number], "address": str(box.address), "poll_seconds": 30, **(wallbox or {})}
+            for number, box in enumerate(self.boxes)
+        ]
+        common = {"site": "house-1", "state_dir": str(self.folder / "state"), "keba_listen": str(self.keba_listen)}
+        return {**common, "wallboxes": wallboxes, **settings}
+
+    async def start(self, prices=(), **settings):
+        if not self.boxes:
+            await self.add_box()
+        self.config = EmsConfig.model_validate(self.settings(**settings))
+        await self.restart()
+        if prices:
+            self.set_prices(*prices)
+        if isinstance(self.clock, SimulatedClock):
+            await self.clock.advance(6)
+        return self.ems
+
+    async def restart(self):
+        await self.stop_ems()
+        self.ems = await Ems(self.config, self.clock).__aenter__()
+        return self.ems
+
+    def set_prices(self, *cents):
+        self.ems.prices.update(hourly(*cents), False, self.clock.now())
+        self.ems.replanner.replan()
+
+    def limit(self, max_w=None, phase="yellow", source="test", **more):
+        self.ems.set_limit(source, Order(phase=phase, max_w=max_w, received_at=self.clock.now(), **more))
+
+    async def wait(self, seconds):
+        await self.clock.advance(seconds)
+
+    async def wait_until_hour(self, hours):
+        await self.clock.advance((at(hours) - self.clock.now()).total_seconds())
+
+    async def stop_ems(self):
+        ems, self.ems = self.ems, None
+        if ems:
+            await ems.__aexit__(None, None, None)
+
+    async def close(self):
+        try:
+            await self.stop_ems()
+        finally:
+            for box in self.boxes:
+                await box.stop()

@@ -104,7 +104,7 @@ def issue(
                 token=_token(token, pin_file),
                 now=time_of(at),
             )
-            for each in (TRIPLE if use == "triple" else [use])
+            for each in (TRIPLE if use and use.lower() == "triple" else [use])
         ]
     _show(pki, [pki.find(each)[0] for each in issued], at, form)
 

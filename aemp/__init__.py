@@ -1,3 +1,16 @@
-"""The active external market participant (aEMP)."""
+"""The active external market participant: it sends prices and phases to a fleet of sites, and tracks who obeys."""
 
-__all__: list[str] = []
+from typing import TYPE_CHECKING
+
+from ..base.imports import lazy_exports
+
+if TYPE_CHECKING:
+    from .config import AempConfig, FrontConfig, SiteConfig
+    from .front_alone import TunnelFront
+    from .service import Aemp
+
+__all__ = ["Aemp", "AempConfig", "FrontConfig", "SiteConfig", "TunnelFront"]
+__getattr__ = lazy_exports(
+    __name__,
+    {".config": ["AempConfig", "FrontConfig", "SiteConfig"], ".front_alone": ["TunnelFront"], ".service": ["Aemp"]},
+)

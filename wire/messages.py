@@ -111,6 +111,8 @@ class GridState(Message, Quota):
 
     id: int = Field(ge=0, lt=2**63)
     """Rises with each change. The same state, sent again, keeps its id."""
+    command: int | None = Field(default=None, ge=0, lt=2**63)
+    """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
     announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
 
@@ -130,6 +132,9 @@ class Hello(Message):
 
     kind = "hello"
     direction = "up"
+
+    prices: bool = True
+    """False asks for the grid state alone, which can serve as a heartbeat."""
 
 
 class Acknowledgement(Message):

@@ -1,0 +1,88 @@
+"""Version 1 of the HTTP API."""
+
+# pyright: reportUnusedFunction=false
+
+from typing import Annotated
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel
+
+from ...wire.messages import Moment
+from ...wire.prices.slots import PriceSlot
+from ..models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
+from ..service import MAX_READINGS, Aemp
+
+
+class Sites(BaseModel):
+    sites: list[SiteView]
+
+
+class Groups(BaseModel):
+    groups: list[GroupView]
+
+
+class Commands(BaseModel):
+    commands: list[CommandView]
+
+
+class Readings(BaseModel):
+    readings: list[Reading]
+
+
+class CurrentPrices(BaseModel):
+    generated: bool
+    slots: tuple[PriceSlot, ...]
+
+
+def api_routes(aemp: Aemp) -> APIRouter:
+    routes = APIRouter()
+
+    @routes.get("/sites")
+    async def list_sites(transformer: str | None = None, substation: str | None = None) -> Sites:
+        return Sites(sites=aemp.sites(transformer, substation))
+
+    @routes.get("/sites/{name}")
+    async def show_site(name: str) -> SiteView:
+        return aemp.site(name)
+
+    @routes.get("/sites/{name}/readings")
+    async def list_readings(
+        name: str,
+        since: Moment | None = None,
+        until: Moment | None = None,
+        limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000,
+    ) -> Readings:
+        return Readings(readings=await aemp.readings(name, since, until, limit))
+
+    @routes.post("/sites/{name}/keys", status_code=202)
+    async def rotate_keys(name: str, request: KeysRequest) -> SiteView:
+        return await aemp.rotate_keys(name, request.layer, request.compromised)
+
+    @routes.get("/groups")
+    async def list_groups() -> Groups:
+        return Groups(groups=aemp.groups())
+
+    @routes.post("/commands", status_code=201)
+    async def set_phase(request: PhaseRequest) -> CommandView:
+        return await aemp.issue(request, "api")
+
+    @routes.get("/commands")
+    async def list_commands(
+        limit: Annotated[int, Query(ge=1, le=1000)] = 100, before: Annotated[int | None, Query(ge=1, lt=2**63)] = None
+    ) -> Commands:
+        return Commands(commands=await aemp.commands(limit, before))
+
+    @routes.get("/commands/{number}")
+    async def show_command(number: int) -> CommandView:
+        return await aemp.command(number)
+
+    @routes.delete("/commands/{number}")
+    async def cancel_command(number: int) -> CommandView:
+        return await aemp.cancel(number)
+
+    @routes.get("/prices")
+    async def show_prices() -> CurrentPrices:
+        sender = aemp.prices
+        return CurrentPrices(generated=bool(sender and sender.generated), slots=sender.current() if sender else ())
+
+    return routes

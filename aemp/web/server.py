@@ -1,0 +1,36 @@
+"""The aEMP's web server, put together."""
+
+from pathlib import Path
+
+from fastapi import Request
+from fastapi.responses import JSONResponse, Response
+
+from ...link.charts import CHART_CSS
+from ...link.web import WebServer, new_app
+from ...link.web_config import WebConfig
+from ..fleet import NotFoundError
+from ..service import Aemp
+from .api import api_routes
+from .console import Console
+from .metrics import monitoring_routes
+
+_MAX_BODY_BYTES = 1 << 20  # Room for one command with a quota for each of 10,000 sites.
+
+
+def web_server(aemp: Aemp, config: WebConfig) -> WebServer:
+    app = new_app("smgwkit aEMP", Path(__file__).with_name("static"), {"chart.css": CHART_CSS})
+    console = Console(aemp)
+
+    async def not_found(request: Request, error: Exception) -> Response:
+        if request.url.path.startswith("/api/"):
+            return JSONResponse({"detail": str(error)}, 404)
+        return console.page("problem.html", status=404, title="Not found", problem=str(error))
+
+    app.add_exception_handler(NotFoundError, not_found)
+    app.include_router(api_routes(aemp), prefix="/api/v1")
+    app.include_router(monitoring_routes(aemp))
+    app.include_router(console.routes(), include_in_schema=False)
+    if "max_body_bytes" not in config.limits.model_fields_set:
+        limits = config.limits.model_copy(update={"max_body_bytes": _MAX_BODY_BYTES})
+        config = config.model_copy(update={"limits": limits})
+    return WebServer(app, config, aemp.clock, name="aemp", public=["/health"])

@@ -27,6 +27,15 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
         raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
 
 
+def append_private(path: Path, content: bytes) -> None:
+    """Add to a log that only its owner may read, in one write."""
+    try:
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as file:
+            file.write(content)
+    except OSError as error:
+        raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
+
+
 def sync_folder(folder: Path) -> None:
     """Make a rename inside `folder` durable."""
     if os.name == "posix":

@@ -14,6 +14,7 @@ from ..wire.engine import Engine
 from ..wire.socks import SocksEngine
 from ..wire.tls import TlsEngine
 from .clock import Clock, Timer
+from .trace import Tap
 
 BUFFER_BYTES = 65_536
 OPEN_TIMEOUT_S = 30.0
@@ -45,6 +46,7 @@ class Channel(asyncio.Protocol):
         self._waiters: list[asyncio.Future[None]] = []
         self._close_callbacks: list[Callable[[], object]] = []
         self._close_timer: Timer | None = None
+        self._tap = Tap.of(engine, clock)
 
     @property
     def tls(self) -> TlsEngine:
@@ -87,7 +89,10 @@ class Channel(asyncio.Protocol):
     def write(self, data: bytes) -> None:
         """Send without waiting; follow it with `drain`. After a close the data is dropped."""
         if data and not self.closing and (transport := self._transport) and not transport.is_closing():
-            transport.write(self.engine.send(data))
+            output = self.engine.send(data)
+            if self._tap:
+                self._tap.sent(output)
+            transport.write(output)
 
     async def drain(self) -> None:
         await self._wait_until(lambda: not self._writing_paused or self.closing)
@@ -156,6 +161,8 @@ class Channel(asyncio.Protocol):
     def flush(self) -> None:
         """Send what the engine has to say by itself."""
         if (output := self.engine.take_output()) and self._transport and not self._transport.is_closing():
+            if self._tap:
+                self._tap.sent(output)
             self._transport.write(output)
 
     def pause_reading(self) -> None:
@@ -178,16 +185,22 @@ class Channel(asyncio.Protocol):
         self._transport.set_write_buffer_limits(BUFFER_BYTES)
         if peer := transport.get_extra_info("peername"):
             self.peer = Address(*peer[:2])
+        if self._tap and (local := transport.get_extra_info("sockname")):
+            self._tap.connected(Address(*local[:2]), self.peer)
         if self.closing:
             self._transport.abort()
         self.flush()
 
     def data_received(self, data: bytes) -> None:
         engine = self.engine
+        if self._tap:
+            self._tap.received(data)
         plain = engine.receive(data)
         self.received_bytes += len(data)
         self.last_received_s = self._clock.monotonic_s()
         self.flush()
+        if self._tap:
+            self._tap.announce()
         if plain and not self.closing:
             self._sink(plain)
         if engine.error or engine.peer_closed:
@@ -242,6 +255,8 @@ class Channel(asyncio.Protocol):
 
     def _end(self) -> None:
         self.closing = True
+        if self._tap:
+            self._tap.ended(self.closed_by_peer, self.error)
         callbacks, self._close_callbacks = self._close_callbacks, []
         for callback in callbacks:
             callback()

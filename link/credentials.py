@@ -1,7 +1,6 @@
 """A program's own certificate and what it trusts, both re-read from their files without a restart."""
 
 import logging
-import os
 from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
@@ -11,7 +10,8 @@ from cryptography import x509
 from pydantic import Field
 
 from ..base.config import ConfigModel, ConfigPath, Seconds
-from ..base.errors import RefusedError, StorageError
+from ..base.errors import RefusedError
+from ..base.files import append_private
 from ..pki.identity import Identity, WatchedIdentity, fingerprint
 from ..pki.verify import CertificateRejected, Reason, TrustStore
 from ..wire.tls import PeerCheck, TlsContext, TlsEngine
@@ -19,6 +19,7 @@ from ..wire.tls_policy import CONFORMANT, VERSIONS, TlsPolicy, TlsVersion
 from .channel import Channel
 from .clock import Clock
 from .service import Service
+from .trace import TraceFile, traced
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,10 @@ class TlsConfig(ConfigModel):
     tls_versions: tuple[TlsVersion, ...] = Field(default=VERSIONS, min_length=1)
     key_log: ConfigPath | None = None
     """Append the session keys to this file, for Wireshark. Whoever reads it can decrypt the traffic."""
+    trace: ConfigPath | None = None
+    """Append a decoded trace of each connection to this file: SOCKS frames, TLS parameters and MQTT topics."""
+    trace_payloads: bool = False
+    """Put the payloads into the trace too, with any secrets that they hold."""
 
 
 class TrustConfig(ConfigModel):
@@ -43,9 +48,10 @@ class Credentials:
 
     def __init__(self, certificate: Path, key: Path, config: TlsConfig, policy: TlsPolicy = CONFORMANT) -> None:
         self._policy = replace(policy, versions=tuple(v for v in policy.versions if v in config.tls_versions))
-        self._key_log = partial(_append_private, config.key_log) if config.key_log else None
+        self._key_log = partial(_log_keys, config.key_log) if config.key_log else None
         if config.key_log:
-            _append_private(config.key_log, b"# TLS session keys")
+            _log_keys(config.key_log, b"# TLS session keys")
+        self._trace = TraceFile(config.trace, payloads=config.trace_payloads) if config.trace else None
         self._watched = WatchedIdentity(certificate, key)
         self._contexts: dict[bool, TlsContext] = {}
 
@@ -57,10 +63,10 @@ class Credentials:
         return self._watched.identity
 
     def client(self, check_peer: PeerCheck, server_name: str | None = None) -> TlsEngine:
-        return TlsEngine(self._context(server=False), check_peer, server_name)
+        return traced(TlsEngine(self._context(server=False), check_peer, server_name), self._trace)
 
     def server(self, check_peer: PeerCheck) -> TlsEngine:
-        return TlsEngine(self._context(server=True), check_peer)
+        return traced(TlsEngine(self._context(server=True), check_peer), self._trace)
 
     def _context(self, *, server: bool) -> TlsContext:
         identity = self.identity
@@ -69,12 +75,8 @@ class Credentials:
         return self._contexts[server]
 
 
-def _append_private(path: Path, line: bytes) -> None:
-    try:
-        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600), "ab") as file:
-            file.write(line + b"\n")
-    except OSError as error:
-        raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
+def _log_keys(path: Path, line: bytes) -> None:
+    append_private(path, line + b"\n")
 
 
 def describe(certificate: x509.Certificate) -> str:

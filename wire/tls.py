@@ -81,6 +81,8 @@ class TlsEngine(Engine):
     """One end of one TLS session."""
 
     closes_in_kind = True
+    # For a trace: gets whether the plain text is outgoing, and the text.
+    on_plain: Callable[[bool, bytes], object] | None = None
 
     def __init__(self, context: TlsContext, check_peer: PeerCheck, server_name: str | None = None) -> None:
         self.established = False
@@ -99,6 +101,10 @@ class TlsEngine(Engine):
         if server_name:
             self._session.connection.set_tlsext_host_name(server_name.encode())
         self._handshake()
+
+    @property
+    def is_server(self) -> bool:
+        return self._context.server
 
     @property
     def connection(self) -> SSL.Connection:
@@ -124,6 +130,8 @@ class TlsEngine(Engine):
             if not self.established:
                 return b""
         plain = session.read()
+        if self.on_plain and plain:
+            self.on_plain(False, plain)
         if session.failure:
             self.error = explain(session.failure, self._context.policy, None, self._context.own_curve)
         # In TLS 1.2, reading makes OpenSSL speak only to answer a renegotiation.
@@ -135,6 +143,8 @@ class TlsEngine(Engine):
         return plain
 
     def send(self, plain: bytes) -> bytes:
+        if self.on_plain:
+            self.on_plain(True, plain)
         self._session.write(plain)
         return self.take_output() + self._session.take_output()
 

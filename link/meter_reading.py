@@ -11,11 +11,17 @@ from .clock import Clock
 from .field_line import Line, SerialFormat, SilenceError, open_line, receive_within
 
 MAX_FRAMES = 16
-_PAUSE_S = 2.0  # The longest silence before or inside an answer. Both standards allow less.
+PAUSE_S = 2.0  # The longest silence before or inside an answer.
 
 
 async def read_mbus(
-    connection: str, bus_address: str | None, clock: Clock, *, baud_rate: int | None = None, poll: int | None = None
+    connection: str,
+    bus_address: str | None,
+    clock: Clock,
+    *,
+    baud_rate: int | None = None,
+    poll: int | None = None,
+    pause_s: float = PAUSE_S,
 ) -> Telegram:
     """Read all frames of one meter. `bus_address` is a primary address, an 8-digit serial, or None for a lone meter.
 
@@ -24,12 +30,12 @@ async def read_mbus(
     """
     address, opening = _addressing(bus_address)
     async with open_line(connection, SerialFormat(baud_rate or 2400, 8, "E"), clock) as line:
-        if poll is None and not isinstance(await _exchange(line, opening, clock), Ack):
+        if poll is None and not isinstance(await _exchange(line, opening, clock, pause_s), Ack):
             raise ProtocolError("the meter did not acknowledge the start of the readout")
         parts: list[Telegram] = []
         for number in range(MAX_FRAMES):
             control = frames.REQ_UD2 | (0 if (number + (poll or 0)) % 2 else frames.FRAME_COUNT_BIT)
-            answer = await _exchange(line, ShortFrame(control, address), clock)
+            answer = await _exchange(line, ShortFrame(control, address), clock, pause_s)
             if not isinstance(answer, LongFrame):
                 raise ProtocolError("the meter's answer holds no data")
             if address < frames.SELECTED_ADDRESS and answer.address != address:
@@ -52,7 +58,7 @@ def _addressing(bus_address: str | None) -> tuple[int, Frame]:
     return address, ShortFrame(frames.SND_NKE, address)
 
 
-async def _exchange(line: Line, request: Frame, clock: Clock) -> Frame:
+async def _exchange(line: Line, request: Frame, clock: Clock, pause_s: float) -> Frame:
     await line.send(request.encode())
     buffer = bytearray()
     has_echoed = False
@@ -63,11 +69,11 @@ async def _exchange(line: Line, request: Frame, clock: Clock) -> Frame:
         elif frame:
             return frame
         else:
-            await _receive_more(line, buffer, clock)
+            await _receive_more(line, buffer, clock, pause_s)
 
 
-async def _receive_more(line: Line, buffer: bytearray, clock: Clock) -> None:
-    data = await receive_within(line, clock, _PAUSE_S)
+async def _receive_more(line: Line, buffer: bytearray, clock: Clock, pause_s: float) -> None:
+    data = await receive_within(line, clock, pause_s)
     if not data:
         if buffer:
             raise TornFrameError(f"the answer broke off after {len(buffer)} bytes")
@@ -76,7 +82,7 @@ async def _receive_more(line: Line, buffer: bytearray, clock: Clock) -> None:
 
 
 async def read_iec62056(
-    connection: str, device_address: str | None, clock: Clock, *, baud_rate: int | None = None
+    connection: str, device_address: str | None, clock: Clock, *, baud_rate: int | None = None, pause_s: float = PAUSE_S
 ) -> iec62056.Readout:
     """Take a data readout in mode A, B or C. A TCP line, or one with a fixed `baud_rate`, keeps its speed."""
     request = iec62056.encode_request(device_address or "")
@@ -84,7 +90,7 @@ async def read_iec62056(
         await line.send(request)
         buffer = bytearray()
         while not (identification := iec62056.take_identification(buffer)):
-            await _receive_more(line, buffer, clock)
+            await _receive_more(line, buffer, clock, pause_s)
         speeds_up = line.is_serial and baud_rate is None
         if identification.mode == "C":
             # Behind a converter the speed that the meter offers is the one at which it already talks.
@@ -92,5 +98,5 @@ async def read_iec62056(
         if speeds_up and identification.mode != "A":
             await line.change_speed(identification.baud_rate)
         while (data_sets := iec62056.take_data_block(buffer)) is None:
-            await _receive_more(line, buffer, clock)
+            await _receive_more(line, buffer, clock, pause_s)
         return iec62056.Readout(identification, data_sets)

@@ -1,16 +1,23 @@
-"""`smgwkit meter`: decode a captured telegram, or read a meter once."""
+"""`smgwkit meter`: decode and read meters, and receive and examine what gateways report."""
 
+from contextlib import closing
+from dataclasses import asdict
+from datetime import datetime
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from ..base.errors import ProtocolError, RefusedError
+from ..base.errors import InputError, ProtocolError, RefusedError
 from ..base.text import printable
 from .output import Format, FormatOption, print_json, print_table
 
 app = typer.Typer()
+
+ReceiverFile = Annotated[Path, typer.Argument(help="A passive EMP's config, or an aEMP's with a `reports` section.")]
+FromOption = Annotated[str | None, typer.Option("--from", help="The first moment, in ISO 8601 with an offset.")]
+ToOption = Annotated[str | None, typer.Option("--to", help="The last moment.")]
 
 
 class MeterProtocol(StrEnum):
@@ -52,6 +59,90 @@ def read(
     except ProtocolError as error:
         raise RefusedError(f"{connection}: {error}") from None
     _show(answer, output)
+
+
+@app.command()
+def receive(config: ReceiverFile) -> None:
+    """Run a passive EMP, which takes gateways' reports and watches for losses."""
+    from ..aemp.report_receiver import ReportReceiver, load_receiver_config
+    from ..link.clock import Clock
+    from ..link.service import run_process
+
+    settings = load_receiver_config(config)
+    run_process(lambda: ReportReceiver(settings, Clock()))
+
+
+@app.command()
+def values(
+    config: ReceiverFile, start: FromOption = None, end: ToOption = None, output: FormatOption = Format.TEXT
+) -> None:
+    """Show the values that gateways have reported."""
+    from ..aemp.report_receiver import load_receiver_config, open_readings
+
+    with closing(open_readings(load_receiver_config(config))) as store:
+        rows = [
+            {**vars(each), **each.value.model_dump(mode="json")}
+            for each in store.values(None, _time(start), _time(end))
+        ]
+    _show_rows(
+        "values", rows, ["at", "gateway", "metering_point", "taf", "kind", "obis", "value", "unit", "status"], output
+    )
+
+
+@app.command()
+def losses(
+    config: ReceiverFile, start: FromOption = None, end: ToOption = None, output: FormatOption = Format.TEXT
+) -> None:
+    """Compare each transformer's meter with the sum of its sites. A loss or a surplus gives exit status 1."""
+    from ..aemp.report_receiver import load_receiver_config, open_readings
+
+    settings = load_receiver_config(config)
+    with closing(open_readings(settings)) as store:
+        rows = [
+            asdict(each) for feeder in settings.feeders for each in store.balances(feeder, _time(start), _time(end))
+        ]
+    if not rows:
+        raise InputError(f"{config}: there are no `feeders`, or no readings of theirs to compare")
+    _show_rows("balances", rows, list(rows[0]), output)
+    verdicts = {row["verdict"] for row in rows}
+    raise typer.Exit(1 if verdicts & {"loss", "surplus"} else 0 if "balanced" in verdicts else 2)
+
+
+@app.command()
+def readout(
+    config: Annotated[Path, typer.Argument(help="The running GWA's config.")],
+    gateway: Annotated[str, typer.Argument(help="The gateway's id.")],
+    profile: Annotated[str, typer.Argument(help="The id of an evaluation profile of TAF 6, 9, 10 or 14.")],
+    reason: Annotated[str, typer.Option(help="Why. The consumer sees it in their log.")],
+    day: Annotated[datetime | None, typer.Option(formats=["%Y-%m-%d"], help="TAF 6: the day.")] = None,
+) -> None:
+    """Have a gateway send an evaluation profile's values to its partners now."""
+    import asyncio
+
+    from ..base.config import load_config, validate_document
+    from ..base.documents import Document
+    from ..gwa.admin import Operator
+    from ..gwa.config import GwaConfig
+    from ..link.management import decode
+    from ..link.readout import ReadoutRequest, ReadoutResult
+
+    asked = Document("readout", {"profile": profile, "reason": reason, "day": day and day.date()})
+    request = validate_document(asked, ReadoutRequest)
+    answer = asyncio.run(Operator(load_config(config, GwaConfig)).command(gateway, "POST", "readout", request))
+    print(f"values queued for the profile's partners: {decode(ReadoutResult, answer).values}")
+
+
+def _time(text: str | None) -> datetime | None:
+    from ..pki.times import parse_time
+
+    return None if text is None else parse_time(text)
+
+
+def _show_rows(name: str, rows: list[dict[str, Any]], columns: list[str], output: Format) -> None:
+    if output is Format.JSON:
+        print_json({name: rows})
+    else:
+        print_table(columns, (["" if row[column] is None else row[column] for column in columns] for row in rows))
 
 
 def _show(answer: dict[str, Any], output: Format) -> None:

@@ -10,6 +10,7 @@ from ..base.config import ConfigPath, config_folder
 from ..base.documents import SYNTAXES
 from ..link.credentials import TlsConfig, TrustConfig
 from ..link.listener import ListenerLimits
+from .metering.config import ConsumerInterfaceConfig
 
 
 def _file_beside_config(dialect: str, info: ValidationInfo) -> str:
@@ -34,6 +35,8 @@ class GatewayConfig(TlsConfig, TrustConfig):
     """Where a CLS asks for one with TLS's server name indication instead."""
     wakeup: Address = Address("127.0.0.1", 1081)
     """Where the GWA's wake-up packets come, by UDP."""
+    consumer_interface: ConsumerInterfaceConfig | None = None
+    """Where consumers read their own values and log, over HKS1 and HKS2."""
     max_tunnels: int = Field(default=1000, ge=1)
     """When this many are open, a new tunnel displaces one of a lower priority, or is refused."""
     limits: ListenerLimits = ListenerLimits()

@@ -12,6 +12,8 @@ from .han_server import HanServer
 from .keys import Keys
 from .logbook import Logbook
 from .management import Management
+from .metering.host import Host
+from .metering.service import Metering
 from .opener import Opener
 from .profile_store import ProfileStore
 from .state import open_state
@@ -42,10 +44,15 @@ class Gateway(Service):
         self.opener = await self.add(Opener(store, dialler, tunnels, logbook, clock))
         self.management = await self.add(Management(store, keys, trust, dialler, logbook, clock))
         self.management.routes |= Commands(store, keys, tunnels, self.opener, logbook).routes()
+        host = Host(store, keys, trust, dialler, logbook, self.opener.emit)
+        self.metering = await self.add(Metering(config, host, clock))
+        self.management.routes |= self.metering.routes()
         self.wakeup = await self.add(
             WakeupReceiver(config.wakeup, keys.device_id, store, trust, database, logbook, clock, self._wake_up)
         )
         ways = [f"{opening.upper()} on {listener.address}" for opening, listener in self.han.listeners.items()]
+        if consumers := self.metering.consumer_interface:
+            ways.append(f"consumers on {consumers.listener.address}")
         logbook.system("start", f"started: {', '.join([*ways, f'wake-up on {self.wakeup.address}'])}")
 
     def _wake_up(self) -> None:

@@ -1,0 +1,1 @@
+"""The gateway's metering side: reading meters, evaluating, reporting, and the consumer interface."""

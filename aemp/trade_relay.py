@@ -24,7 +24,7 @@ class TradeRelayConfig(ConfigModel):
     """Pairs of neighbours. Link only sites behind the same bottleneck: quota can move between any that are joined."""
     junctions: tuple[str, ...] = ()
     """Names in `links` that only pass messages on: a transformer, a cable box, a site that does not trade."""
-    max_messages_per_minute: int = Field(3000, ge=1)
+    max_messages_per_minute: int = Field(default=3000, ge=1)
     """For each site, with those that it forwards. More are dropped."""
     settle_s: Seconds = 10
     """How long a buyer may still draw quota after its trade has ended."""

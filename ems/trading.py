@@ -25,7 +25,7 @@ log = logging.getLogger(__name__)
 class TradingConfig(TradingTerms):
     """Lets the site pass unused quota to its neighbours in yellow, and ask them for theirs."""
 
-    keep_w: int = Field(0, ge=0)
+    keep_w: int = Field(default=0, ge=0)
     """Quota that is never given away."""
     announce: bool = False
     """Offer spare quota unasked when a yellow phase begins."""

@@ -183,6 +183,15 @@ def test_a_cut_off_seller_has_its_quota_back_after_the_trade_and_the_guard_time(
     assert feeder.limits() == {"a": 6000, "b": 6000}
 
 
+def test_the_guard_time_covers_a_buyer_whose_clock_is_behind():
+    feeder = Feeder([("a", "b")], {"a": (6000, 11000), "b": (6000, 0)}, {"a": -30}, max_duration_s=100)
+    feeder.run(10)
+    assert feeder.limits()["a"] == 11000
+    for _ in range(150):
+        feeder.wait(1)
+        assert sum(feeder.limits().values()) <= 12000
+
+
 def test_a_purchase_ends_with_its_command_and_other_commands_do_not_match():
     feeder = pair()
     feeder.run(10)

@@ -1,0 +1,197 @@
+"""The control loop: estimate the feeder, decide, and send phase and quotas through the aEMP's HTTP API."""
+
+import logging
+import ssl
+from collections.abc import Callable, Iterable
+from datetime import datetime
+from typing import Literal, TypeVar
+from zoneinfo import ZoneInfo
+
+import httpx
+from pydantic import AnyHttpUrl, AwareDatetime, BaseModel, Field, ValidationError, field_validator
+
+from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
+from ..base.errors import InputError, LinkError, SmgwkitError
+from ..link.clock import Clock
+from ..link.service import Service
+from ..wire.messages import Phase, SiteName
+from .estimation import estimate_state
+from .network import Network
+from .network_file import read_network
+from .readings import EstimatorSettings, Reading
+from .readings_file import read_readings
+from .traffic_light import ControlledSite, Decision, PhaseRules, SitePower, TrafficLight
+
+log = logging.getLogger(__name__)
+
+Answer = TypeVar("Answer", bound=BaseModel)
+
+_HTTP_TIMEOUT_S = 10
+
+
+class AempAccess(ConfigModel):
+    url: AnyHttpUrl
+    token: Secret
+
+    @field_validator("token")
+    @classmethod
+    def _fits_a_header(cls, token: Secret) -> Secret:
+        text = token.get_secret_value()
+        if not (text and text.isascii() and text.isprintable() and text == text.strip()):
+            raise ValueError("a token is printable ASCII, with no space around it")
+        return token
+
+
+class GridControlConfig(ConfigModel):
+    version: Literal[1] = 1
+    network: ConfigPath
+    measurements: ConfigPath | None = None
+    """A CSV file that another program keeps current. It is read again in every step."""
+    timezone: ZoneInfo = ZoneInfo("Europe/Berlin")
+    """Of times in that file that have no offset."""
+    aemp: AempAccess
+    sites: dict[SiteName, ControlledSite] = Field(min_length=1, max_length=2000)
+    interval_s: Seconds = Field(default=60, ge=1)
+    rules: PhaseRules = PhaseRules()
+    estimator: EstimatorSettings = EstimatorSettings()
+
+
+class _Site(BaseModel):
+    name: str
+    phase: Phase
+    max_w: float | None = None
+    command: int | None = None
+    power_w: float | None = None
+    power_at: AwareDatetime | None = None
+    increasable_w: float | None = None
+
+
+class _Sites(BaseModel):
+    sites: list[_Site]
+
+
+class _Command(BaseModel):
+    id: int
+
+
+class GridControl(Service):
+    """`readings` takes the place of the measurements file. It is called in a thread, with the network and the time."""
+
+    def __init__(
+        self,
+        config: GridControlConfig,
+        clock: Clock,
+        readings: Callable[[Network, datetime], Iterable[Reading]] | None = None,
+    ) -> None:
+        super().__init__()
+        self.last_error: str | None = None
+        self._config = config
+        self._clock = clock
+        self._tls = ssl.create_default_context()
+        self._readings = readings or self._read_file
+        if readings is None and config.measurements is None:
+            raise InputError("the config needs `measurements`, the CSV file of meter values")
+        self.network = read_network(config.network)
+        self._light = TrafficLight(self.network, config.sites, config.rules)
+        self._own_commands: set[int | None] | None = None
+        self._sent: dict[str, tuple[Phase, float | None]] = {}
+
+    @property
+    def decision(self) -> Decision:
+        return self._light.decision
+
+    async def start(self) -> None:
+        self.spawn(self._run())
+
+    async def _run(self) -> None:
+        while True:
+            try:
+                await self._clock.in_thread(self.step, self._clock.now())
+                self.last_error = None
+            except SmgwkitError as error:
+                if str(error) != self.last_error:
+                    log.warning("the phase stays as it is: %s", error)
+                self.last_error = str(error)
+            await self._clock.sleep(self._config.interval_s)
+
+    def step(self, now: datetime, *, send: bool = True) -> Decision:
+        """One round. It blocks. Where it raises, nothing was guessed, and the next round makes up for it."""
+        sites = self._fetch_sites()
+        if self._own_commands is None:
+            self._take_over(sites)
+        powers = {
+            site.name: SitePower(site.power_w, site.increasable_w or 0)
+            for site in sites
+            if site.power_w is not None
+            and site.power_at
+            and (now - site.power_at).total_seconds() <= self._config.estimator.live_s
+        }
+        readings = self._readings(self.network, now)
+        estimate = estimate_state(
+            self.network, readings, now, self._config.estimator, self._light.controlled_kw(powers)
+        )
+        for suspect in estimate.suspects:
+            log.warning("other live values contradict the %s; check that meter", suspect)
+        decision = self._light.decide(estimate, powers)
+        if send:
+            self._send(decision, sites)
+        return decision
+
+    def _read_file(self, network: Network, _now: datetime) -> list[Reading]:
+        assert self._config.measurements
+        return read_readings(self._config.measurements, network, self._config.timezone)
+
+    def _fetch_sites(self) -> list[_Site]:
+        known = {site.name: site for site in self._call("GET", "sites", _Sites).sites}
+        if unknown := [name for name in self._config.sites if name not in known]:
+            raise InputError(f"the aEMP has no site named {', '.join(unknown[:10])}")
+        return [known[name] for name in self._config.sites]
+
+    def _take_over(self, sites: list[_Site]) -> None:
+        """Go on from the phase in force, so that a restart in red does not release everything at once."""
+        self._own_commands = {site.command for site in sites if site.command is not None}
+        self._sent = {site.name: (site.phase, site.max_w) for site in sites}
+        phase = max((site.phase for site in sites), key=list(Phase).index)
+        quotas_w = {site.name: site.max_w for site in sites if site.max_w is not None}
+        self._light.decision = Decision(phase, quotas_w, "in force at the start")
+
+    def _send(self, decision: Decision, sites: list[_Site]) -> None:
+        assert self._own_commands is not None
+        targets: dict[str, tuple[Phase, float | None]] = {}
+        for site in sites:
+            quota_w = decision.quotas_w.get(site.name)
+            if site.command not in self._own_commands:
+                # Someone else's command may be tightened, but is never eased.
+                self._sent[site.name] = (site.phase, site.max_w)
+                if site.max_w is not None and (quota_w is None or quota_w >= site.max_w):
+                    continue
+            if quota_w is not None or decision.phase is Phase.GREEN:
+                targets[site.name] = (decision.phase, quota_w)
+        if targets.items() <= self._sent.items():
+            return
+        # All sites get the command, also those whose quota stays: they can trade only under the same one.
+        quotas_w = {name: quota_w for name, (_, quota_w) in targets.items()}
+        target = {"sites": list(targets)} if decision.phase is Phase.GREEN else {"quotas_w": quotas_w}
+        self._own_commands.add(self._call("POST", "commands", _Command, {"phase": decision.phase, **target}).id)
+        self._sent |= targets
+        log.info("%s for %d sites: %s", decision.phase, len(targets), decision.reason)
+        if not decision.guarantees_fit:
+            log.warning("the guaranteed minimums alone can overload this feeder; it needs reinforcing")
+
+    def _call(self, method: str, path: str, answer: type[Answer], body: object = None) -> Answer:
+        url = f"{str(self._config.aemp.url).rstrip('/')}/api/v1/{path}"
+        headers = {"Authorization": f"Bearer {self._config.aemp.token.get_secret_value()}"}
+        try:
+            response = httpx.request(
+                method, url, json=body, headers=headers, timeout=_HTTP_TIMEOUT_S, verify=self._tls, trust_env=False
+            )
+        except httpx.HTTPError as error:
+            raise LinkError(f"the aEMP at {self._config.aemp.url.host} does not answer: {error}") from error
+        if response.status_code in (401, 403):
+            raise InputError("the aEMP refuses the token; `aemp.token` must be the `web.token` of its config")
+        if not response.is_success:
+            raise LinkError(f"the aEMP answers {method} {path} with {response.status_code}: {response.text[:200]}")
+        try:
+            return answer.model_validate_json(response.content)
+        except ValidationError:
+            raise LinkError(f"the answer to {method} {path} is not an aEMP's; check `aemp.url`") from None

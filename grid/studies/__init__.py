@@ -1,0 +1,1 @@
+"""Experiments from the literature, repeated with our own components."""

@@ -28,6 +28,7 @@ _DONE_KWH = 0.01
 _STEADY_S = 30.0
 _POWER_TOLERANCE = 0.02
 _MIN_FLOW_W = 500
+_MOST_THAT_FLOWS_W = 50_000
 
 
 class _Memory(BaseModel):
@@ -292,6 +293,8 @@ class ChargePoint(ControlledDevice):
         if charge.ended_at and (since - charge.ended_at).total_seconds() > REACTION_S:
             return
         flowed_kwh = meter_kwh - before_kwh if meter_kwh > before_kwh else meter_kwh
+        if flowed_kwh > _MOST_THAT_FLOWS_W * (abs((now - since).total_seconds()) + _STEADY_S) / 3.6e6:
+            return  # Another box, or a stale reading of a lifetime counter.
         cost_eur = self._prices.cost_eur(since, now, flowed_kwh)
         charge.cost_eur = None if cost_eur is None or charge.cost_eur is None else charge.cost_eur + cost_eur
         charge.metered_kwh += flowed_kwh

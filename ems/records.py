@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
+from sqlite3 import Row
 
 from pydantic import BaseModel, computed_field
 
@@ -24,7 +25,10 @@ from .wallboxes.interface import REACTION_S
 KEPT = timedelta(days=2 * 366)
 TOLERANCE_W = 100
 
-_SELECT = "SELECT record FROM limit_records WHERE started_at < ? AND coalesce(ended_at, 1e18) >= ? ORDER BY started_at"
+_SELECT = """
+    SELECT record FROM limit_records WHERE started_at < ? AND coalesce(ended_at, 1e18) >= ?
+    ORDER BY started_at DESC, rowid DESC LIMIT ?
+"""
 
 
 class LimitRecord(BaseModel):
@@ -85,11 +89,13 @@ class Recorder:
             self._open[record.source] = _Open(record, self._clock.monotonic_s())
             self._save(record)
 
-    async def read(self, start: datetime | None = None, end: datetime | None = None) -> list[LimitRecord]:
-        """The records that overlap the span, oldest first."""
+    async def read(
+        self, start: datetime | None = None, end: datetime | None = None, *, latest: int = -1
+    ) -> list[LimitRecord]:
+        """The records that overlap the span, or the `latest` few of them, oldest first."""
         await self._store.try_flush()
-        rows = await self._store.query(_SELECT, _bounds(start, end))
-        return [LimitRecord.model_validate_json(row["record"]) for row in rows]
+        rows = await self._store.query(_SELECT, (*_bounds(start, end), latest))
+        return await self._clock.in_thread(_parse, rows)
 
     def observe(self) -> None:
         in_force, now = self._controller.in_force, self._clock.now()
@@ -148,7 +154,7 @@ def read_records(state_dir: Path, start: datetime | None = None, end: datetime |
         raise InputError(f"{state_dir}: holds no {DATABASE_NAME}; has this EMS run yet?")
     database = Database(state_dir / DATABASE_NAME, MIGRATIONS)
     try:
-        return [LimitRecord.model_validate_json(row["record"]) for row in database.query(_SELECT, _bounds(start, end))]
+        return _parse(database.query(_SELECT, (*_bounds(start, end), -1)))
     finally:
         database.close()
 
@@ -182,3 +188,7 @@ def _cell(value: object) -> object:
 
 def _bounds(start: datetime | None, end: datetime | None) -> tuple[float, float]:
     return end.timestamp() if end else math.inf, start.timestamp() if start else 0
+
+
+def _parse(newest_first: list[Row]) -> list[LimitRecord]:
+    return [LimitRecord.model_validate_json(row["record"]) for row in reversed(newest_first)]

@@ -41,6 +41,7 @@ class Replanner(Service):
         self._prices = prices
         self._clock = clock
         self._needed = asyncio.Event()
+        self._is_current = asyncio.Event()
         self._assumed_base_w = controller.base_w
         self._planned_s = -math.inf
 
@@ -50,7 +51,12 @@ class Replanner(Service):
         self.spawn(self._keep_planning())
 
     def replan(self) -> None:
+        self._is_current.clear()
         self._needed.set()
+
+    async def wait_for_plan(self) -> None:
+        """Return when the plan takes all that has happened into account, or planning has had its time."""
+        await self._clock.wait(self._is_current, 2 * self._config.planner_seconds)
 
     def _watch_base_load(self) -> None:
         age_s = self._clock.monotonic_s() - self._planned_s
@@ -65,6 +71,8 @@ class Replanner(Service):
             self._needed.clear()
             self._assumed_base_w, self._planned_s = self._controller.base_w, self._clock.monotonic_s()
             await self._plan_once(self._clock.now())
+            if not self._needed.is_set():
+                self._is_current.set()
 
     async def _plan_once(self, now: datetime) -> None:
         wishes = [(device, wish) for device in self._controller.devices if (wish := device.for_planner(now))]

@@ -94,6 +94,11 @@ class Ems(Service):
     def stop_charge(self, wallbox: str | None = None) -> None:
         self.charge_point(wallbox).stop()
 
+    async def settle(self) -> None:
+        """Wait until the latest request has its plan, and is on disk if the disk allows."""
+        await self.replanner.wait_for_plan()
+        await self.store.try_flush()
+
     def set_limit(self, source: str, order: Order | None) -> None:
         """Set or lift what one source demands. The devices' commands have left before anything else is done."""
         self.limits.set(source, order)

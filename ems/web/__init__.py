@@ -1,0 +1,1 @@
+"""The household's page and JSON API."""

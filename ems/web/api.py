@@ -1,0 +1,79 @@
+"""The JSON API."""
+
+from typing import TYPE_CHECKING, Literal
+
+from fastapi import APIRouter, HTTPException
+from fastapi.responses import Response
+from pydantic import BaseModel, ConfigDict, Field
+
+from ...wire.messages import Moment
+from ...wire.prices.slots import PriceSlot
+from ..charge import MAX_ENERGY_KWH
+from ..charge_point import ChargePoint
+from ..records import LimitRecord, to_csv
+from ..view import SiteView, WallboxView, describe, describe_wallbox
+
+if TYPE_CHECKING:
+    from ..service import Ems
+
+
+class ChargeRequest(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+    energy_kwh: float = Field(gt=0, le=MAX_ENERGY_KWH)
+    departure: Moment | None = Field(default=None, description="Without it, the car is charged at once.")
+
+
+class Prices(BaseModel):
+    slots: list[PriceSlot]
+    generated: bool
+
+
+class Records(BaseModel):
+    records: list[LimitRecord]
+
+
+def find_wallbox(ems: "Ems", wallbox: str) -> ChargePoint:
+    if wallbox not in ems.charge_points:
+        raise HTTPException(404, f"there is no such wallbox; this site has: {', '.join(ems.charge_points)}")
+    return ems.charge_points[wallbox]
+
+
+def api_routes(ems: "Ems") -> APIRouter:
+    async def status() -> SiteView:
+        return describe(ems)
+
+    async def prices() -> Prices:
+        return Prices(slots=list(ems.prices.slots), generated=ems.prices.generated)
+
+    async def start_charge(wallbox: str, wish: ChargeRequest) -> WallboxView:
+        point = find_wallbox(ems, wallbox)
+        point.request(wish.energy_kwh, wish.departure)
+        await ems.settle()
+        return describe_wallbox(ems, point)
+
+    async def stop_charge(wallbox: str) -> WallboxView:
+        point = find_wallbox(ems, wallbox)
+        point.stop()
+        await ems.settle()
+        return describe_wallbox(ems, point)
+
+    async def records(start: Moment | None = None, end: Moment | None = None) -> Records:
+        return Records(records=await ems.recorder.read(start, end))
+
+    async def records_csv(
+        start: Moment | None = None, end: Moment | None = None, delimiter: Literal["comma", "semicolon"] = "comma"
+    ) -> Response:
+        found = await ems.recorder.read(start, end)
+        text = await ems.clock.in_thread(to_csv, found, delimiter="," if delimiter == "comma" else ";")
+        headers = {"Content-Disposition": f'attachment; filename="limits-{ems.config.site}.csv"'}
+        return Response(text.encode("utf-8-sig"), media_type="text/csv", headers=headers)
+
+    router = APIRouter()
+    router.get("/status")(status)
+    router.get("/prices")(prices)
+    router.post("/wallboxes/{wallbox}/charge")(start_charge)
+    router.delete("/wallboxes/{wallbox}/charge")(stop_charge)
+    router.get("/records")(records)
+    router.get("/records.csv")(records_csv)
+    return router

@@ -1,0 +1,20 @@
+"""The web application: the JSON API, the page, and the server that they share."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ...link.charts import CHART_CSS
+from ...link.web import WebServer, new_app
+from ...link.web_config import WebConfig
+from .api import api_routes
+from .page import Page
+
+if TYPE_CHECKING:
+    from ..service import Ems
+
+
+def serve_page(ems: "Ems", config: WebConfig) -> WebServer:
+    app = new_app("smgwkit EMS", Path(__file__).with_name("static"), {"chart.css": CHART_CSS})
+    app.include_router(api_routes(ems), prefix="/api/v1")
+    app.include_router(Page(ems, has_login=config.password is not None).routes(), include_in_schema=False)
+    return WebServer(app, config, ems.clock, name="ems")

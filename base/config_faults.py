@@ -13,6 +13,8 @@ from .document_tree import Place
 
 Model = TypeVar("Model", bound=BaseModel)
 
+MAX_FAULTS = 1000
+
 _SECRET_FIELD = re.compile(r"pass|secret|token|pin|key|credential")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{2}0")
 _CAUSES = {
@@ -38,7 +40,9 @@ class Fault:
     suggestion: str | None = None
 
     def __str__(self) -> str:
-        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in self.place).removeprefix(".")
+        field = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in self.place).removeprefix(
+            "."
+        )
         hint = f"; did you mean {self.suggestion!r}?" if self.suggestion else ""
         return f"{field or 'the document'}: {self.cause}{hint}"
 
@@ -53,11 +57,13 @@ def suggest(word: str, known: Iterable[str]) -> str | None:
 
 
 def check_model(model: type[Model], data: object, context: dict[str, Any]) -> tuple[Model | None, list[Fault]]:
-    """Return the value, or None and all faults."""
+    """Return the value, or None and all faults. A fault at the empty place means that more may be wrong."""
     try:
         value = model.model_validate(data, context=context)
     except ValidationError as error:
-        faults = [_fault(model, data, details) for details in error.errors(include_url=False)]
+        faults = [_fault(model, data, details) for details in error.errors(include_url=False)[:MAX_FAULTS]]
+        if error.error_count() > MAX_FAULTS:
+            faults.append(Fault((), "invalid", f"has more than the limit of {MAX_FAULTS:,} faults"))
         return None, _without_echoes(faults)
     faults = list(_changed_values(data, value, ()))
     return (None if faults else value), faults

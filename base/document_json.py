@@ -4,7 +4,7 @@ import json
 import re
 from dataclasses import dataclass, field
 
-from .document_tree import MAX_VALUES, TOO_MANY_VALUES, Document, DocumentError, DuplicateKey, Place
+from .document_tree import MAX_VALUES, TOO_MANY_VALUES, Document, DocumentError, Place
 
 _TOKEN = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?|[{}\[\],]|\n\s*+|[^\s{}\[\],:"]++')
 
@@ -56,7 +56,7 @@ def _scan(text: str, document: Document) -> None:
         elif inside and inside.is_object and inside.key is None:
             inside.key = key = _key(token)
             if key in inside.first_lines:
-                document.duplicates.append(DuplicateKey(key, line, inside.first_lines[key]))
+                document.mark_duplicate(key, line, inside.first_lines[key])
             inside.first_lines.setdefault(key, line)
         else:
             place = () if inside is None else (*inside.place, inside.count if inside.key is None else inside.key)

@@ -8,6 +8,7 @@ MAX_BYTES = 32 * 1024 * 1024
 MAX_DEPTH = 32
 MAX_VALUES = 1_000_000
 MAX_ALIAS_VALUES = 250_000
+MAX_DUPLICATES = 1000
 
 TOO_DEEP = f"nested deeper than the limit of {MAX_DEPTH} levels"
 TOO_MANY_VALUES = f"holds more than the limit of {MAX_VALUES:,} values"
@@ -32,7 +33,7 @@ class DuplicateKey:
     first_line: int
 
     def __str__(self) -> str:
-        return f"the key {self.key!r} is given twice (first in line {self.first_line})"
+        return f"the key {self.key[:100]!r} is given twice (first in line {self.first_line})"
 
 
 @dataclass
@@ -58,3 +59,9 @@ class Document:
         if len(self.lines) >= MAX_VALUES:
             raise DocumentError(self.source, line, TOO_MANY_VALUES)
         self.lines[place] = line
+
+    def mark_duplicate(self, key: str, line: int, first_line: int) -> None:
+        if len(self.duplicates) >= MAX_DUPLICATES:
+            cause = f"{self.duplicates[0]}, and so are more than the limit of {MAX_DUPLICATES:,} keys"
+            raise DocumentError(self.source, self.duplicates[0].line, cause)
+        self.duplicates.append(DuplicateKey(key, line, first_line))

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import yaml
 
-from .document_tree import MAX_ALIAS_VALUES, MAX_DEPTH, TOO_DEEP, Document, DocumentError, DuplicateKey, Place
+from .document_tree import MAX_ALIAS_VALUES, MAX_DEPTH, TOO_DEEP, Document, DocumentError, Place
 
 _yaml: Any = yaml  # Its events and its C parser are not typed.
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}
@@ -42,8 +42,8 @@ def _syntax_error(error: Any, text: str, source: str) -> DocumentError:
     content = "".join(text.split("\n", line)[line - 1 : line])
     if "\t" in content:
         cause += "; indent with spaces, not tabs"
-    elif "\xa0" in content:
-        cause += "; the line holds a no-break space"
+    elif ":\xa0" in text or "\xa0" in content:
+        cause += "; replace the file's no-break spaces (U+00A0) by plain ones"
     elif re.search(r"\[[0-9a-fA-F:]+\]:[0-9]", content):
         cause += '; put an IPv6 address in quotes, as in "[::1]:443"'
     return DocumentError(source, line, cause)
@@ -146,8 +146,7 @@ class _Builder:
                 raise self._error(event, "a key must be plain text")
             key, line = event.value, _line(event)
             if key in first_lines:
-                self._document.duplicates.append(DuplicateKey(key, line, first_lines[key]))
-                self._weight += 1
+                self._document.mark_duplicate(key, line, first_lines[key])
             first_lines.setdefault(key, line)
             value = self._value(next(self._events), (*place, key), line)
             if key == "<<" and not event.style:

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal
 
-from .document_tree import MAX_BYTES, Document, DocumentError, Place
+from .document_tree import MAX_BYTES, MAX_VALUES, Document, DocumentError, Place
 from .errors import InputError
 from .text import read_text
 
@@ -27,6 +27,8 @@ def parse_document(text: str, source: str, syntax: Syntax, *, allow_duplicates: 
     """Parse text, or raise DocumentError. Whoever allows duplicate keys must report `Document.duplicates`."""
     if len(text) > MAX_BYTES:
         raise DocumentError(source, None, f"larger than the limit of {MAX_BYTES:,} bytes")
+    if max(text.count("\n"), text.count(",")) > MAX_VALUES:  # Counting refuses at once; parsing would take seconds.
+        raise DocumentError(source, None, f"holds more than the limit of {MAX_VALUES:,} lines or commas")
     if syntax == "json":
         from .document_json import parse_json as parse
     elif syntax == "toml":

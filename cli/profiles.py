@@ -129,7 +129,7 @@ def convert(
     if output:
         write_profiles(_writable(output, force), conversion.profiles)
     else:
-        print(dump_profiles(conversion.profiles), end="")
+        typer.echo(dump_profiles(conversion.profiles).encode(), nl=False)  # UTF-8, whatever the locale.
     for change in conversion.changes:
         say(change)
     say(counted(len(conversion.changes), "change") + (f"; wrote {output}" if output else ""))
@@ -177,7 +177,7 @@ def new(
         write_atomically(_writable(output, force), commented_yaml(profiles, output.parent))
         say(f"wrote {output}")
     else:
-        print(commented_yaml(profiles), end="")
+        typer.echo(commented_yaml(profiles).encode(), nl=False)
 
 
 @app.command()

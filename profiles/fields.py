@@ -46,7 +46,7 @@ class Endpoint:
 
 def _text(value: str) -> str:
     text = unicodedata.normalize("NFC", value).replace("\xa0", " ").strip()
-    if len(text) > 256 or not text.isprintable():
+    if len(text) > 256 or not text.replace("\u200d", "").isprintable():  # The joiner is a part of many emoji.
         raise ValueError("should be one line of at most 256 printable characters")
     return text
 
@@ -100,7 +100,7 @@ def parse_obis(value: object) -> str:
 
 
 def _attempts(value: object) -> int | Literal["unlimited"]:
-    text = str(value).strip().lower()
+    text = str(value).strip().lower().removesuffix(".0")
     if text == "unlimited":
         return "unlimited"
     if not re.fullmatch(r"[0-9]{1,9}", text):

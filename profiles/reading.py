@@ -19,7 +19,8 @@ from .models import KINDS, ProfileSet
 
 MAX_FILES = 20_000
 MAX_PROFILES = 50_000
-MAX_FIELDS = 100
+MAX_FINDINGS = 50_000
+MAX_PROFILE_VALUES = 10_000
 
 _RULES_BY_KIND = {"unknown": rules.FIELD_UNKNOWN, "missing": rules.FIELD_MISSING, "invalid": rules.FIELD_INVALID}
 
@@ -60,7 +61,7 @@ class Reading:
         for duplicate in document.duplicates:
             self.findings.append(rules.KEY_DUPLICATE.finding(f"{document.source}:{duplicate.line}", str(duplicate)))
         data = _mapping(document.data)
-        if (version := str(data.get("version", 1))) != "1":
+        if (version := str(data.get("version", 1))) not in ("1", "1.0"):
             message = f"the format version is {version[:20]!r}, but this smgwkit reads version 1"
             self._lose(rules.FORMAT_VERSION.finding(document.location(("version",)), message))
             return
@@ -78,20 +79,24 @@ class Reading:
             self.findings.append(rules.NO_PROFILES.finding(document.location(()), "the file lists no profile"))
         for kind, items in sections.items():
             for index, item in enumerate(items):
+                if len(self.findings) > MAX_FINDINGS:
+                    message = f"reading stops here, after more than the limit of {MAX_FINDINGS:,} findings"
+                    self._lose(rules.FILE_UNREADABLE.finding(document.location((kind, index)), message))
+                    return
                 self._read(KINDS[kind], item, document, (kind, index), folder)
 
     def _read(
         self, model: type[Profile | ProfileSet], data: object, document: Document, place: Place, folder: Path | None
     ) -> None:
-        if len(_mapping(data)) > MAX_FIELDS:
-            message = f"a mapping has more than the limit of {MAX_FIELDS} fields"
+        if model is not ProfileSet and _count_values(data) > MAX_PROFILE_VALUES:
+            message = f"a profile holds more than the limit of {MAX_PROFILE_VALUES:,} values"
             self._lose(rules.FILE_UNREADABLE.finding(document.location(place), message))
             return
         context = {"folder": folder, "certificates": self._certificates}
         value, faults = check_model(model, data, context)
         self.findings += [_finding(replace(fault, place=(*place, *fault.place)), document) for fault in faults]
-        if value is None and issubclass(model, Profile) and isinstance(data, dict):
-            value = _readable_part(model, cast(dict[str, object], data), faults, context)
+        if value is None and issubclass(model, Profile) and all(fault.place for fault in faults):
+            value = _readable_part(model, _mapping(data), faults, context)
         if isinstance(value, Profile):
             self.entries.append(Entry(value, document, place))
             self.is_partial |= "id" not in vars(value)
@@ -141,6 +146,11 @@ def _mapping(data: object) -> dict[str, object]:
     return cast(dict[str, object], data) if isinstance(data, dict) else {}
 
 
+def _count_values(data: object) -> int:
+    items = cast(list[object], data) if isinstance(data, list) else _mapping(data).values()
+    return 1 + sum(map(_count_values, items))
+
+
 def _finding(fault: Fault, document: Document) -> Finding:
     rule, name = _RULES_BY_KIND[fault.kind], "".join(map(str, fault.place[2:3]))
     if fault.kind == "invalid" and name.endswith("certificate"):
@@ -154,7 +164,7 @@ def _finding(fault: Fault, document: Document) -> Finding:
 def _readable_part(
     model: type[Profile], data: dict[str, object], faults: list[Fault], context: dict[str, Any]
 ) -> Profile:
-    unread = {fault.place[0] for fault in faults if fault.place}
+    unread = {fault.place[0] for fault in faults}
     unread |= {fault.suggestion for fault in faults if len(fault.place) == 1 and fault.suggestion not in data}
     readable = model.model_fields.keys() - unread
     given = {name: data[name] for name in readable & data.keys()}

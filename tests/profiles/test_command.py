@@ -96,6 +96,17 @@ def test_one_run_reports_every_file_at_its_line(smgwkit, folder):
     assert outcome.status == 2
 
 
+def test_a_flood_of_faults_ends_at_a_limit(smgwkit, tmp_path, monkeypatch):
+    monkeypatch.setattr("smgwkit.profiles.reading.MAX_FINDINGS", 1000)
+    (tmp_path / "a.json").write_text(json.dumps({"proxy": [{"start": {"times": ["x"] * 1100}}] * 3}))
+    (tmp_path / "0.json").write_text(json.dumps({"han": [{"addresses": ["x"] * 10_000}]}))
+    outcome = smgwkit("profiles", "validate", tmp_path)
+    assert outcome.status == 2
+    assert "more than the limit of 10,000 values" in outcome.out
+    assert "more than the limit of 1,000 faults" in outcome.out
+    assert "more than the limit of 1,000 findings" in outcome.out
+
+
 def test_text_sarif_and_ignoring(smgwkit, folder):
     path = folder / "a.yaml"
     path.write_bytes(CLEAN.replace("max_session_seconds", "max_sesion_seconds").encode())

@@ -76,7 +76,7 @@ class Appliance(Device):
     def unplanned(self, site: Site) -> list[Run]:
         room_w = np.maximum(site.room_w(on_devices=False), 0) + TOLERANCE_W
         choices = (self._runs(site, start) for start in self._starts(site.now))
-        return next((runs for runs in choices if (site.sample(runs) <= room_w).all()), [])
+        return next((runs for runs in choices if (site.sample(runs) <= room_w).all()), list[Run]())
 
     def answer(self, site: Site, runs: Sequence[Run]) -> DevicePlan:
         start = self.started_at or (site.moment(runs[0].start_s) if runs else None)

@@ -80,7 +80,7 @@ class Vehicle(Device):
         return self.charging
 
     def add_to(self, program: Program, site: Site) -> list[Flow]:
-        upper_w = self.max_w * site.between(self.arrival, self.departure)
+        upper_w = np.where(site.between(self.arrival, self.departure), float(self.max_w), 0.0)
         lateness = site.middles_s / site.edges_s[-1]
         # Ties go to earlier times, the more so the more urgent the car: then cars charge in turn, not in shreds.
         urgency = 1 / (1 + max(0, site.seconds(self.departure)) / site.edges_s[-1]) + 0.3 / (1 + program.consumers)
@@ -88,7 +88,7 @@ class Vehicle(Device):
         cost = urgency * TIE_COST * lateness if self.takes_part else WISH_COST / 10 * lateness
         power_kw = program.add_columns(len(site), cost=cost * site.hours, upper=upper_w / 1000)
         # Each further part of a shortfall costs a trifle more, which spreads it over the cars.
-        shortfall_cost = WISH_COST * self.efficiency + 2 * TIE_COST * np.arange(_FAIRNESS_STEPS)
+        shortfall_cost = WISH_COST * self.efficiency + 2 * TIE_COST * np.arange(_FAIRNESS_STEPS, dtype=np.float64)
         missing_kwh = program.add_columns(_FAIRNESS_STEPS, cost=shortfall_cost, upper=self.drawn_kwh / _FAIRNESS_STEPS)
         factors = np.concatenate([site.hours, np.ones(_FAIRNESS_STEPS)])[np.newaxis]
         program.add_matrix(np.concatenate([power_kw, missing_kwh]), factors, lower=self.drawn_kwh, upper=self.drawn_kwh)

@@ -87,7 +87,7 @@ class Instant:
             if len(corners_w) > _MAX_CORNERS:
                 return None
 
-        patterns_w = self._filled(corners_w, self.is_limited * 1.0, self._bends_w(on_devices=True))
+        patterns_w = self._filled(corners_w, self.is_limited.astype(np.float64), self._bends_w(on_devices=True))
         patterns_w = np.vstack([lowest_w, self._filled(patterns_w, self.signs, self._bends_w(on_devices=False))])
         patterns_w = np.round(patterns_w[self.allows(patterns_w)], 6)
         patterns_w = patterns_w[np.lexsort(patterns_w.T)]

@@ -12,6 +12,23 @@ from .site import Floats, Indices, Mask
 Numbers = Floats | float
 Ranges = tuple[tuple[float, float], ...]
 
+SEARCH_GAP = 0.005  # In kWh at the highest price.
+_OPTIONS = {
+    "output_flag": False,
+    "simplex_strategy": 0,  # Primal after new columns, dual after new rows.
+    "dual_feasibility_tolerance": 1e-9,
+    # The costs of unmet wishes dwarf the bill, so only an absolute gap says anything about the bill.
+    "mip_rel_gap": 0.0,
+    "mip_abs_gap": SEARCH_GAP,
+    # With a few starts to choose, plain branching is done long before these searches pay off.
+    "mip_allow_restart": False,
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_run_rens": False,
+    "mip_heuristic_run_rins": False,
+    "mip_heuristic_run_root_reduced_cost": False,
+    "mip_pscost_minreliable": 0,
+}
+
 
 class UnsolvedError(Exception):
     """The solver gave no usable answer. It never leaves the planner, which falls back."""
@@ -37,10 +54,7 @@ class Program:
         self._deadline = deadline
         self._highspy: Any = import_module("highspy")  # Late: one car alone is planned without it.
         self._highs: Any = self._highspy.Highs()
-        # The costs of unmet wishes dwarf the bill, so only an absolute gap says anything about the bill.
-        options = {"output_flag": False, "mip_rel_gap": 0.0, "mip_abs_gap": 1e-3, "dual_feasibility_tolerance": 1e-9}
-        options["simplex_strategy"] = 0  # Primal after new columns, dual after new rows.
-        for name, value in options.items():
+        for name, value in _OPTIONS.items():
             self._highs.setOptionValue(name, value)
         self._whole: list[int] = []
         self.objective = 0.0

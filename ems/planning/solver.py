@@ -13,7 +13,7 @@ import numpy as np
 from .cheapest import highest_allowed_w
 from .device import Device
 from .patterns import Instant, Mix
-from .program import Program, Ranges, UnsolvedError
+from .program import SEARCH_GAP, Program, Ranges, UnsolvedError
 from .refinement import Refinement
 from .site import TOLERANCE_W, Floats, Indices, Mask, Run, Site, joined
 
@@ -60,7 +60,7 @@ class Solver:
             if best is None:
                 raise
             self.is_optimal = False
-        is_least = program.objective < least_cost + 1e-3
+        is_least = program.objective < least_cost + SEARCH_GAP
         self.is_optimal &= program.is_proven and (is_least or not (had_whole_numbers or self._is_crowded))
         return self._lay_out(*best)
 
@@ -122,7 +122,7 @@ class Solver:
         site, excesses = self._site, list[Indices]()
         for bound in site.bounds:
             weights = bound.sign * (
-                self._is_limited * 1.0 if bound.on_devices else np.tile(self._signs, (len(site), 1))
+                self._is_limited.astype(np.float64) if bound.on_devices else np.tile(self._signs, (len(site), 1))
             )
             room_w = bound.sign * (bound.limit_w - site.power_w(bound))
             most_kw = np.maximum(-room_w, 0) / 1000 if bound.binding else np.inf

@@ -57,6 +57,8 @@ class Limit(Model):
     def _is_possible(self) -> Self:
         if self.end is not None and self.end <= self.start:
             raise ValueError("end must come after start")
+        if not self.model_fields_set & {"max_w", "min_w", "max_feed_in_w"}:
+            raise ValueError("a limit needs max_w, min_w or max_feed_in_w")
         if self.scope == "site" and self.max_w is not None and (self.min_w or 0) > self.max_w:
             raise ValueError("min_w is above max_w")
         return self

@@ -10,8 +10,8 @@ from .series import DateOrder
 
 _MONTHS = ("jan", "feb", "mar mär mrz", "apr", "may mai", "jun", "jul", "aug", "sep", "oct okt", "nov", "dec dez")
 _MONTH_NUMBERS = {name: number for number, names in enumerate(_MONTHS, start=1) for name in names.split()}
-_ZONE_HOURS = {"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "mez": 1}
-_ZONE_HOURS |= {"cest": 2, "mesz": 2, "eet": 2, "eest": 3}
+_ZONES = ("z utc gmt wet", "west bst cet mez", "cest mesz eet", "eest")
+_ZONE_HOURS = {name: hours for hours, names in enumerate(_ZONES) for name in names.split()}
 _NO_VALUE = {"", "-", "--", "\u2013", "\u2014", "n/a", "n/e", "#n/a", "#nv", "na", "nan", "null", "none", "k.a."}
 
 _CLOCK = (

@@ -8,6 +8,7 @@ from typing import Annotated, Any, cast
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
 from ...base.errors import InputError
+from .generated import GENERATED_LABEL
 from .series import Entry, PriceSeries, ReadOptions, Unit, find_unit, to_slots
 from .slots import UtcTime
 
@@ -163,7 +164,8 @@ def read_json(text: str, options: ReadOptions) -> PriceSeries:
                 raise InputError(f"{name}: {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from error
             notes: list[str] = []
             slots = to_slots(reply.entries(options, notes), notes)
-            return PriceSeries(slots, name, notes, is_retail=model is _Tibber or top.get("is_retail") is True)
+            label = GENERATED_LABEL if top.get("format") == GENERATED_LABEL else name
+            return PriceSeries(slots, label, notes, is_retail=model is _Tibber or top.get("is_retail") is True)
     raise InputError("this JSON is none of the known price formats: aWATTar, Energy-Charts, Tibber or smgwkit")
 
 

@@ -70,7 +70,7 @@ def read_table(text: str) -> Table:
     if len(rows) > 2 * MAX_SLOTS:
         raise InputError(f"more than the limit of {2 * MAX_SLOTS:,} rows")
     first = next(index for index, row in enumerate(rows) if _is_data(row))
-    time_columns = [index for index, cell in enumerate(rows[first].cells) if is_time(cell) or is_clock(cell)]
+    time_columns = _time_columns(rows[first])
 
     above = [row.cells for row in rows[:first]]
     # Energy-Charts puts the units in a second row of headings, with nothing in its first cell.
@@ -115,9 +115,17 @@ def _rows(text: str, separator: str) -> Iterator[Row]:
         raise InputError(f"line {reader.line_num}: not valid CSV ({error})") from error
 
 
+def _time_columns(row: Row) -> list[int]:
+    """A plain number counts as a time only where the row spells none out: 45000 may be a day, or megawatts."""
+    times = [index for index, cell in enumerate(row.cells) if is_time(cell) or is_clock(cell)]
+    spelled = [index for index in times if not re.fullmatch(r"\d+([.,]\d+)?", row.cells[index])]
+    return spelled or [index for index in times if index < min(2, len(row.cells) - 1)]
+
+
 def _is_data(row: Row) -> bool:
-    has_time = any(is_time(cell) for cell in row.cells[:4])
-    values = [bare_number(cell) for cell in row.cells if not (is_time(cell) or is_clock(cell))]
+    times = _time_columns(row)
+    has_time = any(is_time(row.cells[index]) for index in times if index < 4)
+    values = [bare_number(cell) for index, cell in enumerate(row.cells) if index not in times]
     has_value = any(value is None or re.fullmatch(r"[-+.,\de]+", value) for value in values)
     is_caption = row.cells[0].endswith(":") or row.cells[0].startswith("#")
     return has_time and has_value and not is_caption

@@ -58,6 +58,11 @@ class QuotaTrader:
         self._stored_sales: tuple[Sale, ...] | None = None
         self._node = TradingNode(stored.node_id, config, stored.sales)
         self._reported: float | None = None
+        self._told: tuple[Period | None, int] = (None, 0)
+
+    @property
+    def is_buying(self) -> bool:
+        return bool(self._node.purchases)
 
     def limit_w(self, quota_w: float | None, command: str | None) -> float | None:
         """What the site may draw, given the quota of the grid command in force. Pass every quota through this."""
@@ -69,6 +74,9 @@ class QuotaTrader:
         if command is not None and quota_w is not None:
             period = Period(command, int(quota_w), int(until.timestamp()) if until else None)
             need = max(need, min(self._config.keep_w, period.quota_w))
+        if (period, need) == self._told:
+            return
+        self._told = (period, need)
         is_new = period != self._node.period
         self._node.update(period, need, self._now())
         if is_new and self._config.announce:

@@ -32,6 +32,8 @@ _HTTP_TIMEOUT_S = 10
 class AempAccess(ConfigModel):
     url: AnyHttpUrl
     token: Secret
+    trust: ConfigPath | None = None
+    """For https: certificates to trust in place of the system's, as PEM."""
 
     @field_validator("token")
     @classmethod
@@ -87,7 +89,11 @@ class GridControl(Service):
         self.last_error: str | None = None
         self._config = config
         self._clock = clock
-        self._tls = ssl.create_default_context()
+        try:
+            self._tls = ssl.create_default_context(cafile=config.aemp.trust)
+        except OSError as error:
+            raise InputError(f"{config.aemp.trust}: no PEM certificates can be read from it: {error}") from None
+        self._tls.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
         self._readings = readings or self._read_file
         if readings is None and config.measurements is None:
             raise InputError("the config needs `measurements`, the CSV file of meter values")
@@ -188,7 +194,7 @@ class GridControl(Service):
         except httpx.HTTPError as error:
             raise LinkError(f"the aEMP at {self._config.aemp.url.host} does not answer: {error}") from error
         if response.status_code in (401, 403):
-            raise InputError("the aEMP refuses the token; `aemp.token` must be the `web.token` of its config")
+            raise InputError("the aEMP refuses the token; `aemp.token` must be one of the `web.tokens` in its config")
         if not response.is_success:
             raise LinkError(f"the aEMP answers {method} {path} with {response.status_code}: {response.text[:200]}")
         try:

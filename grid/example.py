@@ -39,7 +39,7 @@ def write_example(folder: Path, now: datetime) -> list[Path]:
         "version": 1,
         "network": paths[0].name,
         "measurements": paths[1].name,
-        "aemp": {"url": "http://127.0.0.1:8080", "token": "the web.token of your aEMP"},
+        "aemp": {"url": "http://127.0.0.1:8080", "token": "one of the web.tokens of your aEMP"},
         "sites": {f"house-{index}": {"bus": net.bus.name[net.load.bus[index]]} for index in with_car},
     }
     for path, content in zip(paths, (network_json, "\n".join(lines) + "\n", dump_yaml(config)), strict=True):

@@ -1,0 +1,105 @@
+"""The loop against a real aEMP, with sites that report over MQTT."""
+
+from contextlib import AsyncExitStack
+from datetime import timedelta
+
+import pandapower
+import pytest
+
+from smgwkit.aemp import Aemp
+from smgwkit.grid import GridControl, GridControlConfig
+from smgwkit.link.clock import SimulatedClock
+from support.feeders import feeder, house_readings, solved, station_readings
+from support.fleets import TOKEN, WEB, Estate
+from support.wiring import START
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+BUSES = {"a": "a6", "b": "b6"}
+
+
+class Loop:
+    async def start(self, stack, folder):
+        self.stack, self.clock, self.wish_w, self.metered = stack, SimulatedClock(START), 11000, True
+        self.net, _ = feeder(rating_kva=35)
+        self.network_file = folder / "net.json"
+        pandapower.to_json(self.net, str(self.network_file))
+        estate = Estate(folder / "pki", dict.fromkeys(BUSES, ("t1", "north")))
+        config = estate.config(folder / "state", web=WEB, role="grid-operator", release_seconds=0)
+        self.aemp = await stack.enter_async_context(Aemp(config, self.clock))
+        self.sites = {name: await estate.connect(self.aemp.address, name, self.clock) for name in BUSES}
+        for site in self.sites.values():
+            stack.callback(site.session.channel.abort)
+        await self.clock.advance(1)
+
+    async def start_control(self, token=TOKEN):
+        config = GridControlConfig(
+            network=self.network_file,
+            aemp={"url": f"http://{self.aemp.web_address}", "token": token},
+            sites={name: {"bus": bus} for name, bus in BUSES.items()},
+            rules={"hold_s": 60},
+        )
+        self.draw()
+        await self.clock.advance(1)
+        self.control = await self.stack.enter_async_context(GridControl(config, self.clock, self.readings))
+        await self.clock.advance(1)
+
+    def draw(self):
+        quotas = {name: site.states[-1].max_w for name, site in self.sites.items()}
+        powers = {name: self.wish_w if quota is None else min(self.wish_w, quota) for name, quota in quotas.items()}
+        solved(self.net, {BUSES[name]: power_w for name, power_w in powers.items()})
+        for name, site in self.sites.items():
+            site.report(powers[name])
+
+    def readings(self, network, now):
+        live = station_readings(self.net, network, now) if self.metered else []
+        return house_readings(network, now - timedelta(days=1)) + live
+
+    async def minutes(self, count):
+        phases = ""
+        for _ in range(count):
+            self.draw()
+            await self.clock.advance(60)
+            phases += self.sites["a"].phase[0]
+        return phases
+
+
+@pytest.fixture
+async def loop(tmp_path):
+    async with AsyncExitStack() as stack:
+        loop = Loop()
+        await loop.start(stack, tmp_path)
+        yield loop
+
+
+async def test_an_overload_is_ended_through_the_aemp_with_one_command_a_phase(loop):
+    await loop.start_control()
+    assert loop.net.res_trafo.loading_percent[0] > 110
+    assert await loop.minutes(3) == "ryy"
+    assert 85 < loop.net.res_trafo.loading_percent[0] <= 90
+    assert len({site.states[-1].command for site in loop.sites.values()}) == 1
+    loop.wish_w = 0
+    assert await loop.minutes(2) == "yg"
+    assert len(await loop.aemp.commands()) == 3
+
+
+async def test_an_unobservable_feeder_keeps_the_phase_found_at_the_start(loop):
+    await loop.aemp.set_phase("red", max_w=4200)
+    loop.metered = False
+    await loop.start_control()
+    assert await loop.minutes(2) == "rr"
+    assert "unobservable" in loop.control.last_error
+    loop.metered = True
+    assert await loop.minutes(2) == "ry"
+
+
+async def test_an_operators_stricter_command_is_never_eased(loop):
+    await loop.start_control()
+    await loop.aemp.set_phase("red", sites=["b"], max_w=0)
+    assert await loop.minutes(3) == "ryy"
+    assert loop.sites["b"].states[-1].max_w == 0
+
+
+async def test_a_wrong_token_is_explained(loop):
+    await loop.start_control(token="another")
+    assert "refuses the token" in loop.control.last_error

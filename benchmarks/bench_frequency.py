@@ -4,6 +4,7 @@ The meter is simulated and its register changes at once. A real meter's own dela
 """
 
 import asyncio
+import logging
 import random
 import statistics
 import time
@@ -128,4 +129,5 @@ async def main():
 
 
 if __name__ == "__main__":
+    logging.disable(logging.WARNING)
     asyncio.run(main())

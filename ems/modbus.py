@@ -1,5 +1,6 @@
 """One Modbus device, over TCP or a serial line. This is the only module that touches pymodbus."""
 
+import asyncio
 import logging
 from collections.abc import AsyncGenerator
 from contextlib import asynccontextmanager
@@ -71,6 +72,10 @@ class ModbusDevice:
         except (ModbusException, OSError) as error:
             self.close()
             raise LinkError(f"{self._config.connection}: {str(error) or 'no answer'}") from error
+        finally:
+            # pymodbus waits with asyncio.wait_for, which in Python 3.11 drops a cancellation that meets the answer.
+            if (task := asyncio.current_task()) and task.cancelling():
+                raise asyncio.CancelledError
 
     def _new_client(self) -> "ModbusBaseClient":
         from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient

@@ -84,7 +84,10 @@ async def _receive_more(line: Line, buffer: bytearray, clock: Clock, pause_s: fl
 async def read_iec62056(
     connection: str, device_address: str | None, clock: Clock, *, baud_rate: int | None = None, pause_s: float = PAUSE_S
 ) -> iec62056.Readout:
-    """Take a data readout in mode A, B or C. A TCP line, or one with a fixed `baud_rate`, keeps its speed."""
+    """Take a data readout in mode A, B or C. With `baud_rate` the meter is asked to stay at that speed.
+
+    Without it the speed that the meter offers is accepted, and a serial port follows.
+    """
     request = iec62056.encode_request(device_address or "")
     async with open_line(connection, SerialFormat(baud_rate or 300, 7, "E"), clock) as line:
         await line.send(request)
@@ -93,8 +96,7 @@ async def read_iec62056(
             await _receive_more(line, buffer, clock, pause_s)
         speeds_up = line.is_serial and baud_rate is None
         if identification.mode == "C":
-            # Behind a converter the speed that the meter offers is the one at which it already talks.
-            await line.send(iec62056.encode_readout_choice(identification.speed_code))
+            await line.send(iec62056.encode_readout_choice(baud_rate or identification.baud_rate))
         if speeds_up and identification.mode != "A":
             await line.change_speed(identification.baud_rate)
         while (data_sets := iec62056.take_data_block(buffer)) is None:

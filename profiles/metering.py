@@ -41,6 +41,8 @@ class MeterProfile(Profile):
     """The identity that the meter must report. Leave it out to take any."""
     protocol: MeterProtocol
     tcp: Address | None = None
+    converter_baud: int | None = Field(default=None, ge=300, le=19200)
+    """IEC 62056-21 over `tcp`: the converter's fixed speed, if the meter offers a higher one."""
     serial: SerialLine | None = None
     primary_address: int | None = Field(default=None, ge=0, le=254)
     """M-Bus only: 0 to 250, or 254 for the only meter on a line."""

@@ -95,8 +95,11 @@ def encode_request(device_address: str) -> bytes:
     return f"/?{device_address}!\r\n".encode()
 
 
-def encode_readout_choice(speed_code: str) -> bytes:
-    return _ACK + f"0{speed_code}0\r\n".encode()
+def encode_readout_choice(baud_rate: int) -> bytes:
+    speeds = [300 << code for code in range(7)]
+    if baud_rate not in speeds:
+        raise InputError(f"IEC 62056-21 has no code for {baud_rate} baud; it has {', '.join(map(str, speeds))}")
+    return _ACK + f"0{speeds.index(baud_rate)}0\r\n".encode()
 
 
 def encode_data_block(data_sets: Iterable[DataSet]) -> bytes:

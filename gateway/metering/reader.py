@@ -74,7 +74,8 @@ class MeterReader:
         return result
 
     async def _ask(self, profile: MeterProfile, connection: str) -> Telegram | Readout:
-        baud_rate, pause_s = profile.serial and profile.serial.baud, profile.timeout_seconds
+        baud_rate = profile.serial.baud if profile.serial else profile.converter_baud
+        pause_s = profile.timeout_seconds
         primary = None if profile.primary_address is None else str(profile.primary_address)
         try:
             async with self._clock.timeout(_LONGEST_READOUT_S):

@@ -110,6 +110,20 @@ async def test_only_a_sound_low_reading_sheds(clock, fault):
             assert await clock.advance(2, until=lambda: held["a"])
 
 
+async def test_it_stops_at_whatever_point_of_an_exchange_it_is_cancelled(clock):
+    async with FrequencyMeter(clock) as meter:
+        config = FrequencyResponseConfig(
+            meter={"connection": str(meter.address)}, loads=[{"group": "I", "device": "a"}]
+        )
+        for turns in range(25):
+            task = asyncio.create_task(FrequencyResponse(config, clock, hold_device=lambda *_: None).run())
+            for _ in range(turns):
+                await asyncio.sleep(0)
+            task.cancel()
+            await clock.settle()
+            assert task.cancelled(), turns
+
+
 async def test_reading_from_the_server_of_pymodbus(clock):
     address = free_address()
     device = SimDevice(7, simdata=[SimData(300, values=4925, datatype=DataType.UINT16)])

@@ -55,6 +55,7 @@ def test_modes(code, mode, baud_rate):
 
 
 def test_what_we_send():
+    assert [iec62056.encode_readout_choice(rate) for rate in (300, 9600)] == [b"\x06000\r\n", b"\x06050\r\n"]
     assert iec62056.encode_request("12") == b"/?12!\r\n"
     assert iec62056.encode_data_block([DataSet("1.8.0", "1.5", "kWh")]) == block("1.8.0(1.5*kWh)\r\n")
 

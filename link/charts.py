@@ -39,7 +39,7 @@ CHART_CSS = """
 .chart-marker{stroke:currentColor;stroke-dasharray:2 3}
 .chart-blue{--c:#2f7ed8}.chart-orange{--c:#e07514}.chart-green{--c:#2a9d55}.chart-purple{--c:#9a63d6}
 .chart-red{--c:#e0443e}.chart-teal{--c:#12a0a8}.chart-yellow{--c:#dbaf00}.chart-grey{--c:#868c96}
-@container (max-width:520px){.chart-minor{display:none}}
+@container (max-width:520px){.chart-minor{display:none}.chart-head b{flex-basis:100%}}
 """
 
 _PAGE_CSS = """
@@ -114,9 +114,11 @@ def render_chart(
 
     parts = [f"<figcaption>{escape(title)}</figcaption>"] if title else []
     parts += [_panel(panel, axis, backdrop, language) for panel in panels]
+    # A narrow screen shows every other label, and among them the first date.
+    first_kept = next((index for index, (_, text) in enumerate(ticks) if ":" not in text), 0)
     labels = "".join(
         f'<text x="{axis.share(x):.2%}" y="16" text-anchor="middle" class="{"chart-minor" * (index % 2)}">{text}</text>'
-        for index, (x, text) in enumerate(ticks)
+        for index, (x, text) in enumerate(ticks, start=first_kept)
     )
     if x_label is None:
         x_label = {"en": "Berlin time", "de": "Berliner Zeit"}[language] if is_time else ""

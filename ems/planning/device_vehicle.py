@@ -1,7 +1,7 @@
 """A car that needs an amount of energy before it leaves."""
 
 from collections.abc import Sequence
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Annotated, Literal, Self
 
 import numpy as np
@@ -74,7 +74,12 @@ class Vehicle(Device):
         return self.departure
 
     def moments(self, now: datetime) -> list[datetime]:
-        return [self.arrival or now, self.departure]
+        start = max(now, self.arrival or now)
+        if self.takes_part or not self.max_w:
+            return [start, self.departure]
+        # Within an interval the solver cannot tell early from late, so a car in a hurry needs short ones.
+        step = timedelta(hours=min(self.drawn_kwh * 1000 / self.max_w, 24) / 4)
+        return [self.departure, *(min(start + step * count, self.departure) for count in range(25))]
 
     def is_running(self) -> bool:
         return self.charging
@@ -85,7 +90,7 @@ class Vehicle(Device):
         # Ties go to earlier times, the more so the more urgent the car: then cars charge in turn, not in shreds.
         urgency = 1 / (1 + max(0, site.seconds(self.departure)) / site.edges_s[-1]) + 0.3 / (1 + program.consumers)
         program.consumers += 1
-        cost = urgency * TIE_COST * lateness if self.takes_part else WISH_COST / 10 * lateness
+        cost = urgency * lateness * (TIE_COST if self.takes_part else WISH_COST / 20)
         power_kw = program.add_columns(len(site), cost=cost * site.hours, upper=upper_w / 1000)
         # Each further part of a shortfall costs a trifle more, which spreads it over the cars.
         shortfall_cost = WISH_COST * self.efficiency + 2 * TIE_COST * np.arange(_FAIRNESS_STEPS, dtype=np.float64)

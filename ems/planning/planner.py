@@ -54,7 +54,7 @@ def _steer(site: Site, devices: Sequence[Device], deadline: float) -> Schedule:
     except UnsolvedError as error:
         note = f"The devices were planned one after another, because {error}. A better plan may exist."
         return Schedule(_one_after_another(site, devices, by_price=True), "fallback", note=note)
-    return Schedule(_with_fewer_starts(site, devices, all_runs, deadline), "solver", solver.is_optimal)
+    return Schedule(_tidied(site, devices, all_runs, deadline), "solver", solver.is_optimal)
 
 
 def uncontrolled_schedule(site: Site, devices: Sequence[Device]) -> Schedule:
@@ -78,27 +78,27 @@ def loaded_with(site: Site, devices: Sequence[Device], all_runs: Sequence[list[R
     return site
 
 
-def _with_fewer_starts(
-    site: Site, devices: Sequence[Device], all_runs: list[list[Run]], deadline: float
-) -> list[list[Run]]:
-    """Let each device plan again around the others, and keep what starts less often at no higher cost."""
+def _tidied(site: Site, devices: Sequence[Device], all_runs: list[list[Run]], deadline: float) -> list[list[Run]]:
+    """Let each device plan again around the others. At no higher cost, keep what starts less often or ends sooner."""
 
     def cost(loaded: Site) -> float:
         nothing = np.zeros(len(loaded))
         return float(loaded.cost_per_hour(nothing, nothing) @ loaded.hours)
 
-    for index, device in enumerate(devices):
-        old, running = all_runs[index], device.is_running()
-        if count_starts(old, running=running) <= (not running) or time.monotonic() > deadline:
+    def rank(device: Device, runs: list[Run]) -> tuple[int, float, int]:
+        starts = count_starts(runs, running=device.is_running()) if device.takes_part else 0
+        return starts, round(runs[-1].end_s), len(runs)
+
+    for index, device in sorted(enumerate(devices), key=lambda pair: pair[1].takes_part):
+        if not (old := all_runs[index]) or time.monotonic() > deadline:
             continue
         others = loaded_with(site, devices, [*all_runs[:index], [], *all_runs[index + 1 :]])
         new = device.planned_alone(others)
-        if (
-            new is not None
-            and count_starts(new, running=running) < count_starts(old, running=running)
-            and total_kwh(new) >= total_kwh(old) - 1e-6
-            and cost(device.placed_on(others, new)) <= cost(device.placed_on(others, old)) + 1e-6
-        ):
+        if not new or rank(device, new) >= rank(device, old) or total_kwh(new) < total_kwh(old) - 1e-6:
+            continue
+        # A device that does not take part pays any price to be early, but it must not cost a limit.
+        allowance = 2 * total_kwh(old) if not device.takes_part else 0
+        if cost(device.placed_on(others, new)) <= cost(device.placed_on(others, old)) + allowance + 1e-6:
             all_runs[index] = new
     return all_runs
 

@@ -170,7 +170,7 @@ class Solver:
         was_on = np.array([self._devices[owner].is_running() for owner in self._owners])
         cuts_s, patterns_w = [0.0], list[Floats]()
         for at, mean_w in enumerate(means_w):
-            next_on = means_w[min(at + 1, len(means_w) - 1)] > TOLERANCE_W
+            next_on = (means_w[at + 1 : at + 2] > TOLERANCE_W).any(axis=0)
             mix = mixes.get(at, [(1.0, mean_w)])
             for share, pattern_w in _calmest_order(mix, was_on, next_on):
                 cuts_s.append(min(cuts_s[-1] + share * (edges_s[at + 1] - edges_s[at]), edges_s[at + 1]))
@@ -190,7 +190,8 @@ def _calmest_order(mix: Mix, was_on: Mask, next_on: Mask) -> Mix:
         is_on = np.array([pattern_w > TOLERANCE_W for _, pattern_w in rest])
         # Switch as little as possible now, and keep for last whatever runs on into the next interval.
         switches = (is_on != was_on).sum(axis=1) + 0.6 * (is_on & next_on).sum(axis=1)
-        best = int(np.argmin(switches))
+        # A pause comes last, unless it lets a device start once for this interval and the next.
+        best = int(np.argmin(switches + len(was_on) * ~is_on.any(axis=1) * (not (is_on & next_on).any())))
         ordered.append(rest.pop(best))
         was_on = is_on[best]
     return ordered + rest

@@ -1,5 +1,5 @@
 import json
-from datetime import UTC, datetime
+from datetime import datetime
 
 import pytest
 from hypothesis import given
@@ -104,6 +104,15 @@ def test_a_car_that_does_not_take_part_goes_first():
     assert [in_hours(each) for each in answer.vehicles] == [[(1, 2, 11000)], [(0, 1, 11000)]]
 
 
+@pytest.mark.parametrize("takes_part", [True, False])
+@pytest.mark.parametrize(("limit_w", "last_end_h"), [(30000, 5), (11000, 10)])
+def test_without_prices_cars_charge_as_early_as_they_can(takes_part, limit_w, last_end_h):
+    cars = [car(55, 168, name, takes_part=takes_part) for name in "ab"]
+    answer = plan(request([], *cars, limits=[limit(0, 168, limit_w)]))
+    assert max(in_hours(each)[-1][1] for each in answer.vehicles) == last_end_h
+    assert [each.starts for each in answer.vehicles] == [1, 1]
+
+
 def test_a_dozen_cars_keep_a_limit_that_no_number_of_them_fills():
     cars = [car(20 + index, 6, str(index)) for index in range(12)]
     asked = request(SIX_HOURS, *cars, limits=[limit(0, 6, 57000)])
@@ -203,15 +212,7 @@ def test_the_command_names_what_is_wrong_with_a_request(smgwkit, tmp_path, chang
     assert complaint in outcome.err
 
 
-@given(
-    st.lists(
-        st.datetimes(datetime(2025, 5, 11), datetime(2025, 5, 12), timezones=st.just(UTC)),
-        min_size=6,
-        max_size=6,
-        unique=True,
-    ),
-    st.floats(0, 90),
-)
+@given(st.lists(st.floats(0, 24).map(at), min_size=6, max_size=6, unique=True), st.floats(0, 90))
 def test_any_times_give_a_valid_plan(times, energy_kwh):
     edges = sorted(times)
     slots = [PriceSlot(start=edges[i], end=edges[i + 1], eur_per_kwh=[0.3, 0.1, 0.2, -0.1, 0.2][i]) for i in range(5)]

@@ -62,7 +62,8 @@ SAME_TWO_HOURS = {
     ),
     "Energy-Charts CSV": "Datum (MESZ),Last,Day Ahead Auktion (DE-LU)\n,Leistung (MW),Preis (EUR/MWh)\n"
     "2025-05-11T00:00+02:00,40000,1234.5\n2025-05-11T01:00+02:00,40000,-5\n",
-    "a German spreadsheet": "Meine Preise;\n;\nZeit;Preis (ct/kWh)\n11.05.25 00:00;123,45\n11.5.25 1:00;\u22120,5\nSumme;123\n",
+    "a German spreadsheet": "Meine Preise;\n;\nZeit;Preis (ct/kWh)\n"
+    "11.05.25 00:00;123,45\n11.5.25 1:00;\u22120,5\nSumme;123\n",
     "quoted decimal commas": 'time,€/kWh\n2025-05-11 00:00,"1,2345 €"\n2025-05-11 01:00,"-0,005 €"\n',
     "no headings, newest first": "2025-05-11 01:00\t-0.005\n2025-05-11 00:00\t1.2345\n",
     "a separator line": "sep=;\nstart;eur_per_mwh\n45788;1234,5\n45788,0416666667;-5\n",

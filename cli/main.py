@@ -1,5 +1,6 @@
 """The entry point. It imports only the command that was asked for, and turns errors into exit codes."""
 
+import io
 import sys
 from importlib import import_module
 
@@ -63,6 +64,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
+    if isinstance(sys.stdout, io.TextIOWrapper):  # A name with an umlaut must not end a command on an ASCII terminal.
+        sys.stdout.reconfigure(errors="backslashreplace")
     words = [argument for argument in arguments if not argument.startswith("-")]
     try:
         build_app(words[:1])(arguments, prog_name="smgwkit")

@@ -18,6 +18,9 @@ def _file_beside_config(dialect: str, info: ValidationInfo) -> str:
     return str(folder / dialect) if folder and Path(dialect).suffix.lower() in SYNTAXES else dialect
 
 
+DialectName = Annotated[str, AfterValidator(_file_beside_config)]
+
+
 class GatewayConfig(TlsConfig, TrustConfig):
     version: Literal[1] = 1
     keys: ConfigPath
@@ -27,7 +30,7 @@ class GatewayConfig(TlsConfig, TrustConfig):
     profiles: ConfigPath
     """A file or folder of profiles. It is applied at the first start, and again at a start after it has changed."""
     state: ConfigPath = Field(default=Path("gateway-state"), validate_default=True)
-    dialect: Annotated[str, AfterValidator(_file_beside_config)] | None = None
+    dialect: DialectName | None = None
     """The vendor dialect to emulate: a name from `smgwkit profiles dialects`, or a file."""
     socks: Address | None = Address("127.0.0.1", 1080)
     """Where a CLS asks for an HKS3 tunnel."""

@@ -2,6 +2,7 @@
 
 import asyncio
 from collections import defaultdict
+from collections.abc import Callable
 
 from cryptography import x509
 
@@ -17,7 +18,7 @@ from ..profiles.dialect import Dialect
 from ..profiles.models import HanScenario, Opening, TunnelProfiles
 from ..wire.engine import Engine
 from ..wire.socks import SocksServer
-from ..wire.socks_frames import Reply
+from ..wire.socks_frames import Deviations, Reply
 from .config import GatewayConfig
 from .dialler import Dialler
 from .keys import Keys
@@ -40,6 +41,9 @@ class HanServer(Service):
     ) -> None:
         super().__init__()
         self.listeners: dict[Opening, Listener] = {}
+        # For the lab's faults: each may change how one SOCKS connection is answered.
+        self.deviate: list[Callable[[Deviations], Deviations]] = []
+        self.force_reply: list[Callable[[], Reply | None]] = []
         self._config = config
         self._dialect = dialect
         self._store = store
@@ -81,7 +85,10 @@ class HanServer(Service):
         return self._keys.han.server(self._check_cls)
 
     def _socks_engine(self) -> Engine:
-        return SocksServer(self._keys.han.server(self._check_cls), deviations_of(self._dialect.socks))
+        deviations = deviations_of(self._dialect.socks)
+        for deviate in list(self.deviate):
+            deviations = deviate(deviations)
+        return SocksServer(self._keys.han.server(self._check_cls), deviations)
 
     def _check_cls(self, chain: list[x509.Certificate]) -> None:
         if chain[0] not in self._by_cls:
@@ -89,6 +96,10 @@ class HanServer(Service):
         check_dates(chain[0], self._clock)
 
     async def _serve(self, han: Channel) -> None:
+        for force_reply in list(self.force_reply):
+            if reply := force_reply():
+                self._reply(han, reply)
+                return
         try:
             profiles = self._tunnels.check_allowed(self._find_profiles(han))
             wan = await self._dial_while_wanted(profiles, han)

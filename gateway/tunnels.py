@@ -1,5 +1,8 @@
 """The open tunnels: admitting them by priority, relaying, and ending them as their profiles say."""
 
+from collections.abc import Callable
+from datetime import datetime
+
 from ..base.errors import RefusedError
 from ..link.channel import Channel
 from ..link.clock import Clock
@@ -20,6 +23,7 @@ class Tunnel:
         self.wan = wan
         self.opened_at = clock.now()
         self.lifetime = Lifetime((han, wan), profiles.profiles, clock, self.close)
+        self.closed_at: datetime | None = None
         self._reason: str | None = None
 
     def close(self, reason: str) -> None:
@@ -60,6 +64,8 @@ def ends_of(profiles: TunnelProfiles) -> object:
 class TunnelTable(Service):
     def __init__(self, store: ProfileStore, keys: Keys, logbook: Logbook, clock: Clock, max_tunnels: int) -> None:
         super().__init__()
+        # Each is called when a tunnel has opened, and again when it has closed.
+        self.observers: list[Callable[[Tunnel], object]] = []
         self._store = store
         self._keys = keys
         self._logbook = logbook
@@ -119,6 +125,7 @@ class TunnelTable(Service):
 
     def _remove(self, tunnel: Tunnel) -> None:
         del self._open[tunnel]
+        tunnel.closed_at = self._clock.now()
         self._record(tunnel, f"closed: {tunnel.end_reason}")
 
     def _record(self, tunnel: Tunnel, what: str) -> None:
@@ -128,3 +135,5 @@ class TunnelTable(Service):
         self._logbook.consumer(
             tunnel.profiles.consumer_id, "tunnel", message, level, subject=proxy.cls_id, destination=proxy.emt_id
         )
+        for observer in self.observers:
+            observer(tunnel)

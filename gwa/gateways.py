@@ -62,7 +62,7 @@ class Gateways(Service):
         end = EmtEndConfig(
             listen=config.management, certificate=config.keys / "tls.crt", key=config.keys / "tls.key", **shared
         )
-        self.end = EmtEnd(end, self._attend, clock, admit=self._admit, name="the GWA")
+        self.end = EmtEnd(end, self._attend, clock, admit=self._admit, name="the GWA", takes_quality_seals=True)
 
     async def start(self) -> None:
         await self.add(self.end)

@@ -59,6 +59,11 @@ class Channel(asyncio.Protocol):
         return self.tls.peer_chain[0]
 
     @property
+    def socket(self) -> "socket.socket | None":
+        is_open = self._transport and not self._transport.is_closing()
+        return self._transport.get_extra_info("socket") if self._transport and is_open else None
+
+    @property
     def unsent_bytes(self) -> int:
         return self._transport.get_write_buffer_size() if self._transport else 0
 
@@ -177,8 +182,8 @@ class Channel(asyncio.Protocol):
 
     def keep_alive(self) -> None:
         """Have the kernel probe a silent connection."""
-        if self._transport:
-            self._transport.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        if sock := self.socket:
+            sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
 
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         self._transport = cast(asyncio.Transport, transport)

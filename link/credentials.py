@@ -89,9 +89,9 @@ def check_pinned(
     certificate: x509.Certificate, pinned: Collection[x509.Certificate], clock: Clock, pinned_by: str
 ) -> None:
     """Direct trust, as in the HAN: this very certificate, within its dates."""
+    check_dates(certificate, clock)
     if certificate not in pinned:
         raise RefusedError(f"{describe(certificate)} is not the certificate that {pinned_by} names")
-    check_dates(certificate, clock)
 
 
 def check_dates(certificate: x509.Certificate, clock: Clock) -> None:
@@ -107,8 +107,9 @@ def check_dates(certificate: x509.Certificate, clock: Clock) -> None:
 class Trust(Service):
     """Checks chain, role and revocation for each connection, and ends those whose certificate is revoked later."""
 
-    def __init__(self, config: TrustConfig, clock: Clock) -> None:
+    def __init__(self, config: TrustConfig, clock: Clock, *, takes_quality_seals: bool = False) -> None:
         super().__init__()
+        self._takes_seals = takes_quality_seals
         self.store = TrustStore(config.trust, config.crl)
         self._recheck_s = config.recheck_seconds
         self._clock = clock
@@ -120,7 +121,7 @@ class Trust(Service):
 
     def verify(self, chain: list[x509.Certificate], role: str | None, use: str = "tls") -> None:
         self._changed |= self.store.refresh()
-        self.store.verify(chain, self._clock.now(), role=role, use=use)
+        self.store.verify(chain, self._clock.now(), role=role, use=use, allow_quality_seal=self._takes_seals)
 
     def guard(self, channel: Channel) -> None:
         """Close `channel` if its peer's certificate, or its issuer, loses our trust."""

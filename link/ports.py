@@ -17,19 +17,26 @@ def free_address(host: str = "127.0.0.1") -> Address:
     """An address on `host` that is free for TCP and UDP, and that this process has not been given lately."""
     if len(_given) > len(_PORTS) // 2:
         _given.clear()
-    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     for _ in range(1000):
-        port = _random.choice(_PORTS)
-        if port in _given:
-            continue
-        try:
-            with socket.socket(family) as stream, socket.socket(family, socket.SOCK_DGRAM) as datagrams:
-                stream.bind((host, port))
-                datagrams.bind((host, port))
-        except OSError as error:
-            if error.errno == errno.EADDRINUSE:
-                continue
-            raise LinkError(f"cannot listen on {host}: {error.strerror}; is it an address of this machine?") from error
-        _given.add(port)
-        return Address(host, port)
+        address = Address(host, _random.choice(_PORTS))
+        if address.port not in _given and is_free(address):
+            return address
     raise LinkError(f"found no free port on {host}")
+
+
+def is_free(address: Address) -> bool:
+    """Whether a server could listen there. If so, `free_address` will not give the port to another."""
+    family = socket.AF_INET6 if ":" in address.host else socket.AF_INET
+    try:
+        with socket.socket(family) as stream, socket.socket(family, socket.SOCK_DGRAM) as datagrams:
+            stream.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)  # As servers do, for a quick restart.
+            stream.bind((address.host, address.port))
+            datagrams.bind((address.host, address.port))
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            return False
+        raise LinkError(
+            f"cannot listen on {address.host}: {error.strerror}; is it an address of this machine?"
+        ) from error
+    _given.add(address.port)
+    return True

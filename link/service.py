@@ -40,8 +40,12 @@ class Service:
 
     async def add(self, part: S) -> S:
         """Start a part whose life and failure are this service's."""
+        return await self.cleanup.enter_async_context(self.adopt(part))
+
+    def adopt(self, part: S) -> S:
+        """Fail when `part` does, but leave its start and stop to the caller."""
         part._owner = self
-        return await self.cleanup.enter_async_context(part)
+        return part
 
     def spawn(self, work: Coroutine[Any, Any, T]) -> asyncio.Task[T]:
         """Run in the background. An exception that escapes is a bug, and fails the whole service."""

@@ -207,10 +207,11 @@ class EmtEnd(Service):
         *,
         admit: Callable[[x509.Certificate], object] | None = None,
         name: str = "the aEMP",
+        takes_quality_seals: bool = False,
     ) -> None:
         super().__init__()
         self.credentials = Credentials(config.certificate, config.key, config)
-        self.trust = Trust(config, clock)
+        self.trust = Trust(config, clock, takes_quality_seals=takes_quality_seals)
         self._handle = handle
         self._admit = admit
         self.listener = Listener(

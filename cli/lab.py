@@ -1,0 +1,77 @@
+"""`smgwkit lab`."""
+
+from enum import StrEnum
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from .output import Format, FormatOption, print_json, say
+
+app = typer.Typer(rich_markup_mode=None)
+
+
+class External(StrEnum):
+    CLS = "cls"
+    AEMP = "aemp"
+
+
+@app.command()
+def up(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if missing. Its PKI and ports are reused.")],
+    hks: Annotated[int, typer.Option(min=3, max=5, help="The scenario.")] = 3,
+    external: Annotated[
+        list[External] | None, typer.Option(case_sensitive=False, help="Leave out a part that you bring. Repeat it.")
+    ] = None,
+    dialect: Annotated[str | None, typer.Option(help="The vendor dialect for the gateway: a name or a file.")] = None,
+    prices: Annotated[Path | None, typer.Option(help="A price file, in place of generated prices.")] = None,
+    listen: Annotated[
+        str, typer.Option(metavar="IP", help="This machine's address in the LAN, for a physical device.")
+    ] = "127.0.0.1",
+    device: Annotated[
+        str | None, typer.Option(metavar="IP", help="Where the gateway dials your part, if that is another machine.")
+    ] = None,
+    trace: Annotated[
+        bool, typer.Option("--trace", help="Write a decoded trace, and the TLS keys for Wireshark, into DIR.")
+    ] = False,
+) -> None:
+    """Run a lab in real time, on free ports, until it is interrupted."""
+    say(f"Starting a lab in {folder} ...")
+    from ..lab import Lab, LabSpec
+    from ..lab.welcome import describe_lab
+    from ..link.service import run_process
+
+    spec = LabSpec.single(
+        hks,
+        external_cls=External.CLS in (external or ()),
+        external_aemp=External.AEMP in (external or ()),
+        site={"dialect": dialect},
+        prices=prices,
+        host=listen,
+        external_host=device,
+        web=True,
+    )
+
+    def ready(lab: Lab) -> None:
+        lab.plug_in_soon()
+        print(describe_lab(lab), flush=True)
+
+    run_process(lambda: Lab(folder, spec, debugging=trace), ready)
+
+
+@app.command()
+def connect(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The folder of a running lab.")],
+    form: FormatOption = Format.TEXT,
+) -> None:
+    """Ask the running lab's GWA for an HKS4 tunnel."""
+    import asyncio
+
+    from ..lab.connect import request_lab_tunnel
+    from ..link.clock import Clock
+
+    grant = asyncio.run(request_lab_tunnel(folder, Clock()))
+    if form is Format.JSON:
+        print_json(grant.model_dump(mode="json"))
+    else:
+        print(f"The tunnel {grant.proxy_id} is open, until {grant.expires_at.isoformat(timespec='seconds')} at most.")

@@ -1,0 +1,160 @@
+"""A whole infrastructure in one process: PKI, GWA, gateways, EMSs with wallboxes, and aEMPs, on real sockets."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from ..aemp import Aemp, AempConfig
+from ..base.config import load_config
+from ..base.errors import InputError
+from ..ems import Ems, EmsConfig
+from ..gateway import Gateway, GatewayConfig
+from ..gwa import Gwa, GwaConfig, Operator
+from ..link.clock import Clock, SimulatedClock
+from ..link.management import TunnelGrant
+from ..link.service import Service
+from .blueprint import AempPlan, Blueprint, SitePlan
+from .configs import Configs
+from .connect import request_lab_tunnel
+from .devices.keba import KebaSimulator
+from .folder import LabFolder
+from .part import Part
+from .relay import Relay
+from .spec import LabSpec, Replaceable
+
+S = TypeVar("S", bound=Service)
+
+_WALLBOX_READY_S = 8
+
+
+@dataclass
+class Site:
+    plan: SitePlan
+    gateway: Part[Gateway]
+    ems: Part[Ems]
+    wallbox: KebaSimulator
+    relays: list[Relay]
+
+    @property
+    def name(self) -> str:
+        return self.plan.name
+
+
+class Lab(Service):
+    """Use it with `async with`. It runs from config files in `folder`, and writes lab.json there once it is ready.
+
+    `debugging` has each gateway write a decoded trace and a key log.
+    """
+
+    def __init__(
+        self, folder: Path, spec: LabSpec | None = None, clock: Clock | None = None, *, debugging: bool = False
+    ) -> None:
+        super().__init__()
+        self.folder = Path(folder).absolute()
+        self.spec = spec or LabSpec()
+        self.clock = clock or Clock()
+        self.sites: dict[str, Site] = {}
+        self.aemps: dict[str, Part[Aemp]] = {}
+        self.manifest: dict[str, Any] = {}
+        self._debugging = debugging
+
+    async def start(self) -> None:
+        await self.prepare(with_detours=False, with_tunnel_profiles=True)
+        await self.start_parts()
+
+    async def prepare(self, *, with_detours: bool, with_tunnel_profiles: bool) -> None:
+        """Write every file, and make the parts without starting them."""
+        simulated = isinstance(self.clock, SimulatedClock)
+        if simulated and self.spec.has_own_programs:
+            raise InputError("your own programs run in real time, not on a simulated clock")
+        self.files = LabFolder(self.folder)
+        self.cleanup.callback(self.files.close)
+        self.blueprint = Blueprint(self.files, self.spec, self.clock.now(), with_detours=with_detours)
+        self._configs = Configs(self.blueprint, simulated=simulated, debugging=self._debugging)
+        self._configs.write_all(with_tunnel_profiles=with_tunnel_profiles)
+        self.operator = Operator(load_config(self.folder / "gwa.yaml", GwaConfig), self.clock)
+        self.gwa = self._part("gwa", self.folder / "gwa.yaml", _make_gwa, self.spec.gwa)
+        self.aemps = {plan.spec.name: self._aemp_part(plan) for plan in self.blueprint.aemps}
+        self.sites = {plan.name: await self._site(plan) for plan in self.blueprint.sites}
+
+    async def start_parts(self) -> None:
+        """Servers come before their clients, so that no first attempt fails. A user's program comes last."""
+        listening = [site.ems for site in self.sites.values() if site.plan.hks != 3]
+        dialling = [site.ems for site in self.sites.values() if site.plan.hks == 3]
+        gateways = [site.gateway for site in self.sites.values()]
+        aemps = list(self.aemps.values())
+        asks_for_tunnels = any(site.plan.hks == 4 for site in self.sites.values())
+        middle = [*gateways, *aemps] if asks_for_tunnels else [*aemps, *gateways]
+        parts: list[Part[Any]] = [self.gwa, *listening, *middle, *dialling]
+        for part in sorted(parts, key=lambda part: bool(part.program)):
+            if part.program and not self.manifest:
+                self.manifest = self._configs.write_manifest()
+            self.cleanup.push_async_callback(part.stop)
+            await part.start()
+        self.manifest = self.manifest or self._configs.write_manifest()
+
+    @property
+    def site(self) -> Site:
+        """The first site, which lab.json describes."""
+        return next(iter(self.sites.values()))
+
+    @property
+    def aemp(self) -> Aemp:
+        """The first aEMP."""
+        return next(iter(self.aemps.values())).service
+
+    @property
+    def ems(self) -> Ems:
+        return self.site.ems.service
+
+    @property
+    def gateway(self) -> Gateway:
+        return self.site.gateway.service
+
+    @property
+    def wallbox(self) -> KebaSimulator:
+        return self.site.wallbox
+
+    def plug_in_soon(self) -> None:
+        """Bring a car, once the EMS has had time to tell the wallbox not to charge unasked."""
+        self.cleanup.callback(self.clock.call_later(_WALLBOX_READY_S, self.wallbox.plug_in).cancel)
+
+    async def connect(self) -> TunnelGrant:
+        """Ask the GWA, as the aEMP, for an HKS4 tunnel."""
+        return await request_lab_tunnel(self.folder, self.clock)
+
+    def _part(self, name: str, config: Path, make: Callable[[Path, Clock], S], spec: Replaceable) -> Part[S]:
+        return Part(name, config, make, spec.program, self, self.folder, self.clock)
+
+    def _aemp_part(self, plan: AempPlan) -> Part[Aemp]:
+        return self._part(plan.spec.name, self.folder / f"{plan.spec.name}.yaml", _make_aemp, plan.spec)
+
+    async def _site(self, plan: SitePlan) -> Site:
+        rng = random.Random(f"{self.spec.seed}/{plan.name}")
+
+        def make_ems(config: Path, clock: Clock) -> Ems:
+            return Ems(load_config(config, EmsConfig), clock, rng=rng)
+
+        wallbox = KebaSimulator(self.clock, address=plan.addresses["wallbox"], reply_port=plan.addresses["keba"].port)
+        relays = [Relay(each, self.clock, carries_socks=each.leg == "han" and plan.hks == 3) for each in plan.detours]
+        return Site(
+            plan,
+            self._part(f"{plan.name}/gateway", plan.folder / "gateway.yaml", _make_gateway, plan.spec.gateway),
+            self._part(f"{plan.name}/ems", plan.folder / "ems.yaml", make_ems, plan.spec.ems),
+            await self.add(wallbox),
+            [await self.add(relay) for relay in relays],
+        )
+
+
+def _make_gwa(config: Path, clock: Clock) -> Gwa:
+    return Gwa(load_config(config, GwaConfig), clock)
+
+
+def _make_gateway(config: Path, clock: Clock) -> Gateway:
+    return Gateway(load_config(config, GatewayConfig), clock)
+
+
+def _make_aemp(config: Path, clock: Clock) -> Aemp:
+    return Aemp(load_config(config, AempConfig), clock)

@@ -1,0 +1,125 @@
+"""What a lab consists of: its sites, its aEMPs and its prices."""
+
+import ipaddress
+from collections import Counter
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from ..aemp.config import Role
+from ..base.config import ConfigModel, ConfigPath, validate_document
+from ..base.documents import Document
+from ..gateway.config import DialectName
+from ..link.tunnel import Hks
+from ..profiles.dialect import SocksDialect
+from ..wire.prices.tariff import Tariff
+
+MAX_SITES = 1000
+
+
+def as_list(value: object) -> object:
+    return value if isinstance(value, list | tuple) else [value]  # pyright: ignore[reportUnknownVariableType]
+
+
+def _one_ip_address(text: str) -> str:
+    address = ipaddress.ip_address(text)
+    if address.is_unspecified:
+        raise ValueError("name one address, since it goes into profiles and lab.json")
+    return str(address)
+
+
+Name = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,31}$")]
+IpAddress = Annotated[str, AfterValidator(_one_ip_address)]
+Command = Annotated[tuple[str, ...], Field(min_length=1)]
+# `external` leaves a part out for the user to start. A command is started in its place.
+OwnProgram = Literal["external"] | Command
+
+
+class Replaceable(ConfigModel):
+    program: OwnProgram | None = None
+    """Your own program in place of ours. `{config}` stands for the part's config file, `{lab}` for the lab's folder."""
+    config: dict[str, Any] = {}
+    """Laid over the config that the lab writes for this part."""
+
+
+class SiteSpec(ConfigModel):
+    """A house: a gateway, an EMS and a simulated wallbox."""
+
+    name: Name = "house"
+    count: int = Field(default=1, ge=1, le=MAX_SITES)
+    """With more than one, they are numbered: house-1, house-2 and so on."""
+    hks: Annotated[tuple[Hks, ...], BeforeValidator(as_list), Field(min_length=1)] = (3,)
+    """The scenario. Numbered sites take those of a list in turn."""
+    dialect: DialectName | None = None
+    socks: SocksDialect | None = None
+    """The deviations that the EMS is set up for. By default, those of the dialect."""
+    transformer: str | None = None
+    substation: str | None = None
+    yellow_w: float | None = Field(default=None, ge=0)
+    red_w: float | None = Field(default=None, ge=0)
+    proxy: dict[str, Any] = {}
+    """Fields of the proxy profiles, such as `idle_timeout_seconds`."""
+    link: dict[str, Any] = {}
+    """Laid over each entry of `aemps` in the EMS's config."""
+    ems: Replaceable = Replaceable()
+    gateway: Replaceable = Replaceable()
+
+    def numbered(self) -> list[Self]:
+        if self.count == 1:
+            return [self]
+        return [
+            self.model_copy(
+                update={"name": f"{self.name}-{index + 1}", "count": 1, "hks": (self.hks[index % len(self.hks)],)}
+            )
+            for index in range(self.count)
+        ]
+
+
+class AempSpec(Replaceable):
+    name: Name = "aemp"
+    role: Role = Role.BOTH
+    requests_tunnels: bool = True
+    """Whether it asks the GWA for HKS4 tunnels by itself."""
+
+
+class LabSpec(ConfigModel):
+    sites: tuple[SiteSpec, ...] = Field(default=(SiteSpec(),), min_length=1)
+    aemps: tuple[AempSpec, ...] = Field(default=(AempSpec(),), min_length=1, max_length=4)
+    gwa: Replaceable = Replaceable()
+    prices: ConfigPath | None = None
+    """A price file. Without one, prices are generated from the seed."""
+    tariff: Tariff | None = None
+    seed: int = 0
+    web: bool = False
+    """Serve each EMS's page and each aEMP's console."""
+    host: IpAddress = "127.0.0.1"
+    """Where the gateways listen for a CLS, and our aEMPs for gateways."""
+    external_host: IpAddress | None = None
+    """Where external parts listen, if they are on another machine."""
+
+    @classmethod
+    def single(cls, hks: int = 3, *, external_cls: bool = False, external_aemp: bool = False, **fields: Any) -> Self:
+        """One house and one aEMP. With a part of the user's, an HKS4 tunnel waits until it is asked for."""
+        site = {"hks": hks, "ems": {"program": "external" if external_cls else None}} | fields.pop("site", {})
+        aemp = {"program": "external" if external_aemp else None, "requests_tunnels": not external_cls}
+        return validate_document(Document("the lab", {"sites": [site], "aemps": [aemp], **fields}), cls)
+
+    @property
+    def all_sites(self) -> list[SiteSpec]:
+        return [each for site in self.sites for each in site.numbered()]
+
+    @property
+    def has_own_programs(self) -> bool:
+        parts = [self.gwa, *self.aemps, *(part for site in self.sites for part in (site.ems, site.gateway))]
+        return any(part.program for part in parts)
+
+    @model_validator(mode="after")
+    def _names_differ(self) -> Self:
+        if sum(site.count for site in self.sites) > MAX_SITES:
+            raise ValueError(f"a lab has at most {MAX_SITES} sites")
+        names = Counter([*(site.name for site in self.all_sites), *(aemp.name for aemp in self.aemps), "gwa"])
+        if twice := [name for name, count in names.items() if count > 1]:
+            raise ValueError(f"the name {twice[0]!r} is used twice")
+        if reserved := {"gateway", "ems", "profiles", "cls-tunnel", "aemp-tunnel"} & {each.name for each in self.aemps}:
+            raise ValueError(f"an aEMP cannot be named {reserved.pop()!r}")
+        return self

@@ -1,15 +1,22 @@
 """`smgwkit ems`."""
 
+from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from .output import say
+from .output import print_json, print_table, say
 
 app = typer.Typer()
 
 ConfigArgument = Annotated[Path, typer.Argument(metavar="CONFIG", help="The EMS's config file.")]
+
+
+class RecordFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+    CSV = "csv"
 
 
 @app.command()
@@ -27,3 +34,30 @@ def run(config: ConfigArgument) -> None:
 
     settings = load_config(config, EmsConfig)
     run_process(lambda: Ems(settings, Clock()), announce)
+
+
+@app.command()
+def records(
+    config: ConfigArgument,
+    start: Annotated[str | None, typer.Option("--from", metavar="TIME", help="Leave out what ended before.")] = None,
+    end: Annotated[str | None, typer.Option("--until", metavar="TIME", help="Leave out what began later.")] = None,
+    form: Annotated[
+        RecordFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")
+    ] = RecordFormat.TEXT,
+    semicolons: Annotated[bool, typer.Option("--semicolons", help="CSV as German spreadsheets expect it.")] = False,
+) -> None:
+    """Show the record of limits: when each came, when it was applied, and the power measured."""
+    from ..base.config import load_config
+    from ..ems.config import EmsConfig
+    from ..ems.records import read_records, to_cells, to_csv
+    from ..pki.times import parse_time
+
+    state_dir = load_config(config, EmsConfig).state_dir
+    found = read_records(state_dir, parse_time(start) if start else None, parse_time(end) if end else None)
+    if form is RecordFormat.JSON:
+        print_json({"records": [record.model_dump(mode="json") for record in found]})
+    elif form is RecordFormat.CSV:
+        print(to_csv(found, delimiter=";" if semicolons else ","), end="")
+    else:
+        columns = ("started_at", "source", "phase", "max_w", "applied_at", "peak_w", "obeyed", "ended_at")
+        print_table(columns, [to_cells(record, columns) for record in found])

@@ -145,7 +145,8 @@ class ChargePoint(ControlledDevice):
 
     @property
     def is_steady(self) -> bool:
-        return not self.is_reachable or self.measured_s >= self._steady_from_s
+        is_off = self.power_w == 0 and not self.wallbox.state.offered_a
+        return is_off or not self.is_reachable or self.measured_s >= self._steady_from_s
 
     @property
     def possible_w(self) -> float:
@@ -165,7 +166,7 @@ class ChargePoint(ControlledDevice):
         charge = self.running_charge
         if charge is None or not self.plugged:
             return 0
-        if charge.unplanned:
+        if charge.unplanned or charge.departure is None or charge.departure <= now:
             return self.full_w
         power_w = next((period.power_w for period in charge.periods if period.start <= now < period.end), 0.0)
         # A car that stays below the offer reaches its top power only when it is offered all.
@@ -186,8 +187,10 @@ class ChargePoint(ControlledDevice):
 
     def next_change(self, now: datetime) -> datetime | None:
         charge = self.running_charge
-        edges = [edge for period in charge.periods for edge in (period.start, period.end)] if charge else []
-        return next((edge for edge in edges if edge > now), None)
+        if charge is None:
+            return None
+        edges = [charge.departure, *(edge for period in charge.periods for edge in (period.start, period.end))]
+        return min((edge for edge in edges if edge and edge > now), default=None)
 
     def for_planner(self, now: datetime) -> Vehicle | None:
         self._planned_for = charge = self.running_charge
@@ -217,7 +220,7 @@ class ChargePoint(ControlledDevice):
         if isinstance(plan, VehiclePlan):
             charge.periods = [period for period in plan.periods if isinstance(period, ChargingPeriod)]
             if plan.shortfall_reason and plan.shortfall_reason != charge.shortfall_reason:
-                log.warning("%s: %s", self.id, "; ".join(plan.problems))
+                log.info("%s: as things stand, %s", self.id, "; ".join(plan.problems))
             charge.shortfall_kwh, charge.shortfall_reason = plan.shortfall_kwh, plan.shortfall_reason
         self._save()
 
@@ -248,11 +251,13 @@ class ChargePoint(ControlledDevice):
     def _take_news(self) -> None:
         state, now = self.wallbox.state, self._clock.now()
         self._log_trouble("it does not answer" if state.online is False else state.fault)
-        if state.measured_s != self._counted_s:
+        is_measured = state.measured_s != self._counted_s
+        if is_measured or state.meter_kwh != self._memory.meter_kwh:
+            self._count_energy(now)
+        if is_measured:
             if self._counted_s == -math.inf and self.running_charge:
                 self._plan_again()  # Only now is it known how far the charge came while the EMS was away.
             self._counted_s = state.measured_s
-            self._count_energy(now)
             self._learn_about_car()
         if state.plugged is not None and state.plugged != self.plugged:
             self._take_plug(state.plugged, now)

@@ -14,6 +14,7 @@ from ..link.web_config import WebConfig
 from ..wire import keba
 from ..wire.messages import SiteName
 from ..wire.prices.tariff import Tariff
+from .trading import TradingConfig
 from .wallboxes.config import KebaAddress, Name, OcppConfig, WallboxConfig, WallboxKind
 
 
@@ -54,6 +55,7 @@ class AempLinkConfig(ConfigModel):
     """What its limits apply to."""
     heartbeat: HeartbeatConfig | None = None
     """Without it, the last phase stands while the link is lost."""
+    trading: TradingConfig | None = None
     share: tuple[Shared, ...] | None = None
     """What it gets to see. By default `power` if it may set limits, and otherwise nothing."""
     status_seconds: Seconds = Field(default=900, ge=1)
@@ -71,9 +73,9 @@ class AempLinkConfig(ConfigModel):
         return (Shared.POWER,) if Sends.GRID in self.sends else ()
 
     @model_validator(mode="after")
-    def _beats_only_for_limits(self) -> Self:
-        if self.heartbeat and Sends.GRID not in self.sends:
-            raise ValueError("a heartbeat needs an aEMP that sends grid")
+    def _fits_what_it_sends(self) -> Self:
+        if (self.heartbeat or self.trading) and Sends.GRID not in self.sends:
+            raise ValueError("heartbeat and trading need an aEMP that sends grid")
         return self
 
 

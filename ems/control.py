@@ -68,9 +68,11 @@ class Controller:
             self._measured_base_w = None
         elif devices_w is None:
             self._measured_base_w = max(0.0, power_w - sum(device.power_w or 0 for device in self.devices))
-        # While a device changes, the two meters disagree, which would look like a surplus or an overload.
         elif all(device.is_steady for device in self.devices):
             self._measured_base_w = power_w - devices_w
+        else:  # The two meters disagree while a device changes, so only a load that no device explains is believed.
+            most_w = sum(max(device.held_w, self._given_w.get(device.id, 0)) for device in self.devices)
+            self._measured_base_w = max(self.base_w, power_w - most_w)
         self.update()
 
     def update(self) -> None:

@@ -147,7 +147,9 @@ class HomeAssistant(Service):
                 fields["command_topic"] = f"{root}/{key}/set"
             # An empty message removes what an earlier configuration announced.
             payload = b"" if entity in _CONTROLS and not self._config.commands else json.dumps(fields).encode()
-            session.publish(f"{self._config.discovery_prefix}/{component}/{node}/{object_id}/config", payload, retain=True)
+            session.publish(
+                f"{self._config.discovery_prefix}/{component}/{node}/{object_id}/config", payload, retain=True
+            )
 
     def _states(self, site: SiteView) -> dict[str, Fields]:
         state: Fields = site.model_dump(mode="json", include={"phase", "max_w", "eur_per_kwh"})

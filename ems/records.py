@@ -165,8 +165,12 @@ def to_csv(records: Iterable[LimitRecord], *, delimiter: str = ",") -> str:
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(columns)
-    writer.writerows([_cell(getattr(record, column)) for column in columns] for record in records)
+    writer.writerows(to_cells(record, columns) for record in records)
     return text.getvalue()
+
+
+def to_cells(record: LimitRecord, columns: Iterable[str]) -> list[object]:
+    return [_cell(getattr(record, column)) for column in columns]
 
 
 def _cell(value: object) -> object:

@@ -18,6 +18,7 @@ from .wallboxes.interface import REACTION_S
 
 # After that the aEMP is told that there is no reading.
 _LONGEST_WAIT_FOR_READING_S = 40.0
+_NOISE_W, _NOISE_SHARE = 20, 0.05
 
 
 class Reporter(Service):
@@ -109,8 +110,9 @@ class Reporter(Service):
             return
         devices = self._controller.devices
         reducible_w = sum(max(0.0, device.power_w or 0) for device in devices)
-        increasable_w = max(0.0, sum(device.possible_w for device in devices) - reducible_w)
-        # Whole tens, so that a meter's noise around zero is no change.
-        values_w = round(reducible_w, -1), round(increasable_w, -1)
+        possible_w = sum(device.possible_w for device in devices)
+        # Any step away from zero passes the filter, so a meter's noise around zero must count as zero.
+        noise_w = max(_NOISE_W, _NOISE_SHARE * possible_w)
+        values_w = [round(each_w) if each_w > noise_w else 0 for each_w in (reducible_w, possible_w - reducible_w)]
         if self._changes.passes(*values_w):
             self._uplink.send(Flexibility(at=self._clock.now(), reducible_w=values_w[0], increasable_w=values_w[1]))

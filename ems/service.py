@@ -22,6 +22,7 @@ from .prices import PriceBook
 from .records import Recorder
 from .replanning import Replanner
 from .reporting import Reporter
+from .site_trading import SiteTrading
 from .steering import Steering
 from .store import Store
 from .uplink import Uplink
@@ -160,6 +161,9 @@ class Ems(Service):
         if Sends.GRID in aemp.sends:
             self.restore_limit(aemp.name)
             await self.add(Steering(uplink, self.limits, self.set_limit, self.store, self.clock))
+        if aemp.trading:
+            parts = (self.limits, self.controller, self.replanner, self.clock)
+            await self.add(SiteTrading(aemp.trading, self.config.state_dir, uplink, *parts))
         if Sends.PRICES in aemp.sends:
             uplink.handlers[Prices.kind] = lambda payload: self._take_prices(uplink, payload)
         outbox, points = Outbox(uplink, self.store, self.clock), list(self.charge_points.values())

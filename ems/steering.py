@@ -11,7 +11,7 @@ from ..link.service import Service
 from ..wire.messages import Acknowledgement, GridState, Hello, Phase
 from .config import HeartbeatConfig
 from .limits import Limits, Order
-from .store import Store
+from .store import RETRY_S, Store
 from .uplink import Uplink
 
 log = logging.getLogger(__name__)
@@ -76,11 +76,14 @@ class Steering(Service):
     async def _acknowledge(self) -> None:
         """An acknowledgement is a promise that outlasts a kill, so it waits for the disk."""
         while True:
-            await self._has_news.wait()
+            await self._clock.wait(self._has_news, RETRY_S if self._unacknowledged else None)
             self._has_news.clear()
             ids = list(self._unacknowledged)
             self._unacknowledged.clear()
-            await self._store.flushed()
+            await self._store.try_flush()
+            if self._store.problem:
+                self._unacknowledged.extend(each for each in ids if each not in self._unacknowledged)
+                continue
             await self._uplink.remember_accepted()
             for each in ids:
                 self._uplink.send(Acknowledgement(id=each, at=self._clock.now()))

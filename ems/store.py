@@ -48,8 +48,6 @@ class Store(Service):
         self._pending: dict[object, Statement] = {}
         self._writing: dict[object, Statement] = {}
         self._has_work = asyncio.Event()
-        self._writable = asyncio.Event()
-        self._writable.set()
         self._turn = asyncio.Lock()
         self._lock = FileLock(folder / "ems.lock", blocking=False, thread_local=False, mode=0o600)
 
@@ -98,11 +96,6 @@ class Store(Service):
             if self._pending or self.problem:
                 await self._write_pending()
 
-    async def flushed(self) -> None:
-        """Return once all that is queued is on disk, however long the disk stays full."""
-        await self.try_flush()
-        await self._writable.wait()
-
     async def query(self, sql: str, parameters: Sequence[object] = ()) -> list[Row]:
         return await self._clock.in_thread(self._database.query, sql, parameters) if self._database else []
 
@@ -128,7 +121,6 @@ class Store(Service):
         if self.problem:
             log.info("the disk can be written again, and all that waited is stored")
             self.problem = None
-            self._writable.set()
 
     def _commit(self, statements: list[Statement]) -> None:
         with self._open().transaction() as connection:
@@ -155,5 +147,4 @@ class Store(Service):
         if self.problem is None:
             log.error("%s. Free some space: limits are still obeyed, but not acknowledged until they are stored", error)
         self.problem = str(error)
-        self._writable.clear()
         self._has_work.set()

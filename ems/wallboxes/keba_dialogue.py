@@ -185,8 +185,10 @@ class KebaDialogue:
 
     def _note_current(self, current_ma: int, now_s: float) -> None:
         is_change = current_ma != self._sent_ma
-        # One quick second try for a cut whose receipt is missing; after that the read-back drives the repeats.
-        self._awaits_receipt = is_change and (self._sent_ma is None or current_ma < self._sent_ma)
+        if is_change:  # A cut is repeated until its receipt comes. Other repeats are driven by the read-back.
+            self._awaits_receipt = self._sent_ma is None or current_ma < self._sent_ma
+        if self.state.online is False:
+            self._awaits_receipt = False
         self._sent_ma, self._current_sent_s = current_ma, now_s
         self.state.offered_a = max(self.state.offered_a, current_ma / 1000)
         if is_change:
@@ -195,7 +197,8 @@ class KebaDialogue:
             self._due_s[Job.METER] = now_s + REACTION_S
         if not self.state.confirmed:
             self._due_s[Job.STATUS] = min(self._due_s[Job.STATUS], now_s + _READ_BACK_S)
-        self._due_s[Job.CURRENT] = now_s + (keba.DISABLE_GAP_S if self._awaits_receipt else self._refresh_s())
+        retry_s = keba.DISABLE_GAP_S if is_change else keba.REPEAT_GAP_S
+        self._due_s[Job.CURRENT] = now_s + (retry_s if self._awaits_receipt else self._refresh_s())
 
     def _refresh_s(self) -> float:
         """Reports do not feed the failsafe, so the current is repeated, in a pause too."""

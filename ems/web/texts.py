@@ -39,11 +39,22 @@ TEXTS: dict[str, tuple[str, str]] = {
     "saving-hint": ("Charging at once: {}", "Sofort laden: {}"),
     "departure": ("Departure", "Abfahrt"),
     "at-once": ("at once", "sofort"),
-    "shortfall": ("{} will be missing.", "Es werden {} fehlen."),
-    "shortfall-time": ("The time is too short, even at full power.", "Die Zeit reicht auch mit voller Leistung nicht."),
-    "shortfall-limits": ("The limits leave too little power.", "Die Begrenzungen lassen zu wenig Leistung übrig."),
-    "shortfall-shared": ("Other devices need power too.", "Andere Geräte brauchen ebenfalls Leistung."),
-    "shortfall-departed": ("The departure has passed.", "Die Abfahrtszeit ist vorbei."),
+    "shortfall-time": (
+        "Even at full power, {} will be missing at departure.",
+        "Auch mit voller Leistung fehlen bei der Abfahrt {}.",
+    ),
+    "shortfall-limits": (
+        "If the limits stay as they are, {} will be missing.",
+        "Wenn die Begrenzungen so bleiben, fehlen {}.",
+    ),
+    "shortfall-shared": (
+        "Other devices need power too, so {} will be missing.",
+        "Andere Geräte brauchen ebenfalls Leistung, darum fehlen {}.",
+    ),
+    "shortfall-departed": (
+        "The departure has passed, and {} are missing.",
+        "Die Abfahrtszeit ist vorbei; es fehlen {}.",
+    ),
     "energy": ("Energy in kWh", "Energie in kWh"),
     "day": ("Day of departure", "Tag der Abfahrt"),
     "time": ("Time", "Uhrzeit"),

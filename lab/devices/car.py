@@ -51,7 +51,7 @@ class SimulatedWallbox(Service):
         self.commands: list[LoggedCommand] = []
         self._clock = clock
         self._offered_a = 0.0
-        self._supply_phases = 3
+        self._supply_phases: int = 3
         self._power_w = 0.0
         self._energy_kwh = 0.0
         self._metered_s: float | None = None

@@ -186,7 +186,8 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         if now_s - self._switched_s < keba.PHASE_SWITCH_GAP_S:
             self.pacing_violations.append(f"phases were switched after {now_s - self._switched_s:.0f} s")
         elif phases != self._supply_phases:
-            self._supply_phases, self._switched_s = phases, now_s
+            self._supply_phases = phases
+            self._switched_s = now_s
             self._flow()
 
     def _feed_failsafe(self) -> None:

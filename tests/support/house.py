@@ -1,5 +1,6 @@
 """An EMS with simulated wallboxes on a simulated clock."""
 
+import asyncio
 from datetime import UTC, datetime, timedelta
 
 from smgwkit.ems import Ems, EmsConfig
@@ -47,16 +48,33 @@ class House:
         common = {"site": "house-1", "state_dir": str(self.folder / "state"), "keba_listen": str(self.keba_listen)}
         return {**common, "wallboxes": wallboxes, **settings}
 
+    def configure(self, **settings):
+        self.config = EmsConfig.model_validate(self.settings(**settings))
+
     async def start(self, prices=(), **settings):
         if not self.boxes:
             await self.add_box()
-        self.config = EmsConfig.model_validate(self.settings(**settings))
+        self.configure(**settings)
         await self.restart()
         if prices:
             self.set_prices(*prices)
         if isinstance(self.clock, SimulatedClock):
             await self.clock.advance(6)
         return self.ems
+
+    async def charging(self, **settings):
+        """Start with a car that draws full power."""
+        await self.start(**settings)
+        self.box.plug_in()
+        self.ems.request_charge(60, None)
+        await self.wait(52)
+        return self.ems
+
+    async def until(self, condition):
+        """Wait in real time, for what an outside program or a thread does."""
+        async with asyncio.timeout(60):
+            while not condition():
+                await asyncio.sleep(0.005)
 
     async def restart(self):
         await self.stop_ems()

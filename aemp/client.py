@@ -3,6 +3,7 @@
 import os
 import ssl
 import time
+from http import HTTPStatus
 from pathlib import Path
 from typing import Any, Self
 from urllib.parse import quote
@@ -64,7 +65,7 @@ class AempClient:
             detail = None if answer.is_success else value["detail"]
         except (ValueError, KeyError, TypeError):
             raise ProtocolError(f"{self._url} answers {answer.status_code}, and not as an aEMP does") from None
-        if answer.status_code == httpx.codes.UNAUTHORIZED:
+        if answer.status_code == HTTPStatus.UNAUTHORIZED:
             raise InputError(f"the aEMP at {self._url} does not take this token")
         if detail is not None:
             raise (LinkError if answer.is_server_error else InputError)(str(detail))

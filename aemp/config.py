@@ -119,6 +119,8 @@ class FrontLimits(ConfigModel):
     """A tunnel that falls further behind is closed."""
     connect_timeout_seconds: Seconds = Field(default=120, gt=0)
     """How long a tunnel may stand before its MQTT CONNECT."""
+    broker_timeout_seconds: Seconds = 60
+    """How long tunnels stand while the broker cannot be reached."""
     sweep_seconds: Seconds = Field(default=15, gt=0)
     """How often to look for silent tunnels, and to pass on again a reading that the aEMP has not confirmed."""
 
@@ -134,6 +136,8 @@ class PricesConfig(ConfigModel):
     hours: int = Field(default=72, ge=1, le=336)
     daily_at: time = time(14)
     """German local time."""
+    sites_per_second: float = Field(default=500, ge=1)
+    """Prices are sent no faster, so that no grid command waits long behind them."""
     recheck_seconds: Seconds = Field(default=300, gt=0)
     """How often to look whether `file` has changed."""
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable
 
 from ..base.errors import InputError, SmgwkitError
 from ..link.clock import Clock
-from ..link.mqtt import Delivery
 from ..link.protection import KEYS_KIND, AempProtection, MessageRefusedError, Reason
 from ..link.rate import TokenBucket
 from ..link.service import Service
-from ..wire.messages import split_topic, topic
-from .broker import Broker, Bus
+from ..wire.messages import topic
+from .broker import Broker
+from .bus import Bus
 from .config import AempConfig
 from .fleet import Fleet
 from .front import Front
@@ -95,17 +95,17 @@ class Exchange(Service):
         if self._warnings[site].take(self._clock.monotonic_s()):
             log.warning("site %s: %s", site, message)
 
-    def _receive(self, message: Delivery) -> None:
-        if message.retained:
-            return
-        if parts := split_topic(message.topic):
-            site, _, kind = parts
-            if site in self._fleet.sites and kind in self._handlers:
-                self._handle(site, kind, message.payload)
-        elif not self.presence.receive(
-            front := message.topic.split("/")[1], message.payload, self._clock.monotonic_s()
-        ):
-            self._order(front, FrontOrder(roll_call=True))
+    def _receive(self, name: str, payload: bytes) -> None:
+        match name.split("/"):
+            case ["sites", _, "down", *_] if self.front:
+                self.front.deliver(name, payload)
+            case ["sites", site, "up", kind] if site in self._fleet.sites and kind in self._handlers:
+                self._handle(site, kind, payload)
+            case ["fronts", front, "reports"] if front != LOCAL:
+                if not self.presence.receive(front, payload, self._clock.monotonic_s()):
+                    self._order(front, FrontOrder(roll_call=True))
+            case _:
+                pass
 
     def _handle(self, site: str, kind: str, data: bytes) -> None:
         confirmed = kind in CONFIRMED_KINDS

@@ -7,9 +7,9 @@ import secrets
 from ..base.address import Address
 from ..base.errors import ProtocolError
 from ..link.clock import Clock
-from ..link.mqtt import Delivery
 from ..link.service import Service
-from .broker import Bus, OutsideBroker
+from .broker import OutsideBroker
+from .bus import Bus
 from .config import FrontConfig
 from .front import Front
 from .presence import EVERY_FRONT, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, FrontReport
@@ -35,13 +35,13 @@ class TunnelFront(Service):
             clock,
             self.name,
             [ORDERS_TOPIC.format(front=each) for each in (self.name, EVERY_FRONT)],
-            self._obey,
+            self._receive,
             self._answer_roll_call,
             keepalive_s=config.heartbeat_seconds,
             will=(self._topic, FrontReport(gone=True).encode()),
         )
         self.front = Front(
-            config.tunnel, config.front, self._roster, broker, self, clock, confirm_readings=config.confirm_readings
+            config.tunnel, config.front, self._roster, self.bus, self, clock, confirm_readings=config.confirm_readings
         )
 
     @property
@@ -87,9 +87,12 @@ class TunnelFront(Service):
         self._report(restart=True)
         self.front.repeat_readings()
 
-    def _obey(self, message: Delivery) -> None:
+    def _receive(self, topic: str, payload: bytes) -> None:
+        if topic.startswith("sites/"):
+            self.front.deliver(topic, payload)
+            return
         try:
-            order = FrontOrder.decode(message.payload)
+            order = FrontOrder.decode(payload)
         except ProtocolError as error:
             log.warning("%s", error)
             return

@@ -1,22 +1,28 @@
-"""What passes between one site's MQTT client and the broker. No I/O: packets go in, and packets come out.
+"""The front's side of one site's MQTT session. No I/O: packets go in, and packets and messages come out.
 
-The site sees `sites/<site>/...` as it is. Any topic outside `sites/` is its own too: on the broker that lies below
-`private/<site>/`.
+A site never talks to the broker itself, so its client id, credentials and filters mean nothing there.
 """
 
 import hashlib
+import re
 from collections import deque
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
-from ..base.errors import LinkError, ProtocolError
+from ..base.errors import ProtocolError
 from ..wire import mqtt
-from ..wire.messages import Flexibility, Status, topic
+from ..wire.messages import Flexibility, Status
 from ..wire.mqtt import Connect, Fields, PacketType, Publish, Subscription
 
 MAX_FILTERS = 32
+MAX_TOPIC_BYTES = 256
 MAX_RETAINED_TOPICS = 32
-MAX_TOPIC_BYTES = 512
+MAX_RETAINED_BYTES = 65_536
 CONFIRMED_KINDS = (Status.kind, Flexibility.kind)
+_MAX_UNRELEASED = 1000
+# Their senders notice a loss by themselves, so the broker need not confirm them.
+_REPEATED_KINDS = ("hello", "ack", "keys", "trade")
+# Some brokers close the connection for other characters, and all sites share that connection.
+_SAFE_LEVELS = re.compile(r"[A-Za-z0-9._-]+(/[A-Za-z0-9._-]+){0,7}")
 
 
 def receipt_for(payload: bytes) -> str:
@@ -24,201 +30,158 @@ def receipt_for(payload: bytes) -> str:
     return hashlib.blake2b(payload, digest_size=8).hexdigest()
 
 
-def confine_filter(site: str, topic_filter: str) -> list[str]:
-    """The broker's filters for as much of `topic_filter` as is the site's own. None is, for a foreign one."""
+def may_subscribe(site: str, topic_filter: str) -> bool:
+    """Whether the filter can match a topic of the site's. However wide it is, it is offered no others."""
     if not mqtt.is_filter(topic_filter) or topic_filter[0] == "$" or len(topic_filter.encode()) > MAX_TOPIC_BYTES:
-        return []
+        return False
     first, *rest = topic_filter.split("/")
-    confined = [] if first == "sites" else [f"private/{site}/{topic_filter}"]
-    if first == "#" or (first in ("sites", "+") and rest == ["#"]):
-        confined.append(f"sites/{site}/#")
-    elif first in ("sites", "+") and len(rest) > 1 and rest[0] in (site, "+"):
-        confined.append("/".join(["sites", site, *rest[1:]]))
-    return confined
-
-
-def confine_topic(site: str, name: str) -> str | None:
-    """The broker's topic for one that the site publishes, or None if it may not."""
-    if name[0] == "$" or len(name.encode()) > MAX_TOPIC_BYTES:
-        return None
-    if name.partition("/")[0] != "sites":
-        return f"private/{site}/{name}"
-    return name if name.startswith(f"sites/{site}/up/") else None
+    return first != "sites" or (bool(rest) and rest[0] in (site, "+", "#"))
 
 
 @dataclass(slots=True)
-class _Held:
-    packet: bytes
-    receipt: str
-    answer: bytes
+class Upward:
+    topic: str
+    payload: bytes
+    # What to tell the site once the message is safe.
+    answer: bytes | None = None
 
 
 class Guard:
-    """After each call, take what has gathered in `to_site`, `to_broker` and `refusals`.
+    """After each call, take what has gathered in `to_site`, `to_broker`, `to_own_tunnels` and `refusals`.
+
+    A topic outside `sites/` is private: it reaches the site's own tunnels, and `retained` is shared among those.
 
     A reading with QoS 1 or 2 is acknowledged only on `confirm`, and only one at a time is on its way. So no broker
     can lose an acknowledged one, and no site can fill the aEMP's queues.
     """
 
-    def __init__(self, site: str, retained_topics: set[str], *, confirm_readings: bool, answer_pings: bool) -> None:
+    def __init__(self, site: str, request: Connect, retained: dict[str, bytes], *, confirm_readings: bool) -> None:
+        self.request = request
         self.to_site: list[bytes] = []
-        self.to_broker: list[bytes] = []
+        self.to_broker: list[Upward] = []
+        self.to_own_tunnels: list[Publish] = []
         self.refusals: list[str] = []
-        self.accepted = False
         self.newly_subscribed = False
         self.said_goodbye = False
         self.held_bytes = 0
         self._site = site
-        self._retained_topics = retained_topics
-        self._answer_pings = answer_pings
-        self._confirmed_topics = [topic(site, "up", kind) for kind in CONFIRMED_KINDS if confirm_readings]
-        self._down_prefix = f"sites/{site}/down/".encode()
-        self._held: deque[_Held] | None = None
-        self._filters: dict[str, list[str]] = {}
-        self._subscribing: dict[int, list[tuple[int, list[str]]]] = {}
-        self._unreleased: set[int] | None = None
+        self._retained = retained
+        self._confirmed_kinds = CONFIRMED_KINDS if confirm_readings else ()
+        self._held: deque[Upward] = deque()
+        self._filters: set[str] = set()
+        self._wanted_topics: set[str] = set()
+        self._unreleased: set[int] = set()
 
-    def connect(self, request: Connect, client_id: str) -> Connect:
-        """The CONNECT for the broker. Its session is clean, so that no phase waits in a queue and grows stale."""
-        will = self._confined(request.will) if request.will else None
-        return Connect(client_id, 0 if self._answer_pings else request.keepalive_s, will)
-
-    def from_site(self, packet: bytes) -> None:
+    def receive(self, packet: bytes) -> None:
         kind = packet[0] >> 4
         if kind == PacketType.PUBLISH:
             self._publish(Publish.decode(packet))
         elif kind == PacketType.SUBSCRIBE:
             self._subscribe(Subscription.decode(packet))
         elif kind == PacketType.UNSUBSCRIBE:
-            self._unsubscribe(Subscription.decode(packet))
+            request = Subscription.decode(packet)
+            self._filters -= {name for name, _ in request.filters}
+            self._wanted_topics.clear()
+            self.to_site.append(mqtt.encode_answer(PacketType.UNSUBACK, request.packet_id))
         elif kind == PacketType.PUBREL:
-            packet_id = Fields(packet).packet_id()
-            if self._unreleased:
-                self._unreleased.discard(packet_id)
+            self._unreleased.discard(packet_id := Fields(packet).packet_id())
             self.to_site.append(mqtt.encode_answer(PacketType.PUBCOMP, packet_id))
-        elif packet == mqtt.PINGREQ and self._answer_pings:
+        elif packet == mqtt.PINGREQ:
             self.to_site.append(mqtt.PINGRESP)
-        elif packet in (mqtt.PINGREQ, mqtt.DISCONNECT):
-            self.to_broker.append(packet)
-            self.said_goodbye = packet == mqtt.DISCONNECT
+        elif packet == mqtt.DISCONNECT:
+            self.said_goodbye = True
         else:
             raise ProtocolError(f"the site sent an MQTT packet that has no place here: {packet[:4].hex(' ')}")
 
-    def is_plain_delivery(self, data: bytes) -> bool:
-        """Whether `data` is just one fresh message on a `down` topic, which passes as it is."""
-        sizes = mqtt.packet_sizes(data) if data[0] == PacketType.PUBLISH << 4 else None
-        return sizes is not None and sum(sizes) == len(data) and data.startswith(self._down_prefix, sizes[0] + 2)
+    def wants(self, topic: str) -> bool:
+        if topic in self._wanted_topics:
+            return True
+        wanted = any(mqtt.matches(each, topic) for each in self._filters)
+        if wanted and len(self._wanted_topics) < MAX_FILTERS:
+            self._wanted_topics.add(topic)
+        return wanted
 
-    def from_broker(self, packet: bytes) -> None:
-        kind, fields = packet[0] >> 4, Fields(packet)
-        if kind == PacketType.PUBLISH:
-            self._deliver(Publish.decode(packet))
-        elif kind == PacketType.CONNACK:
-            if code := fields.take(2)[1]:
-                raise LinkError(f"the broker refused the front with code {code}; check broker.username and password")
-            self.accepted = True
-            self.to_site.append(mqtt.encode_connack(0))
-        elif kind == PacketType.SUBACK:
-            self._subscribed(fields.packet_id(), fields.take(fields.remaining))
-        elif kind == PacketType.PUBACK and (packet_id := fields.packet_id()) in (self._unreleased or ()):
-            self.to_site.append(mqtt.encode_answer(PacketType.PUBREC, packet_id))
-        elif kind in (PacketType.PUBACK, PacketType.UNSUBACK, PacketType.PINGRESP):
-            self.to_site.append(packet)
+    def end(self) -> None:
+        """The tunnel has closed."""
+        if (will := self.request.will) and not self.said_goodbye:
+            self._route(will, answer=None)
 
     def confirm(self, receipt: str) -> None:
         """The aEMP has stored this reading, or will never take it."""
-        if self._held and self._held[0].receipt == receipt:
+        if self._held and receipt_for(self._held[0].payload) == receipt:
             done = self._held.popleft()
-            self.held_bytes -= len(done.packet)
-            self.to_site.append(done.answer)
+            self.held_bytes -= len(done.topic) + len(done.payload)
+            self._answer(done.answer)
             self.repeat()
 
     def repeat(self) -> None:
         """Pass on the reading that waits for its receipt."""
         if self._held:
-            self.to_broker.append(self._held[0].packet)
+            self.to_broker.append(Upward(self._held[0].topic, self._held[0].payload))
 
-    def _confined(self, message: Publish) -> Publish | None:
-        name = confine_topic(self._site, message.topic)
-        if name is None:
-            self.refusals.append(f"may not publish to {message.topic[:100]!r}, only below sites/{self._site}/up/")
-            return None
-        retain = message.retain and name.startswith("private/")
-        if retain and not message.payload:
-            self._retained_topics.discard(name)
-        elif retain and (name in self._retained_topics or len(self._retained_topics) < MAX_RETAINED_TOPICS):
-            self._retained_topics.add(name)
-        else:
-            retain = False
-        return Publish(name, message.payload, min(message.qos, 1), retain, message.packet_id)
+    def _answer(self, answer: bytes | None) -> None:
+        if answer:
+            self.to_site.append(answer)
 
     def _publish(self, message: Publish) -> None:
-        """QoS 2 ends here and goes on as QoS 1, since not every broker has it."""
         if message.qos == 2:
-            self._unreleased = self._unreleased or set()
             if message.packet_id in self._unreleased:
                 return
+            if len(self._unreleased) >= _MAX_UNRELEASED:
+                raise ProtocolError(f"the site has left {_MAX_UNRELEASED} messages with QoS 2 unfinished")
             self._unreleased.add(message.packet_id)
-        answer = mqtt.encode_answer(PacketType.PUBREC if message.qos == 2 else PacketType.PUBACK, message.packet_id)
-        confined = self._confined(message)
-        if confined is None:
+        kind = PacketType.PUBREC if message.qos == 2 else PacketType.PUBACK
+        self._route(message, mqtt.encode_answer(kind, message.packet_id) if message.qos else None)
+
+    def _route(self, message: Publish, answer: bytes | None) -> None:
+        name, own = message.topic, f"sites/{self._site}/up/"
+        is_private = name.partition("/")[0] != "sites" and name[0] != "$"
+        kind = name[len(own) :] if name.startswith(own) else ""
+        if len(name.encode()) > MAX_TOPIC_BYTES or not (is_private or _SAFE_LEVELS.fullmatch(kind)):
             # MQTT 3.1.1 cannot refuse a message (MQTT-3.3.5-2), and closing would cut the site off from commands.
-            self.to_site += [answer] if message.qos else []
-        elif message.qos and confined.topic in self._confirmed_topics:
-            held = _Held(replace(confined, qos=0).encode(), receipt_for(message.payload), answer)
-            self._held = self._held or deque()
-            self._held.append(held)
-            self.held_bytes += len(held.packet)
+            self.refusals.append(f"may not publish to {name[:100]!r}, only to plain names below {own}")
+            self._answer(answer)
+            return
+        self.to_own_tunnels.append(Publish(name, message.payload))
+        if is_private:
+            if message.retain:
+                self._retain(name, message.payload)
+            self._answer(answer)
+        elif answer and kind in self._confirmed_kinds:
+            self._held.append(Upward(name, message.payload, answer))
+            self.held_bytes += len(name) + len(message.payload)
             if len(self._held) == 1:
                 self.repeat()
+        elif kind in _REPEATED_KINDS:
+            self.to_broker.append(Upward(name, message.payload))
+            self._answer(answer)
         else:
-            self.to_broker.append(confined.encode())
+            self.to_broker.append(Upward(name, message.payload, answer))
 
-    def _deliver(self, message: Publish) -> None:
-        if message.qos:
-            self.to_broker.append(mqtt.encode_answer(PacketType.PUBACK, message.packet_id))
-        if message.topic.startswith(private := f"private/{self._site}/") and message.topic != private:
-            self.to_site.append(
-                Publish(message.topic.removeprefix(private), message.payload, 0, message.retain).encode()
-            )
-        elif message.topic.startswith(f"sites/{self._site}/") and not message.retain:
-            self.to_site.append(Publish(message.topic, message.payload).encode())
+    def _retain(self, name: str, payload: bytes) -> None:
+        self._retained.pop(name, None)
+        size_bytes = len(payload) + sum(map(len, self._retained.values()))
+        if len(self._retained) >= MAX_RETAINED_TOPICS or size_bytes > MAX_RETAINED_BYTES:
+            self.refusals.append(f"has no room left to retain {name[:100]!r}")
+        elif payload:
+            self._retained[name] = payload
 
     def _subscribe(self, request: Subscription) -> None:
-        if len(request.filters) > MAX_FILTERS or len(self._subscribing) >= MAX_FILTERS:
+        if len(request.filters) > MAX_FILTERS:
             raise ProtocolError(f"the site asks for more than {MAX_FILTERS} subscriptions at once")
-        entries: list[tuple[int, list[str]]] = []
+        codes: list[int] = []
+        granted: list[str] = []
         for name, qos in request.filters:
-            has_room = name in self._filters or len(self._filters) < MAX_FILTERS
-            confined = confine_filter(self._site, name) if has_room else []
-            if confined:
-                self._filters[name] = confined
+            if may_subscribe(self._site, name) and (name in self._filters or len(self._filters) < MAX_FILTERS):
+                self._filters.add(name)
+                granted.append(name)
+                codes.append(min(qos, 1))
             else:
                 self.refusals.append(f"may not subscribe to {name[:100]!r}")
-            entries.append((qos, confined))
-        self._subscribing[request.packet_id] = entries
-        if wanted := [(each, 0) for _, confined in entries for each in confined]:
-            self.to_broker.append(replace(request, filters=wanted).encode())
-        else:
-            self._subscribed(request.packet_id, b"")
-
-    def _subscribed(self, packet_id: int, broker_codes: bytes) -> None:
-        if (entries := self._subscribing.pop(packet_id, None)) is None:
-            return
-        codes: list[int] = []
-        for qos, confined in entries:
-            own, broker_codes = broker_codes[: len(confined)], broker_codes[len(confined) :]
-            granted = bool(own) and mqtt.SUBSCRIPTION_REFUSED not in own
-            codes.append(min(qos, 1) if granted else mqtt.SUBSCRIPTION_REFUSED)
-            self.newly_subscribed |= granted and any(map(self._reaches_down, confined))
-        self.to_site.append(mqtt.encode_answer(PacketType.SUBACK, packet_id, codes))
-
-    def _reaches_down(self, confined: str) -> bool:
-        return any(mqtt.matches(confined, topic(self._site, "down", kind)) for kind in ("grid", "prices", "keys"))
-
-    def _unsubscribe(self, request: Subscription) -> None:
-        dropped = {each for name, _ in request.filters for each in self._filters.pop(name, [])}
-        if unused := dropped.difference(*self._filters.values()):
-            self.to_broker.append(replace(request, filters=[(each, 0) for each in sorted(unused)]).encode())
-        else:
-            self.to_site.append(mqtt.encode_answer(PacketType.UNSUBACK, request.packet_id))
+                codes.append(mqtt.SUBSCRIPTION_REFUSED)
+        self.to_site.append(mqtt.encode_answer(PacketType.SUBACK, request.packet_id, codes))
+        for name, payload in self._retained.items():
+            if any(mqtt.matches(each, name) for each in granted):
+                self.to_site.append(Publish(name, payload, retain=True).encode())
+        told_at_once = [f"sites/{self._site}/down/{kind}" for kind in ("grid", "prices", "keys")]
+        self.newly_subscribed |= any(mqtt.matches(each, name) for each in granted for name in told_at_once)

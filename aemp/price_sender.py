@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 # Few, so that a grid command never queues behind more than this many price lists.
 _SITES_A_WRITE = 4
+_BURST_SITES = 500
 _SLOT_S = 900
 _MAX_SLOTS = 2000
 _REQUEST_INTERVAL_S = 10.0
@@ -48,6 +49,7 @@ class PriceSender(Service):
         self._encoded: tuple[datetime, bytes] | None = None
         self._queue: dict[str, None] = {}
         self._queued = asyncio.Event()
+        self._pace = TokenBucket(config.sites_per_second, burst=_BURST_SITES)
         self._requests: dict[str, TokenBucket] = {}
         self._deferred: set[str] = set()
         exchange.when("subscribed", self.welcome)
@@ -121,6 +123,8 @@ class PriceSender(Service):
             self._queued.clear()
             waiting = iter(list(self._queue))
             while sites := list(islice(waiting, _SITES_A_WRITE)):
+                while not self._pace.take(self._clock.monotonic_s(), len(sites)):
+                    await self._clock.sleep(len(sites) / self._config.sites_per_second)
                 for site in sites:
                     del self._queue[site]
                 if payload := self._payload():

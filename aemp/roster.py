@@ -65,7 +65,9 @@ class Roster(Service):
         self._config = config
         self._clock = clock
         self._stamp = file_stamp(config.sites_file) if config.sites_file else None
-        self._take(*self._read())
+        if config.sites_file and self._stamp is None:
+            log.warning("%s does not exist yet; `smgwkit aemp enrol` writes it", config.sites_file)
+        self._take(*self._read(must_exist=self._stamp is not None))
 
     async def start(self) -> None:
         if self._config.sites_file:
@@ -77,9 +79,9 @@ class Roster(Service):
             raise RefusedError(f"the gateway {gateway_id!r} is not enrolled; add it to the aEMP's sites")
         return self._names[gateway_id]
 
-    def _read(self) -> tuple[dict[str, SiteConfig], dict[str, str]]:
+    def _read(self, must_exist: bool = True) -> tuple[dict[str, SiteConfig], dict[str, str]]:
         path = self._config.sites_file
-        sites = _joined(self._config, load_config(path, SitesFile).sites if path else {})
+        sites = _joined(self._config, load_config(path, SitesFile).sites if path and must_exist else {})
         return sites, _index(sites)
 
     def _take(self, sites: dict[str, SiteConfig], names: dict[str, str]) -> None:

@@ -72,7 +72,7 @@ class Aemp(Service):
         exchange.on(Flexibility.kind, self._take_flexibility)
         exchange.on(Hello.kind, self._take_hello)
         self.checks["database"] = lambda: self.recorder.error
-        self.checks["broker"] = lambda: None if exchange.bus.connected else "not connected"
+        self.checks["broker"] = lambda: None if exchange.bus.channel else "not connected"
         if config.protection.token:
             self._keys = await self.add(KeyKeeper(self._protection, self.fleet, exchange, clock, self._welcome))
             exchange.on_accepted = self._keys.save_marks
@@ -86,7 +86,7 @@ class Aemp(Service):
         await self.add(self.roster)
         if config.tunnel:
             self.front = exchange.front = Front(
-                config.tunnel, config.front, self.roster, broker, exchange.presence, clock
+                config.tunnel, config.front, self.roster, exchange.bus, exchange.presence, clock
             )
             await self.add(self.front)
             log.info("taking tunnels on %s for %d sites", self.address, len(self.fleet.sites))

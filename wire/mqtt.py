@@ -1,6 +1,7 @@
 """MQTT 3.1.1 control packets: cutting a byte stream into them, and the few that a proxy must read and write."""
 
 import re
+import struct
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from enum import IntEnum
@@ -15,6 +16,7 @@ SUBSCRIPTION_REFUSED = 0x80
 
 # Section 1.5.3 forbids U+0000, and lets a receiver close the connection for control characters.
 _CONTROL_CHARACTER = re.compile(r"[\x00-\x1f\x7f-\x9f]")
+_TWO_BYTE_LENGTH_HEAD = struct.Struct(">BBBH")
 
 
 class PacketType(IntEnum):
@@ -155,6 +157,26 @@ def _sized(value: str | bytes) -> bytes:
     return len(data).to_bytes(2) + data
 
 
+def encode_plain_publish(topic: str, payload: bytes) -> bytes:
+    """QoS 0, not retained. This and `split_plain_publish` run for each site of a fan-out, so they are lean."""
+    name = topic.encode()
+    length = 2 + len(name) + len(payload)
+    if 0x80 <= length < 0x4000:
+        return _TWO_BYTE_LENGTH_HEAD.pack(0x30, length & 0x7F | 0x80, length >> 7, len(name)) + name + payload
+    return encode_packet(PacketType.PUBLISH, _sized(name) + payload)
+
+
+def split_plain_publish(packet: bytes) -> tuple[str, bytes]:
+    """The topic and payload of a whole PUBLISH with QoS 0, whose topic a broker has checked."""
+    start = 2
+    while packet[start - 1] > 0x7F:
+        start += 1
+    end = start + 2 + int.from_bytes(packet[start : start + 2])
+    if end > len(packet):
+        raise ProtocolError("an MQTT packet ends inside a field")
+    return packet[start + 2 : end].decode(errors="replace"), packet[end:]
+
+
 @dataclass(slots=True)
 class Publish:
     topic: str
@@ -183,14 +205,17 @@ class Connect:
     keepalive_s: int = 0
     will: Publish | None = None
     clean_session: bool = True
+    # Mosquitto's bridges set the level's high bit, and then expect no echo of their own messages.
+    bridge: bool = False
 
     @classmethod
     def decode(cls, packet: bytes) -> Self:
-        """Take 3.1.1 and 3.1, also with the high bit that Mosquitto's bridges set. Credentials are dropped."""
+        """Take 3.1.1 and 3.1. Credentials are dropped."""
         fields = Fields(packet)
         if packet[0] >> 4 != PacketType.CONNECT or (name := fields.text()) not in ("MQTT", "MQIsdp"):
             raise ProtocolError("the first packet is no MQTT CONNECT")
-        if (level := fields.number(1) & 0x7F) != (4 if name == "MQTT" else 3):
+        bridge, level = divmod(fields.number(1), 0x80)
+        if level != (4 if name == "MQTT" else 3):
             raise UnsupportedVersion(f"the client speaks MQTT protocol level {level}; set it to MQTT 3.1.1")
         flags, keepalive_s, client_id = fields.number(1), fields.number(), fields.text()
         will_qos, has_will = flags >> 3 & 3, flags & 0x04
@@ -202,18 +227,14 @@ class Connect:
                 fields.binary()
         if fields.remaining:
             raise ProtocolError("MQTT CONNECT has bytes after its last field")
-        return cls(client_id, keepalive_s, will, bool(flags & 0x02))
+        return cls(client_id, keepalive_s, will, bool(flags & 0x02), bool(bridge))
 
-    def encode(self, username: str | None = None, password: str | None = None) -> bytes:
+    def encode(self) -> bytes:
         flags, payload = self.clean_session << 1, _sized(self.client_id)
         if self.will:
             flags |= 0x04 | self.will.qos << 3 | self.will.retain << 5
             payload += _sized(self.will.topic) + _sized(self.will.payload)
-        for flag, credential in ((0x80, username), (0x40, password)):
-            if credential is not None:
-                flags |= flag
-                payload += _sized(credential)
-        header = _sized("MQTT") + bytes([4, flags]) + self.keepalive_s.to_bytes(2)
+        header = _sized("MQTT") + bytes([4 | self.bridge << 7, flags]) + self.keepalive_s.to_bytes(2)
         return encode_packet(PacketType.CONNECT, header + payload)
 
 

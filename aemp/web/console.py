@@ -74,7 +74,7 @@ class Console:
         aemp = self._aemp
         now, sets_phases = aemp.clock.now(), aemp.traffic_light is not None
         common = {"role": aemp.config.role, "sets_phases": sets_phases, "problems": aemp.problems(), "now": now}
-        helpers = {"kw": kilowatts, "when": partial(local_time, now=now), "link": _link}
+        helpers: dict[str, object] = {"kw": kilowatts, "when": partial(local_time, now=now), "link": _link}
         helpers["standing"] = partial(standing, sets_phases=sets_phases)
         return HTMLResponse(self._templates.get_template(template).render(common | helpers | values), status)
 

@@ -19,7 +19,7 @@ async def states_of(aemp, command):
 
 async def test_a_site_gets_phase_and_prices_as_soon_as_it_has_subscribed(aemp, connect):
     site = await connect(aemp, "a", "#", client_id="")
-    assert [topic for topic, _ in site.messages][:2] == ["sites/a/down/grid", "sites/a/down/prices"]
+    assert [topic for topic, _ in site.messages if "/down/" in topic] == ["sites/a/down/grid", "sites/a/down/prices"]
     assert (site.phase, site.states[0].max_w) == ("green", None)
     slots = site.prices[0].slots
     assert (slots[0].start, slots[-1].end, site.prices[0].generated) == (START, after(72 * 60), True)
@@ -223,8 +223,12 @@ async def test_flexibility_is_summed_over_the_connected_sites_of_each_group(aemp
     clients[1].session.close()
     await clock.settle()
     assert {group.name: group.reducible_w for group in aemp.groups()} == {
-        "all sites": 13_000, "north": 5000, "south": 8000,
-        "t1": 1000, "t2": 4000, "t3": 8000,
+        "all sites": 13_000,
+        "north": 5000,
+        "south": 8000,
+        "t1": 1000,
+        "t2": 4000,
+        "t3": 8000,
     }
 
 

@@ -1,6 +1,7 @@
 """The one place where users' files become text, and where foreign text is made safe to show."""
 
 import codecs
+import re
 from pathlib import Path
 
 from .errors import InputError
@@ -12,6 +13,7 @@ _BYTE_ORDER_MARKS = (  # UTF-32 first: its little-endian mark starts like UTF-16
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_UTF_8_LETTER = re.compile(rb"[\xc2\xc3][\x80-\xbf]|\xe2[\x80-\x82][\x80-\xbf]")
 
 
 def read_bytes(path: Path, *, max_bytes: int) -> bytes:
@@ -47,11 +49,13 @@ def decode_text(data: bytes, source: str) -> str:
         try:
             text = data.decode(encoding or "utf-8")
         except UnicodeDecodeError:
-            if encoding:
+            # With real UTF-8 umlauts beside the stray byte, Windows-1252 would silently garble them.
+            if encoding or _UTF_8_LETTER.search(data):
                 raise
             text = data.decode("cp1252")
     except UnicodeDecodeError as error:
-        raise InputError(f"{source}: not readable as text at byte {error.start}; save it as UTF-8") from error
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{source}:{line}: not readable as text at byte {error.start}; save it as UTF-8") from error
     if "\0" in text:
         raise InputError(f"{source}: this is a binary file, not text")
     # A DOS end-of-file mark and a second byte-order mark both come from joining or re-saving files.

@@ -6,7 +6,17 @@ from typing import Annotated
 
 import typer
 
-from .output import Format, FormatOption, print_json, say
+from .output import Format, FormatOption, print_json, print_table, say
+from .scenarios import (
+    DEFAULT_REPORT,
+    HksOption,
+    PricesOption,
+    ReportOption,
+    ResultFormat,
+    ResultFormatOption,
+    SeedOption,
+    run_and_report,
+)
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -75,3 +85,44 @@ def connect(
         print_json(grant.model_dump(mode="json"))
     else:
         print(f"The tunnel {grant.proxy_id} is open, until {grant.expires_at.isoformat(timespec='seconds')} at most.")
+
+
+@app.command()
+def run(
+    scenario: Annotated[str, typer.Argument(metavar="NAME_OR_FILE", help="A bundled scenario, or your own file.")],
+    hks: HksOption = None,
+    prices: PricesOption = None,
+    seed: SeedOption = None,
+    report: ReportOption = DEFAULT_REPORT,
+    folder: Annotated[
+        Path | None, typer.Option("--dir", help="Keep the lab's files here. An external part reads lab.json there.")
+    ] = None,
+    form: ResultFormatOption = ResultFormat.TEXT,
+) -> None:
+    """Run a scenario and judge it. A file can name programs to start, so run only files that you trust."""
+    run_and_report(scenario, hks=hks, prices=prices, seed=seed, report=report, form=form, folder=folder)
+
+
+@app.command("list")
+def list_scenarios(form: FormatOption = Format.TEXT) -> None:
+    """List the bundled scenarios."""
+    from ..lab.runner.catalogue import describe_scenarios
+
+    scenarios = describe_scenarios()
+    if form is Format.JSON:
+        print_json({"scenarios": [{"name": name, "description": text} for name, text in scenarios.items()]})
+    else:
+        print_table(("name", "description"), scenarios.items())
+
+
+@app.command()
+def new(
+    name: Annotated[str, typer.Argument(help="The bundled scenario to start from.")] = "demo",
+    file: Annotated[Path | None, typer.Argument(help="Where to write it. The default is NAME.yaml.")] = None,
+) -> None:
+    """Copy a bundled scenario, for you to edit."""
+    from ..lab.runner.catalogue import copy_scenario
+
+    file = file or Path(f"{name}.yaml")
+    copy_scenario(name, file)
+    print(f"Wrote {file}. Run it with: smgwkit lab run {file}")

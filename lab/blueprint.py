@@ -1,9 +1,10 @@
 """From a lab's description to its certificates, addresses and profiles."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from ..base.address import Address
 from ..base.errors import InputError
@@ -106,6 +107,7 @@ class Blueprint:
         for aemp in self.aemps:
             # A CLS that listens has one address, and so one HAN profile, for each aEMP.
             shares_han_profile = site.hks == 3 or len(self.aemps) == 1
+            fields: dict[str, Any] = {"retry_wait_seconds": 1} if site.hks == 4 else {}
             profiles = tunnel_profiles(
                 site.hks,
                 cls_certificate=site.cls_keys / "han.crt",
@@ -115,7 +117,7 @@ class Blueprint:
                 cls_id="cls" if shares_han_profile else f"cls-{aemp.spec.name}",
                 emt_id=aemp.spec.name,
                 dialect=site.dialect,
-                **({"retry_wait_seconds": 1} if site.hks == 4 else {}) | site.spec.proxy,
+                **fields | site.spec.proxy,
             )
             site.tunnel_profiles = site.tunnel_profiles.merged(profiles)
 
@@ -161,7 +163,7 @@ class Blueprint:
         return folder
 
     def _issue(
-        self, role: str, name: str, use: str, folder: Path, *, curve: str | None = None, hosts: list[str] | None = None
+        self, role: str, name: str, use: str, folder: Path, *, curve: str | None = None, hosts: Sequence[str] = ()
     ) -> None:
         if not (folder / f"{use}.crt").exists():
             into = folder.relative_to(self.pki.folder).as_posix()

@@ -1,5 +1,6 @@
 """A whole infrastructure in one process: PKI, GWA, gateways, EMSs with wallboxes, and aEMPs, on real sockets."""
 
+import asyncio
 import random
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -81,17 +82,19 @@ class Lab(Service):
 
     async def start_parts(self) -> None:
         """Servers come before their clients, so that no first attempt fails. A user's program comes last."""
-        listening = [site.ems for site in self.sites.values() if site.plan.hks != 3]
-        dialling = [site.ems for site in self.sites.values() if site.plan.hks == 3]
-        gateways = [site.gateway for site in self.sites.values()]
-        aemps = list(self.aemps.values())
-        asks_for_tunnels = any(site.plan.hks == 4 for site in self.sites.values())
-        middle = [*gateways, *aemps] if asks_for_tunnels else [*aemps, *gateways]
-        parts: list[Part[Any]] = [self.gwa, *listening, *middle, *dialling]
+        sites = self.sites.values()
+        parts: list[Part[Any]] = [
+            self.gwa,
+            *(site.ems for site in sites if site.plan.hks != 3),
+            *(site.gateway for site in sites if site.plan.hks != 5),
+            *self.aemps.values(),
+            *(site.gateway for site in sites if site.plan.hks == 5),
+            *(site.ems for site in sites if site.plan.hks == 3),
+        ]
+        self.cleanup.push_async_callback(_stop_together, parts)
         for part in sorted(parts, key=lambda part: bool(part.program)):
             if part.program and not self.manifest:
                 self.manifest = self._configs.write_manifest()
-            self.cleanup.push_async_callback(part.stop)
             await part.start()
         self.manifest = self.manifest or self._configs.write_manifest()
 
@@ -146,6 +149,13 @@ class Lab(Service):
             await self.add(wallbox),
             [await self.add(relay) for relay in relays],
         )
+
+
+async def _stop_together(parts: list[Part[Any]]) -> None:
+    """One after the other, each would first try to reach those that have gone."""
+    for outcome in await asyncio.gather(*(part.stop() for part in parts), return_exceptions=True):
+        if outcome:
+            raise outcome
 
 
 def _make_gwa(config: Path, clock: Clock) -> Gwa:

@@ -5,7 +5,7 @@ import contextvars
 import os
 import subprocess
 from collections.abc import Callable, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Generic, TypeVar
 
@@ -37,6 +37,8 @@ class Part(Generic[S]):
         self.program = program
         self.clock = SkewedClock(clock)
         self.on_start: list[Callable[[S], object]] = []
+        # Entered while the part starts, so that its tasks inherit their context variables.
+        self.surroundings: list[Callable[[], AbstractContextManager[object]]] = []
         self._make = make
         self._lab = lab
         self._folder = folder
@@ -74,7 +76,10 @@ class Part(Generic[S]):
             await stop_program(process)
 
     async def _start_ours(self) -> None:
-        self._service = service = await self._lab.adopt(self._make(self.config, self.clock)).__aenter__()
+        with ExitStack() as stack:
+            for surrounding in self.surroundings:
+                stack.enter_context(surrounding())
+            self._service = service = await self._lab.adopt(self._make(self.config, self.clock)).__aenter__()
         for callback in list(self.on_start):
             callback(service)
 

@@ -15,11 +15,13 @@ from ..wire.socks import SocksEngine
 from ..wire.tls import TlsEngine
 from .clock import Clock, Timer
 from .trace import Tap
+from .turns import Share
 
 BUFFER_BYTES = 65_536
 OPEN_TIMEOUT_S = 30.0
 # REQ.TA.TLS.Close.80 allows 20 s after our own close, and REQ.TA.SOCKSTLS.ClosingHandshake.20 5 s after the peer's.
 _CLOSE_TIMEOUT_S = 4.0
+_NOTHING = memoryview(b"")
 
 
 class LinkTimeout(LinkError):
@@ -36,10 +38,12 @@ class Channel(asyncio.Protocol):
         self.closing = False
         self.closed_by_peer = False
         self.received_bytes = 0
+        self.share: Share | None = None
         self.opened_s = self.last_received_s = clock.monotonic_s()
         self._clock = clock
         self._transport: asyncio.Transport | None = None
         self._buffer = bytearray()
+        self._held = _NOTHING  # Read from the socket, and waiting for its turn.
         self._sink: Callable[[bytes], object] = self._store
         self._partner: Channel | None = None
         self._reading_paused = self._writing_paused = self._gone = False
@@ -64,6 +68,11 @@ class Channel(asyncio.Protocol):
         return self._transport.get_extra_info("socket") if self._transport and is_open else None
 
     @property
+    def local(self) -> Address:
+        name = self._transport.get_extra_info("sockname") if self._transport else None
+        return Address(*name[:2]) if name else Address("unknown", 0)
+
+    @property
     def unsent_bytes(self) -> int:
         return self._transport.get_write_buffer_size() if self._transport else 0
 
@@ -77,6 +86,10 @@ class Channel(asyncio.Protocol):
         await self._wait_until(lambda: self._buffer or self.closing)
         if not self._buffer and self.error:
             raise self.error
+        return self.read_waiting(max_bytes)
+
+    def read_waiting(self, max_bytes: int = BUFFER_BYTES) -> bytes:
+        """The bytes that have come already, which may be none."""
         data = bytes(self._buffer[:max_bytes])
         del self._buffer[:max_bytes]
         if len(self._buffer) < BUFFER_BYTES:
@@ -178,7 +191,8 @@ class Channel(asyncio.Protocol):
     def resume_reading(self) -> None:
         if self._reading_paused and self._transport and not self._transport.is_closing():
             self._reading_paused = False
-            self._transport.resume_reading()
+            if not self._held:
+                self._transport.resume_reading()
 
     def keep_alive(self) -> None:
         """Have the kernel probe a silent connection."""
@@ -190,13 +204,18 @@ class Channel(asyncio.Protocol):
         self._transport.set_write_buffer_limits(BUFFER_BYTES)
         if peer := transport.get_extra_info("peername"):
             self.peer = Address(*peer[:2])
-        if self._tap and (local := transport.get_extra_info("sockname")):
-            self._tap.connected(Address(*local[:2]), self.peer)
+        if self._tap:
+            self._tap.connected(self.local, self.peer)
         if self.closing:
             self._transport.abort()
         self.flush()
 
     def data_received(self, data: bytes) -> None:
+        if (share := self.share) and len(data) > share.piece_bytes and self._transport:
+            self._held = memoryview(data)
+            self._transport.pause_reading()
+            share.turns.join(self._take_turn)
+            return
         engine = self.engine
         if self._tap:
             self._tap.received(data)
@@ -218,6 +237,8 @@ class Channel(asyncio.Protocol):
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
+        while self._held and not self.closing:
+            self._receive_piece()
         if not self.closing:
             self.closed_by_peer = True
             self.error = LinkError(f"the connection broke: {_reason(exc)}") if exc else None
@@ -238,6 +259,19 @@ class Channel(asyncio.Protocol):
         if self._partner:
             self._partner.resume_reading()
         self._wake()
+
+    def _take_turn(self) -> None:
+        self._receive_piece()
+        if self._held and self.share:
+            self.share.turns.join(self._take_turn)
+        elif not self._reading_paused and self._transport and not self._transport.is_closing():
+            self._transport.resume_reading()
+
+    def _receive_piece(self) -> None:
+        if self._held and self.share:
+            size = self.share.piece_bytes
+            piece, self._held = self._held[:size], self._held[size:] or _NOTHING
+            self.data_received(bytes(piece))
 
     def _store(self, data: bytes) -> None:
         self._buffer += data

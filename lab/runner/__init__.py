@@ -1,0 +1,1 @@
+"""Scenario files: reading them, running them against a lab, and reporting."""

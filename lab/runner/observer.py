@@ -1,0 +1,123 @@
+"""Watching a lab from outside its programs' logic: tunnels, messages, log lines and what the aEMP has ordered."""
+
+import asyncio
+import logging
+from collections.abc import Callable
+from datetime import datetime
+from functools import partial
+
+from ...base.text import printable
+from ...gateway import Gateway
+from ...gateway.tunnels import Tunnel
+from ...link.channel import Channel
+from ...link.service import Service
+from ...link.trace import TraceEvent, tracing
+from ..laboratory import Lab, Site
+from ..part import current_part
+from .record import LogLine, Message, Ordered, Result, TunnelRecord
+
+MAX_TRACED_SITES = 3
+_MAX_KEPT = 200_000
+_SAMPLE_S = 60.0
+
+
+class Observer(Service):
+    def __init__(self, lab: Lab, result: Result) -> None:
+        super().__init__()
+        self.on_log: list[Callable[[LogLine], object]] = []
+        self.on_tunnel: list[Callable[[TunnelRecord], object]] = []
+        self.traced = list(lab.sites)[:MAX_TRACED_SITES]
+        self._lab = lab
+        self._result = result
+        self._open: dict[Tunnel, TunnelRecord] = {}
+        self._changed = asyncio.Event()
+        self._stopped = False
+
+    async def start(self) -> None:
+        logger, handler = logging.getLogger("smgwkit"), _Handler(self._take_log_line)
+        self.cleanup.callback(logger.setLevel, logger.level)
+        self.cleanup.callback(logger.removeHandler, handler)
+        logger.setLevel(logging.INFO)
+        logger.addHandler(handler)
+        for site in self._lab.sites.values():
+            site.gateway.on_start.append(partial(self._watch_tunnels, site))
+            if site.name in self.traced:
+                site.gateway.surroundings.append(partial(tracing, partial(self._take_event, site), party="gateway"))
+        self.spawn(self._keep_sampling())
+
+    async def stop(self) -> None:
+        """What the lab's own stop then causes is no part of the run."""
+        self._stopped = True
+        await super().stop()
+
+    def sample(self) -> datetime | None:
+        """Note each site's phase and quota now, and return when the next announced change is due."""
+        changes: list[datetime] = []
+        running = [part.service for part in self._lab.aemps.values() if part.is_running and not part.program]
+        for aemp in [each for each in running if each.traffic_light][:1]:
+            for view in aemp.sites():
+                history = self._result.ordered.setdefault(view.name, [])
+                if not history or history[-1][1:] != (view.phase, view.max_w):
+                    history.append(Ordered(self._lab.clock.now(), view.phase, view.max_w))
+                changes += [view.next_change] if view.next_change else []
+        return min(changes, default=None)
+
+    def orders_changed(self) -> None:
+        self.sample()
+        self._changed.set()
+
+    async def _keep_sampling(self) -> None:
+        clock = self._lab.clock
+        while True:
+            self._changed.clear()
+            due = self.sample()
+            # A moment after the change, so that the aEMP's own timer has fired.
+            wait_s = _SAMPLE_S if due is None else max(0, (due - clock.now()).total_seconds()) + 0.001
+            await clock.wait(self._changed, min(wait_s, _SAMPLE_S))
+
+    def _watch_tunnels(self, site: Site, gateway: Gateway) -> None:
+        gateway.tunnels.observers.append(partial(self._take_tunnel, site))
+        for tunnel in gateway.tunnels.all():
+            self._take_tunnel(site, tunnel)
+
+    def _take_tunnel(self, site: Site, tunnel: Tunnel) -> None:
+        if self._stopped:
+            return
+        now, proxy = self._lab.clock.now(), tunnel.profiles.proxy
+        if record := self._open.pop(tunnel, None):
+            record.closed_at, record.reason = now, tunnel.end_reason
+        else:
+            record = TunnelRecord(site.name, proxy.emt_id, proxy.scenario, _tls(tunnel.han), _tls(tunnel.wan), now)
+            self._open[tunnel] = record
+            self._result.tunnels.append(record)
+        for callback in list(self.on_tunnel):
+            callback(record)
+
+    def _take_event(self, site: Site, event: TraceEvent) -> None:
+        is_noise = event.layer == "frame" or event.summary.startswith("PING")
+        if not (is_noise or self._stopped) and len(self._result.messages) < _MAX_KEPT:
+            blueprint = self._lab.blueprint
+            peers = {"gwa": blueprint.gwa["management"], **{each.spec.name: each.address for each in blueprint.aemps}}
+            peer = next((name for name, address in peers.items() if site.plan.dialled(address) == event.peer), "ems")
+            self._result.messages.append(Message(site.name, peer, event))
+
+    def _take_log_line(self, message: str) -> None:
+        line = LogLine(self._lab.clock.now(), current_part.get(), printable(message))
+        if len(self._result.log) < _MAX_KEPT:
+            self._result.log.append(line)
+        for callback in list(self.on_log):
+            callback(line)
+
+
+class _Handler(logging.Handler):
+    def __init__(self, take: Callable[[str], None]) -> None:
+        super().__init__()
+        self._take = take
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._take(record.getMessage())
+
+
+def _tls(channel: Channel) -> str:
+    parameters = channel.tls.parameters
+    return f"{parameters.version} {parameters.suite} {parameters.group}"

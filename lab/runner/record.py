@@ -1,0 +1,119 @@
+"""What a run observed, and how it was judged."""
+
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import NamedTuple
+
+from ...link.trace import TraceEvent
+from ...wire.prices.slots import PriceSlot
+
+
+@dataclass(frozen=True)
+class Verdict:
+    criterion: str | None
+    expected: str
+    observed: str
+    at: datetime
+    passed: bool
+    location: str
+
+
+@dataclass
+class FaultRecord:
+    name: str
+    target: str
+    started_at: datetime
+    location: str
+    ended_at: datetime | None = None
+    fired: int = 0
+    evidence: str = ""
+    """What was seen the first time that it fired."""
+
+
+@dataclass
+class TunnelRecord:
+    site: str
+    aemp: str
+    scenario: str
+    han_tls: str
+    wan_tls: str
+    opened_at: datetime
+    closed_at: datetime | None = None
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Cost:
+    site: str
+    energy_kwh: float
+    cost_eur: float
+    at_once_eur: float
+
+
+class LogLine(NamedTuple):
+    at: datetime
+    part: str
+    message: str
+
+
+class Note(NamedTuple):
+    at: datetime
+    text: str
+
+
+class Ordered(NamedTuple):
+    """What the aEMP demands of a site from `at` on."""
+
+    at: datetime
+    phase: str
+    max_w: float | None
+
+
+class Message(NamedTuple):
+    """An event at a site's gateway. `peer` is the part on that connection: ems, gwa, or an aEMP's name."""
+
+    site: str
+    peer: str
+    event: TraceEvent
+
+
+@dataclass
+class Result:
+    name: str
+    description: str
+    label: str
+    seed: int
+    simulated: bool
+    started_at: datetime
+    ended_at: datetime
+    price_source: str
+    prices: list[PriceSlot] = field(default_factory=list[PriceSlot])
+    verdicts: list[Verdict] = field(default_factory=list[Verdict])
+    faults: list[FaultRecord] = field(default_factory=list[FaultRecord])
+    tunnels: list[TunnelRecord] = field(default_factory=list[TunnelRecord])
+    costs: list[Cost] = field(default_factory=list[Cost])
+    notes: list[Note] = field(default_factory=list[Note])
+    log: list[LogLine] = field(default_factory=list[LogLine])
+    messages: list[Message] = field(default_factory=list[Message])
+    ordered: dict[str, list[Ordered]] = field(default_factory=dict[str, list[Ordered]])
+    power: dict[str, list[tuple[datetime, datetime, float]]] = field(
+        default_factory=dict[str, list[tuple[datetime, datetime, float]]]
+    )
+    """Each site's wallbox power in W, as (start, end, power)."""
+    sections: list[tuple[str, str]] = field(default_factory=list[tuple[str, str]])
+    """Further headings and HTML for the report."""
+
+    @property
+    def passed(self) -> bool:
+        return all(verdict.passed for verdict in self.verdicts)
+
+    @property
+    def criteria(self) -> dict[str, list[Verdict]]:
+        groups: dict[str, list[Verdict]] = {}
+        for verdict in self.verdicts:
+            if verdict.criterion:
+                groups.setdefault(verdict.criterion, []).append(verdict)
+        return groups
+
+    def energy_kwh(self, site: str) -> float:
+        return sum((end - start).total_seconds() * power_w for start, end, power_w in self.power[site]) / 3.6e6

@@ -1,0 +1,124 @@
+"""One self-contained HTML page for the runs of a scenario."""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from html import escape
+from itertools import pairwise
+
+from ...link.charts import Band, Panel, Series, render_chart, render_page, steps
+from ...wire.prices.slots import BERLIN, slots_between
+from .formats import spell_costs, title_of
+from .record import Result
+from .sequence import SEQUENCE_CSS, render_sequence
+
+_MAX_LOG_LINES = 1000
+_CSS = """
+th,td{text-align:left;vertical-align:top}td:first-child{white-space:nowrap}
+.pass,.fail{font-weight:600}.pass{color:#1f9150}.fail{color:#d93a2f}
+summary{cursor:pointer;font-weight:600;margin:.7em 0}section{border-top:1px solid #8885;margin-top:1.5em}
+"""
+
+
+def render_report(results: list[Result]) -> str:
+    first = results[0]
+    summary = ", ".join(
+        f'<a href="#run{n}">{escape(each.label)}</a> {_mark(each.passed)}' for n, each in enumerate(results)
+    )
+    body = [
+        f"<style>{_CSS}{SEQUENCE_CSS}</style><p>{escape(first.description)}</p><p>{summary}</p>",
+        f"<p>Prices: {escape(first.price_source)}. Seed {first.seed}. Times are German local time. "
+        "The gateway and the wallbox are simulated, and this is no certification.</p>",
+        *(f'<section id="run{number}">{_run(result)}</section>' for number, result in enumerate(results)),
+    ]
+    return render_page(f"smgwkit: {first.name}", "\n".join(body))
+
+
+def _run(result: Result) -> str:
+    parts = [f"<h2>{escape(title_of(result))} {_mark(result.passed)}</h2>"]
+    if criteria := result.criteria:
+        marks = (f"{escape(name)} {_mark(all(each.passed for each in group))}" for name, group in criteria.items())
+        parts.append(f"<p>{' &middot; '.join(marks)}</p>")
+    parts += [f"<p>{escape(spell_costs(result.costs))}.</p>"] if result.costs else []
+    parts.append(_chart(result))
+    parts += [f"<h3>{escape(heading)}</h3>{html}" for heading, html in result.sections]
+    verdicts = [(_Html(_mark(each.passed)), each.at, each.expected, each.observed) for each in result.verdicts]
+    parts.append(_folded("Expectations", _table(("", "Time", "Expected", "Observed"), verdicts), is_open=True))
+    if faults := [(f.name, f.target, f.started_at, f.ended_at or "", f.fired, f.evidence) for f in result.faults]:
+        headings = ("Fault", "Where", "From", "Until", "Fired", "First seen")
+        parts.append(_folded("Faults", _table(headings, faults), is_open=True))
+    if len(result.power) > 1:
+        energies = [(site, f"{result.energy_kwh(site):.1f}") for site in result.power]
+        parts.append(_folded("Energy for each car", _table(("Site", "kWh"), energies)))
+    parts.append(_folded("Messages", render_sequence(result), is_open=True))
+    tunnels = [(t.site, t.aemp, t.opened_at, t.closed_at or "", t.wan_tls, t.reason) for t in result.tunnels]
+    parts.append(_folded("Tunnels", _table(("Site", "aEMP", "Opened", "Closed", "WAN leg", "Why it closed"), tunnels)))
+    shown = f"the first {_MAX_LOG_LINES} of " if len(result.log) > _MAX_LOG_LINES else ""
+    log = _table(("Time", "Part", "Message"), result.log[:_MAX_LOG_LINES])
+    return "\n".join([*parts, _folded(f"Log ({shown}{len(result.log)} lines)", log)])
+
+
+def _chart(result: Result) -> str:
+    start, end = result.started_at, result.ended_at
+    if end <= start:
+        return ""
+    site = next(iter(result.power))
+    orders = result.ordered.get(site, [])
+    spans = list(zip(pairwise([*(order.at for order in orders), end]), orders, strict=True))
+    prices = steps((each.start, each.end, each.eur_per_kwh * 100) for each in slots_between(result.prices, start, end))
+    quota = steps((*span, order.max_w / 1000) for span, order in spans if order.max_w is not None)
+    power = steps(((first, last, power_w / 1000) for first, last, power_w in result.power[site]), between=0)
+    standing = [(each.opened_at, each.closed_at or end, 1) for each in result.tunnels if each.site == site]
+    panels = [
+        Panel("Price", "ct/kWh", [Series(result.price_source, prices)]),
+        Panel(
+            f"Power of {site}",
+            "kW",
+            [Series("at the wallbox", power, fill=True), Series("quota", quota, colour="red", dashed=True)],
+        ),
+    ]
+    if len(result.power) > 1:
+        panels.append(Panel(f"Power of all {len(result.power)} sites", "kW", [Series("sum", _sum(result), fill=True)]))
+    if result.faults:
+        changes = [(opened, closed, 1000.0) for opened, closed, _ in standing]
+        panels.append(Panel("Open tunnels", "", [Series(site, _added(changes, result), fill=True)], height_px=70))
+    bands = [Band(*span, order.phase, f"{order.phase} phase") for span, order in spans if order.phase != "green"]  # pyright: ignore[reportArgumentType]
+    return render_chart(panels, bands=bands, x_range=(start, end))
+
+
+def _sum(result: Result) -> list[tuple[datetime, float]]:
+    return _added([span for spans in result.power.values() for span in spans], result)
+
+
+def _added(spans: Iterable[tuple[datetime, datetime, float]], result: Result) -> list[tuple[datetime, float]]:
+    """The steps of the sum of overlapping spans, in thousands."""
+    changes = {result.started_at: 0.0, result.ended_at: 0.0}
+    for start, end, value in spans:
+        changes[start] = changes.get(start, 0) + value
+        changes[end] = changes.get(end, 0) - value
+    total, points = 0.0, list[tuple[datetime, float]]()
+    for moment in sorted(changes):
+        total += changes[moment] if moment < result.ended_at else 0
+        points.append((moment, round(total / 1000, 3)))
+    return points
+
+
+class _Html(str):
+    """Markup of our own. Every other cell is escaped."""
+
+
+def _mark(passed: bool) -> str:
+    return '<span class="pass">pass</span>' if passed else '<span class="fail">FAIL</span>'
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    def cell(value: object) -> str:
+        if isinstance(value, datetime):
+            return f"{value.astimezone(BERLIN):%a&nbsp;%H:%M:%S}"
+        return value if isinstance(value, _Html) else escape(str(value))
+
+    body = "".join(f"<tr>{''.join(f'<td>{cell(value)}</td>' for value in row)}</tr>" for row in rows)
+    return f"<table><tr>{''.join(f'<th>{each}</th>' for each in headings)}</tr>{body}</table>"
+
+
+def _folded(heading: str, html: str, *, is_open: bool = False) -> str:
+    return f"<details{' open' * is_open}><summary>{escape(heading)}</summary>{html}</details>"

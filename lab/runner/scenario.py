@@ -1,0 +1,102 @@
+"""Reading a scenario file, or one of the bundled ones."""
+
+from dataclasses import dataclass, replace
+from fnmatch import filter as matching
+from importlib import import_module
+from pathlib import Path
+from pkgutil import iter_modules
+from typing import Annotated, Any, Literal, cast
+
+from pydantic import AwareDatetime, BeforeValidator, Field
+
+from ...base.config import validate_document
+from ...base.config_faults import suggest
+from ...base.documents import Document, read_document
+from ...base.errors import InputError
+from ...link.tunnel import Hks
+from ..spec import LabSpec, as_list
+from .catalogue import find_scenario
+from .step import STEPS, Step, Verb
+
+# Steps register themselves as their modules load, so a new kind of step is one new class.
+for _module in iter_modules([str(Path(__file__).parent)]):
+    if _module.name.startswith(("actions", "expect", "faults")):
+        import_module(f".{_module.name}", __package__)
+
+
+class ScenarioFile(LabSpec):
+    version: Literal[1] = 1
+    name: str | None = Field(default=None, max_length=100)
+    description: str = ""
+    for_hks: Annotated[tuple[Hks, ...], BeforeValidator(as_list)] = ()
+    """Run once for each of these, with every site on it."""
+    start: AwareDatetime | None = None
+    """Of the simulated clock. By default an evening at 18:00, German time, for which there are prices."""
+    timeline: tuple[dict[str, Any], ...] = Field(min_length=1, max_length=20_000)
+
+
+@dataclass(frozen=True)
+class Scenario:
+    name: str
+    file: ScenarioFile
+    steps: tuple[tuple[Step, str], ...]
+    """Each with its file and line."""
+
+    @property
+    def needs_real_time(self) -> bool:
+        return self.file.has_own_programs or any(step.name == "run" for step, _ in self.steps)
+
+    @property
+    def label(self) -> str:
+        return "+".join(f"HKS{hks}" for hks in sorted({site.hks[0] for site in self.file.all_sites}))
+
+    def changed(self, **fields: Any) -> "Scenario":
+        return replace(self, file=self.file.model_copy(update=fields))
+
+    def variants(self) -> list["Scenario"]:
+        """One for each of `for_hks`."""
+        sites = self.file.sites
+        return [
+            self.changed(for_hks=(hks,), sites=tuple(site.model_copy(update={"hks": (hks,)}) for site in sites))
+            for hks in self.file.for_hks
+        ] or [self]
+
+
+def load_scenario(name_or_file: str | Path) -> Scenario:
+    """The InputError has a line for each fault, with its file and line."""
+    path = find_scenario(name_or_file)
+    document = read_document(path)
+    file = validate_document(document, ScenarioFile, folder=path.absolute().parent)
+    sites = [site.name for site in file.all_sites]
+    lines: list[dict[tuple[str | int, ...], int]] = [{} for _ in file.timeline]
+    for place, line in document.lines.items():
+        if place[:1] == ("timeline",) and len(place) > 1 and isinstance(place[1], int):
+            lines[place[1]][place[2:]] = line
+    steps: list[tuple[Step, str]] = []
+    faults: list[str] = []
+    for data, own_lines in zip(file.timeline, lines, strict=True):
+        part = Document(document.source, data, own_lines)
+        try:
+            steps.append((_read_step(part, sites, path.absolute().parent), part.location(())))
+        except InputError as error:
+            faults.append(str(error))
+    if faults:
+        raise InputError("\n".join(faults[:50]))
+    if all(step.verb == "do" for step, _ in steps):
+        raise InputError(f"{path}: the timeline has no `expect` or `fault` step, so there would be nothing to judge")
+    return Scenario(file.name or path.stem, file, tuple(steps))
+
+
+def _read_step(document: Document, sites: list[str], folder: Path) -> Step:
+    fields: dict[str, Any] = dict(cast(dict[str, Any], document.data))
+    verbs: list[Verb] = [verb for verb in STEPS if verb in fields]
+    if len(verbs) != 1:
+        raise InputError(f"{document.location(())}: a step has exactly one of the keys do, expect and fault")
+    known, name = STEPS[verbs[0]], str(fields.pop(verbs[0])).strip().lower().replace("_", "-")
+    if name not in known:
+        hint = f"did you mean {meant!r}? " if (meant := suggest(name, known)) else ""
+        raise InputError(f"{document.location(())}: unknown {verbs[0]} {name!r}; {hint}There are: {', '.join(known)}")
+    step = validate_document(Document(document.source, fields, document.lines), known[name], folder=folder)
+    if not matching(sites, step.site):
+        raise InputError(f"{document.location(('site',))}: no site matches {step.site!r}")
+    return step

@@ -1,0 +1,238 @@
+"""The three kinds of step in a timeline. A subclass with a `name` is at once usable in scenario files."""
+
+import asyncio
+from collections.abc import Callable
+from contextlib import AbstractAsyncContextManager
+from dataclasses import dataclass, field
+from datetime import datetime
+from fnmatch import fnmatchcase
+from typing import Any, ClassVar, Literal, NamedTuple
+
+from pydantic import Field
+
+from ...aemp import Aemp
+from ...aemp.models import KeysView
+from ...base.config import ConfigModel, Seconds
+from ...base.errors import InputError, SmgwkitError
+from ...link.clock import Clock
+from ..laboratory import Lab, Site
+from ..part import Part
+from .observer import Observer
+from .record import FaultRecord, Note, Result, Verdict
+
+Verb = Literal["do", "expect", "fault"]
+STEPS: dict[Verb, dict[str, type["Step"]]] = {"do": {}, "expect": {}, "fault": {}}
+
+_MAX_POLLS = 300
+
+
+@dataclass
+class Run:
+    """What the steps of one run share."""
+
+    lab: Lab
+    observer: Observer
+    result: Result
+    # Each site's latest charge request: when it was made, and its departure.
+    requests: dict[str, tuple[datetime, datetime | None]] = field(
+        default_factory=dict[str, tuple[datetime, datetime | None]]
+    )
+    keys_before: dict[str, KeysView | None] = field(default_factory=dict[str, KeysView | None])
+    last_command: int | None = None
+    last_action_at: datetime | None = None
+
+    @property
+    def clock(self) -> Clock:
+        return self.lab.clock
+
+    def note(self, text: str) -> None:
+        self.result.notes.append(Note(self.clock.now(), text))
+
+    def aemp(self, name: str | None, *, steering: bool = False) -> Aemp:
+        """The named aEMP, or else the first that fits."""
+        if name is not None:
+            if name not in self.lab.aemps:
+                raise InputError(f"there is no aEMP {name!r}")
+            return self.lab.aemps[name].service
+        fitting = [each.name for each in self.lab.spec.aemps if not steering or each.role != "supplier"]
+        if not fitting:
+            raise InputError("no aEMP of this lab may set phases")
+        return self.lab.aemps[fitting[0]].service
+
+
+class Step(ConfigModel):
+    verb: ClassVar[Verb]
+    name: ClassVar[str]
+
+    at: Seconds | None = None
+    """Since the scenario's start. A step never starts before the one above it has ended."""
+    after: Seconds = 0
+    """Since the end of the step above."""
+    site: str = "*"
+    """The sites that it concerns: a name, or a pattern such as `house-*`."""
+    criterion: str | None = Field(default=None, max_length=60)
+    """A heading under which its verdict is summed up."""
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        if "name" in vars(cls):
+            STEPS[cls.verb][cls.name] = cls
+
+    def sites(self, run: Run) -> list[Site]:
+        return [site for name, site in run.lab.sites.items() if fnmatchcase(name, self.site)]
+
+    def parts(self, run: Run, part: str) -> list[Part[Any]]:
+        """`ems`, `gateway`, `gwa`, `aemp` for every aEMP, or one aEMP's name."""
+        lab = run.lab
+        if part in ("ems", "gateway"):
+            return [getattr(site, part) for site in self.sites(run)]
+        if part not in ("gwa", "aemp", *lab.aemps):
+            raise InputError(f"there is no part {part!r}; there are: ems, gateway, gwa, {', '.join(lab.aemps)}")
+        return [lab.gwa] if part == "gwa" else [lab.aemps[part]] if part in lab.aemps else list(lab.aemps.values())
+
+    async def play(self, run: Run, location: str) -> None:
+        raise NotImplementedError
+
+    def judge(self, run: Run, location: str, expected: str, observed: str, *, passed: bool) -> None:
+        run.result.verdicts.append(Verdict(self.criterion, expected, observed, run.clock.now(), passed, location))
+
+
+class Action(Step):
+    verb: ClassVar[Verb] = "do"
+
+    async def act(self, run: Run) -> str:
+        """Do it, and say what was done."""
+        raise NotImplementedError
+
+    async def play(self, run: Run, location: str) -> None:
+        run.last_action_at, place = run.clock.now(), len(run.result.notes)
+        try:
+            if text := await self.act(run):
+                run.result.notes.insert(place, Note(run.last_action_at or run.clock.now(), text))
+        except SmgwkitError as error:
+            self.judge(run, location, f"the step {self.name} succeeds", str(error), passed=False)
+        run.observer.orders_changed()
+
+
+class Seen(NamedTuple):
+    holds: bool
+    text: str
+
+
+def at_each(sites: list[Site], look: Callable[[Site], Seen]) -> Seen:
+    """Holds if it does at every site. The text is of the first site where it does not, or else of the first."""
+    findings = [(site, look(site)) for site in sites]
+    failing = [(site, seen) for site, seen in findings if not seen.holds]
+    site, seen = (failing or findings)[0]
+    if len(sites) == 1:
+        return seen
+    share = f"not at {len(failing)} of {len(sites)} sites" if failing else f"at all {len(sites)} sites"
+    return Seen(seen.holds, f"{share}; {site.name}: {seen.text}")
+
+
+class Expectation(Step):
+    verb: ClassVar[Verb] = "expect"
+
+    within: Seconds = 0
+    """How long it may take to come true. The timeline goes on as soon as it has."""
+    during: Seconds = 0
+    """How long it must then stay true."""
+
+    def describe(self) -> str:
+        raise NotImplementedError
+
+    async def look(self, run: Run, since: datetime) -> Seen:
+        """`since` is when it came true, for those that can look back without a gap."""
+        raise NotImplementedError
+
+    async def play(self, run: Run, location: str) -> None:
+        clock = run.clock
+        try:
+            seen = await self._poll(run, self.within, until=True, since=None)
+            if seen.holds and self.during:
+                seen = await self._poll(run, self.during, until=False, since=clock.now())
+        except SmgwkitError as error:
+            seen = Seen(False, str(error))
+        terms = [
+            f"{word} {spell_span(span_s)}" for word, span_s in (("within", self.within), ("for", self.during)) if span_s
+        ]
+        self.judge(run, location, ", ".join([self.describe(), *terms]), seen.text, passed=seen.holds)
+
+    async def _poll(self, run: Run, span_s: float, *, until: bool, since: datetime | None) -> Seen:
+        clock = run.clock
+        began_s = clock.monotonic_s()
+        while (seen := await self.look(run, since or clock.now())).holds != until:
+            elapsed_s = clock.monotonic_s() - began_s
+            if elapsed_s >= span_s - 1e-6:
+                break
+            # Often at first, when most things happen, and then ever more rarely.
+            await clock.sleep(min(max(0.25, min(elapsed_s / 4, span_s / _MAX_POLLS * 4)), span_s - elapsed_s))
+        return seen
+
+
+class Firing:
+    """Counts a fault's effects, and ends the fault after the last."""
+
+    def __init__(self, record: FaultRecord, count: int | None) -> None:
+        self.over = asyncio.Event()
+        self._record = record
+        self._count = count
+
+    def __call__(self, evidence: str) -> bool:
+        """Note one effect. False means that the fault is over, and must have none."""
+        if self.over.is_set():
+            return False
+        self._record.fired += 1
+        self._record.evidence = self._record.evidence or evidence
+        if self._record.fired == self._count:
+            self.over.set()
+        return True
+
+
+class Fault(Step):
+    """It goes on beside the steps below it. With neither `duration` nor `count`, most last to the end."""
+
+    verb: ClassVar[Verb] = "fault"
+    # Whether it is over after one effect unless told otherwise.
+    once: ClassVar[bool] = False
+    needs_relays: ClassVar[bool] = False
+
+    duration: Seconds | None = None
+    count: int | None = Field(default=None, ge=1)
+
+    def inject(self, run: Run, fire: Firing) -> AbstractAsyncContextManager[None]:
+        """Break something on entry, and mend it on exit. The end of the run cancels it instead."""
+        raise NotImplementedError
+
+    def target(self) -> str:
+        return "every site" if self.site == "*" else self.site
+
+    async def play(self, run: Run, location: str) -> None:
+        record = FaultRecord(self.name, self.target(), run.clock.now(), location)
+        run.result.faults.append(record)
+        run.last_action_at = run.clock.now()
+        run.note(f"fault: {self.name} ({record.target})")
+        injected = asyncio.Event()
+        run.observer.spawn(self._last(run, record, injected))
+        await injected.wait()
+
+    async def _last(self, run: Run, record: FaultRecord, injected: asyncio.Event) -> None:
+        fire = Firing(record, self.count or (1 if self.once and self.duration is None else None))
+        try:
+            async with self.inject(run, fire):
+                injected.set()
+                await run.clock.wait(fire.over, self.duration)
+                fire.over.set()
+            record.ended_at = run.clock.now()
+            run.note(f"end of {self.name}")
+        except SmgwkitError as error:
+            self.judge(run, record.location, f"the fault {self.name} can be made and mended", str(error), passed=False)
+        finally:
+            injected.set()
+
+
+def spell_span(seconds: float) -> str:
+    if seconds < 120:
+        return f"{round(seconds, 2):g} s"
+    hours, minutes = divmod(round(seconds / 60), 60)
+    return " ".join([*([f"{hours} h"] if hours else []), *([f"{minutes} min"] if minutes else [])])

@@ -36,6 +36,7 @@ CHART_CSS = """
 .chart-dots{stroke-width:6;stroke-linecap:round}
 .chart-dashed{stroke-dasharray:5 4}
 .chart-fill{fill:var(--c);opacity:.22}
+.chart-band{fill:var(--c)}
 .chart-marker{stroke:currentColor;stroke-dasharray:2 3}
 .chart-blue{--c:#2f7ed8}.chart-orange{--c:#e07514}.chart-green{--c:#2a9d55}.chart-purple{--c:#9a63d6}
 .chart-red{--c:#e0443e}.chart-teal{--c:#12a0a8}.chart-yellow{--c:#dbaf00}.chart-grey{--c:#868c96}
@@ -165,11 +166,14 @@ def _backdrop(axis: _Scale, ticks: list[tuple[float, str]], bands: Sequence[Band
         return f'<line class="{style}" x1="{axis.share(x):.2%}" x2="{axis.share(x):.2%}" y2="100%"/>'
 
     parts = [upright(x, "chart-grid") for x, _ in ticks]
-    for band in bands:
+    # The group is translucent and not each band, so that red within yellow stays red.
+    parts.append('<g class="chart-fill">')
+    for band in sorted(bands, key=lambda band: band.colour == "red"):
         left, right = max(0, axis.share(_number(band.start))), min(1, axis.share(_number(band.end)))
         if right > left:
             place = f'x="{left:.3%}" width="{right - left:.3%}" height="100%"'
-            parts.append(f'<rect class="chart-fill chart-{escape(band.colour)}" {place}/>')
+            parts.append(f'<rect class="chart-band chart-{escape(band.colour)}" {place}/>')
+    parts.append("</g>")
     if marker is not None and axis.low <= _number(marker) <= axis.high:
         parts.append(upright(_number(marker), "chart-marker"))
     return "".join(parts)

@@ -16,6 +16,7 @@ from .site import Bound, Floats, Site, edges_of
 from .spans import MAX_SPANS, Limit, Model, PowerSpans, Watts, in_order
 
 MAX_DEVICES = 100
+MAX_SIZE = 250_000
 MAX_HOUSEHOLD_DAYS = 14
 _DEFAULT_EUR_PER_KWH = 0.30
 
@@ -51,6 +52,9 @@ class PlanRequest(Model):
         for name, count in Counter(device.id for device in self.all_devices).items():
             if count > 1:
                 raise ValueError(f"the id {name!r} is used {count} times")
+        spans = len(self.prices) + len(self.limits) + len(self.base_load)
+        if len(self.all_devices) * spans > MAX_SIZE:
+            raise ValueError(f"the number of devices times the number of spans is above the limit of {MAX_SIZE:,}")
         if self.until and self.until <= self.now:
             raise ValueError("until must come after now")
         if self.devices and self.end - self.now > timedelta(days=MAX_HOUSEHOLD_DAYS):

@@ -170,7 +170,7 @@ class Solver:
         was_on = np.array([self._devices[owner].is_running() for owner in self._owners])
         cuts_s, patterns_w = [0.0], list[Floats]()
         for at, mean_w in enumerate(means_w):
-            next_on = (means_w[at + 1 : at + 2] > TOLERANCE_W).any(axis=0)
+            next_on = means_w[at + 1] > TOLERANCE_W if at + 1 < len(means_w) else np.zeros_like(was_on)
             mix = mixes.get(at, [(1.0, mean_w)])
             for share, pattern_w in _calmest_order(mix, was_on, next_on):
                 cuts_s.append(min(cuts_s[-1] + share * (edges_s[at + 1] - edges_s[at]), edges_s[at + 1]))

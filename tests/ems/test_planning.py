@@ -200,6 +200,10 @@ def test_the_command_answers_a_shortfall_with_success(smgwkit, tmp_path):
         ({"vehicles": [FILE["vehicles"][0] | {"max_w": 100}]}, "above max_w"),
         ({"limits": [FILE["limits"][0] | {"max_w": -1}]}, "max_w"),
         ({"limits": [{"start": FILE["now"]}]}, "max_w"),
+        (
+            {"limits": FILE["limits"] * 2500, "vehicles": [FILE["vehicles"][0] | {"id": n} for n in range(100)]},
+            "250,000",
+        ),
         ({"devices": [{"kind": "sauna"}]}, "appliance, battery, heat_pump"),
         ({"devices": [{"kind": "battery", "id": "b"}]}, "capacity_kwh"),
     ],

@@ -68,6 +68,7 @@ SAME_TWO_HOURS = {
     "no headings, newest first": "2025-05-11 01:00\t-0.005\n2025-05-11 00:00\t1.2345\n",
     "a separator line": "sep=;\nstart;eur_per_mwh\n45788;1234,5\n45788,0416666667;-5\n",
     "a repeated row": "t;EUR/MWh\n2025-05-11 00:00;1234.5\n2025-05-11 00:00;1234.5\n2025-05-11 01:00;-5\n",
+    "columns in another order": "EUR/MWh;Ende;Anfang;Datum\n1234,5;01:00;00:00;11.05.2025\n-5;02:00;01:00;11.05.2025",
     "aWATTar": awattar([1234.5, -5]),
     "Energy-Charts": energy_charts([1234.5, -5, None]),
     "Tibber": tibber([1234.5, -5]),
@@ -152,6 +153,7 @@ def test_what_a_file_leaves_open_is_asked_for():
 @pytest.mark.parametrize(
     ("text", "complaint"),
     [
+        ("t;EUR/MWh\n11.05.2025 00:00;#REF!\n11.05.2025 01:00;2", "line 2: '#ref!' is no price"),
         ("hello", "no row with a time and a price"),
         ("t;EUR/MWh\n11.05.2025 00:00;1\n11.05.2025 01:00;abc", "line 3: 'abc' is no price"),
         ("t;EUR/MWh\n11.05.2025 00:00;1\n32.05.2025 01:00;2", "line 3: .* is no time"),

@@ -13,6 +13,7 @@ from .cells import bare_number, is_clock, is_time, tidy
 from .series import MAX_SLOTS
 
 _SEARCHED_ROWS = 60
+_DATE_LIKE = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d")
 # In the order of preference. DE/AT/LU was the bidding zone until October 2018.
 _PRICE_HEADINGS = (
     r"^(deutschland|germany) ?/ ?luxemb",
@@ -71,6 +72,8 @@ def read_table(text: str) -> Table:
         raise InputError(f"more than the limit of {2 * MAX_SLOTS:,} rows")
     first = next(index for index, row in enumerate(rows) if _is_data(row))
     time_columns = _time_columns(rows[first])
+    while first and len(rows[first - 1].cells) > 1 and _DATE_LIKE.match(rows[first - 1].cell(time_columns[0])):
+        first -= 1  # A faulty first row is no heading.
 
     above = [row.cells for row in rows[:first]]
     # Energy-Charts puts the units in a second row of headings, with nothing in its first cell.
@@ -79,9 +82,8 @@ def read_table(text: str) -> Table:
     if sum(map(bool, headings)) < 2 and len(headings) < len(rows[first].cells):
         headings, count = [], 0
     title = " ".join(cell for cells in above[: len(above) - count] for cell in cells)
-    for row in rows[:first]:
-        if re.match(r"\d{1,4}[./-]\d\d?[./-]\d", row.cell(time_columns[0])) and len(row.cells) > 1:
-            raise InputError(f"line {row.line}: {row.cell(time_columns[0])[:40]!r} is no time")
+    is_end = [bool(re.search(r"\b(bis|ende?|to|until)\b", each.replace("_", " "), re.I)) for each in headings]
+    time_columns.sort(key=lambda index: (any(is_end[index : index + 1]), is_clock(rows[first].cell(index))))
 
     data: list[Row] = []
     skipped: list[int] = []

@@ -15,6 +15,7 @@ from ..link.web_config import WebConfig
 from ..wire.messages import LimitWatts, SiteName
 from ..wire.prices.tariff import Tariff
 from .price_feed import PriceFeedConfig
+from .report_receiver import ReceiverConfig
 from .trade_relay import TradeRelayConfig
 
 _BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -158,6 +159,8 @@ class InfluxConfig(ConfigModel):
     trust: ConfigPath | None = None
     batch_lines: int = Field(default=5000, ge=1)
     flush_seconds: Seconds = Field(default=1, gt=0)
+    totals_seconds: Seconds = Field(default=60, ge=1)
+    """How often each group's power and flexibility are written."""
     max_spooled_lines: int = Field(default=10_000_000, ge=1)
     """In a longer outage the oldest lines are dropped. SQLite still has their readings."""
 
@@ -213,6 +216,8 @@ class AempConfig(Enrolment):
     renew_before_seconds: Seconds = Field(default=1800, gt=0)
     web: WebConfig | None = None
     influx: InfluxConfig | None = None
+    reports: ReceiverConfig | None = None
+    """Take gateways' meter reports on a port of their own, and watch for losses."""
     trading: TradeRelayConfig | None = None
 
     @model_validator(mode="after")

@@ -2,7 +2,7 @@
 
 import asyncio
 import logging
-from collections import Counter, defaultdict
+from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 
 from ..base.errors import InputError, SmgwkitError
@@ -21,6 +21,8 @@ from .presence import EVERY_FRONT, LOCAL, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOP
 from .recorder import Recorder
 
 log = logging.getLogger(__name__)
+
+_MARK_TOPIC = "aemp/mark"
 
 Handler = Callable[[str, bytes], object]
 
@@ -46,7 +48,7 @@ class Exchange(Service):
             broker,
             clock,
             "aemp",
-            [topic("+", "up", "+"), REPORTS_TOPIC.format(front="+")],
+            [topic("+", "up", "+"), REPORTS_TOPIC.format(front="+"), _MARK_TOPIC],
             self._receive,
             self._reconnected,
             keepalive_s=config.heartbeat_seconds,
@@ -60,6 +62,7 @@ class Exchange(Service):
         self._listeners: defaultdict[Event, list[Callable[[str], object]]] = defaultdict(list)
         self._receipts: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
         self._warnings: dict[str, TokenBucket] = {}
+        self._marks: deque[asyncio.Event] = deque()
 
     async def start(self) -> None:
         await self.add(self.bus)
@@ -89,6 +92,15 @@ class Exchange(Service):
         self.counts["sent", kind] += len(sealed)
         return list(sealed)
 
+    def mark(self) -> asyncio.Event:
+        """An event that is set once all that has been sent so far has passed the broker and the own front."""
+        passed = asyncio.Event()
+        if self.bus.publish([(_MARK_TOPIC, b"")]):
+            self._marks.append(passed)
+        else:
+            passed.set()
+        return passed
+
     def warn(self, site: str, message: object) -> None:
         if site not in self._warnings:
             self._warnings[site] = TokenBucket(per_second=1 / 60, burst=10)
@@ -105,7 +117,8 @@ class Exchange(Service):
                 if not self.presence.receive(front, payload, self._clock.monotonic_s()):
                     self._order(front, FrontOrder(roll_call=True))
             case _:
-                pass
+                if name == _MARK_TOPIC and self._marks:
+                    self._marks.popleft().set()
 
     def _handle(self, site: str, kind: str, data: bytes) -> None:
         confirmed = kind in CONFIRMED_KINDS
@@ -155,6 +168,7 @@ class Exchange(Service):
 
     def _reconnected(self) -> None:
         """Whatever was sent meanwhile, either way, may be lost."""
+        self._marks.clear()
         self._order(EVERY_FRONT, FrontOrder(roll_call=True))
         if self.front:
             for site in self.front.connected_sites():

@@ -4,6 +4,7 @@ import heapq
 import random
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from ..base.config_faults import suggest
@@ -14,7 +15,8 @@ from .config import AempConfig, SiteConfig
 from .models import PhaseRequest, moment
 from .timeline import Order, changes_after, finished, in_force, outlook
 
-MAX_ORDERS_A_SITE = 200  # Each makes at most two of the 500 announcements that a state can hold.
+MAX_ORDERS_A_SITE = 200  # Each makes at most two announcements.
+_MAX_ANNOUNCEMENTS = 500
 REMEMBERED_ORDERS = 16
 _MAX_AHEAD_S = 366 * 86_400
 
@@ -174,9 +176,10 @@ class Fleet:
             self._settle(site, revision, now_s)
 
     def state(self, site: Site, now_s: float) -> GridState:
+        coming = outlook(site.orders, now_s) if site.next_change_s else ()
         announced = tuple(
             Announcement(id=order.command if order else 0, start=moment(start), end=moment(end), **_quota(order))
-            for start, end, order in (outlook(site.orders, now_s) if site.next_change_s else ())
+            for start, end, order in islice(coming, _MAX_ANNOUNCEMENTS)
         )
         command = site.current.command if site.current else None
         return GridState(
@@ -262,9 +265,8 @@ class Fleet:
             max_w = self.contractual_w(site, command.phase)
         if request.min_w is not None and max_w is not None and request.min_w > max_w:
             raise InputError(f"min_w is above the quota of site {site.name}, {max_w:g} W")
-        # A command for now is never refused for the sake of those for later.
-        room = MAX_ORDERS_A_SITE + (40 if command.start_s == command.issued_s else 0)
-        if len(site.orders) >= room and (command.end_s or command.start_s > command.issued_s):
+        # A plain command for now is never refused for the sake of those for later.
+        if len(site.orders) >= MAX_ORDERS_A_SITE and (command.end_s or command.start_s > command.issued_s):
             raise InputError(f"site {site.name} has {len(site.orders)} open commands; cancel some first")
         start_s = command.start_s
         return Order(command.id, site.name, command.phase, max_w, request.min_w, start_s, start_s, command.end_s)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from collections.abc import Callable
 from typing import Any
 
 import influxdb_client
@@ -13,6 +14,8 @@ from ..base.errors import LinkError, SmgwkitError
 from ..link.clock import Clock
 from ..link.service import Service
 from .config import InfluxConfig
+from .line_protocol import group_line
+from .models import GroupView
 from .recorder import Recorder
 from .store import Store
 
@@ -24,11 +27,20 @@ _TOO_LARGE, _BAD_LINES = 413, (400, 422)
 
 
 class InfluxWriter(Service):
-    def __init__(self, config: InfluxConfig, store: Store, recorder: Recorder, clock: Clock) -> None:
+    def __init__(
+        self,
+        config: InfluxConfig,
+        store: Store,
+        recorder: Recorder,
+        groups: Callable[[], list[GroupView]],
+        clock: Clock,
+    ) -> None:
         super().__init__()
         self.error: SmgwkitError | None = None
         self._config = config
         self._store = store
+        self._recorder = recorder
+        self._groups = groups
         self._clock = clock
         self._batch_lines = config.batch_lines
         self._wanted = asyncio.Event()
@@ -47,6 +59,15 @@ class InfluxWriter(Service):
     async def start(self) -> None:
         self.cleanup.callback(self._client.close)
         self.spawn(self._keep_writing())
+        self.spawn(self._record_totals())
+
+    async def _record_totals(self) -> None:
+        """A query could not work them out: sites report only changes, and say nothing when they go offline."""
+        while True:
+            await self._clock.sleep(self._config.totals_seconds)
+            if not self._recorder.error:
+                self._recorder.batch.lines += [group_line(group, self._clock.now()) for group in self._groups()]
+                self._recorder.save()
 
     async def _keep_writing(self) -> None:
         wait_s = self._config.flush_seconds

@@ -9,6 +9,7 @@ from datetime import datetime
 
 from ..wire.messages import Flexibility, Phase, Status
 from ..wire.prices.slots import PriceSlot
+from .models import GroupView
 
 _PHASE_NUMBERS = {Phase.GREEN: 0, Phase.YELLOW: 1, Phase.RED: 2}
 _SPECIAL_IN_TAGS = re.compile(r"[,= ]")
@@ -31,6 +32,13 @@ def reading_line(
 def flexibility_line(tags: Mapping[str, str | None], report: Flexibility) -> str | None:
     fields = {"reducible_w": report.reducible_w, "increasable_w": report.increasable_w}
     return _line("flexibility", tags, fields, report.at)
+
+
+def group_line(group: GroupView, at: datetime) -> str | None:
+    names = ("sites", "connected", "obeying", "violating", "power_w", "reducible_w", "increasable_w")
+    return _line(
+        "totals", {"kind": group.kind, "group": group.name}, {name: getattr(group, name) for name in names}, at
+    )
 
 
 def price_line(slot: PriceSlot) -> str | None:

@@ -4,12 +4,14 @@ from datetime import UTC, datetime
 from enum import StrEnum
 from typing import Annotated, Literal, Self, overload
 
-from pydantic import BaseModel, BeforeValidator, Field, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
 from ..base.config import ConfigModel, Model
 from ..base.config_faults import check_model
 from ..base.errors import InputError
 from ..wire.messages import LimitWatts, Moment, Phase, Watts
+
+_BUILT_AT_ONCE = ConfigDict(defer_build=False)  # FastAPI warns about a body whose model is built late.
 
 
 @overload
@@ -34,6 +36,8 @@ def _lower_case(value: object) -> object:
 
 class PhaseRequest(ConfigModel):
     """Name exactly one target: `all`, `substation`, `transformer`, or `sites` and the keys of `quotas_w`."""
+
+    model_config = _BUILT_AT_ONCE
 
     phase: Annotated[Phase, BeforeValidator(_lower_case)]
     all: bool = False
@@ -65,6 +69,8 @@ class PhaseRequest(ConfigModel):
 
 
 class KeysRequest(ConfigModel):
+    model_config = _BUILT_AT_ONCE
+
     layer: Literal["working", "management"] = "working"
     compromised: bool = False
     """Refuse the old keys at once, instead of when the site has the new ones."""

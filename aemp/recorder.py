@@ -13,6 +13,7 @@ from .store import Batch, Store
 log = logging.getLogger(__name__)
 
 _RETRY_S = 2.0
+_LONGEST_HOLD_S = 2.0
 
 
 class Recorder(Service):
@@ -31,6 +32,7 @@ class Recorder(Service):
         self._waiters: list[asyncio.Future[None]] = []
         self._unwritten: tuple[Batch, list[Callable[[], object]]] | None = None
         self._writing: asyncio.Task[None] | None = None
+        self._held_until: asyncio.Event | None = None
 
     async def start(self) -> None:
         self.spawn(self._keep_writing())
@@ -50,6 +52,10 @@ class Recorder(Service):
             self._callbacks.append(then)
         self._wanted.set()
 
+    def hold(self, until: asyncio.Event) -> None:
+        """Put the next write off for a moment. Its thread would take the interpreter from more urgent work."""
+        self._held_until = until
+
     async def saved(self) -> None:
         """Return once all that has been added so far is on disk, or raise why it is not."""
         if self.error:
@@ -66,6 +72,9 @@ class Recorder(Service):
     async def _keep_writing(self) -> None:
         while True:
             await self._wanted.wait()
+            if held_until := self._held_until:
+                self._held_until = None
+                await self._clock.wait(held_until, _LONGEST_HOLD_S)
             # A stop must not leave a thread behind that still uses the database.
             self._writing = asyncio.create_task(self._write())
             await asyncio.shield(self._writing)

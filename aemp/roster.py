@@ -109,6 +109,8 @@ def edit_sites(config: Enrolment, name: str, site: SiteConfig | None, *, replace
     path = config.sites_file
     if path is None:
         raise InputError("the config names no sites_file; add `sites_file: sites.yaml` to it")
+    if path.suffix.lower() in (".json", ".toml"):
+        raise InputError(f"{path}: only a sites_file in YAML can be changed by this command")
     if not SITE_NAME.fullmatch(name):
         raise InputError(f"{name!r} is no site name: use up to 64 letters, digits, '.', '_' and '-'")
     try:

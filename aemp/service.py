@@ -25,6 +25,7 @@ from .key_keeper import KeyKeeper
 from .models import CommandView, GroupView, KeysView, PhaseRequest, Reading, SiteView, checked, moment
 from .price_sender import PriceSender
 from .recorder import Recorder
+from .report_receiver import ReportReceiver
 from .roster import Roster
 from .store import Store, Tags
 from .trade_relay import TradeRelay, TradeRelayConfig
@@ -50,6 +51,7 @@ class Aemp(Service):
         self.front: Front | None = None
         self.traffic_light: TrafficLight | None = None
         self.prices: PriceSender | None = None
+        self.reports: ReportReceiver | None = None
         self.web_address: Address | None = None
         # Each says what is wrong with a part, or None.
         self.checks: dict[str, Callable[[], object]] = {}
@@ -210,11 +212,13 @@ class Aemp(Service):
             )
         elif any(site.hks4 for site in self.roster.sites.values()):
             log.warning("some sites have hks4, but the config names no gwa to ask for their tunnels")
+        if config.reports:
+            self.reports = await self.add(ReportReceiver(config.reports, clock))
         if config.influx:
             require_extra("influx", "influxdb_client")
             from .influx import InfluxWriter
 
-            writer = await self.add(InfluxWriter(config.influx, self.store, self.recorder, clock))
+            writer = await self.add(InfluxWriter(config.influx, self.store, self.recorder, self.groups, clock))
             self.checks["influx"] = lambda: writer.error
         if config.web:
             from .web.server import web_server

@@ -60,6 +60,7 @@ class Batch:
     )
     flexibility: list[tuple[Tags, Flexibility]] = field(default_factory=list[tuple[Tags, Flexibility]])
     prices: list[PriceSlot] = field(default_factory=list[PriceSlot])
+    lines: list[str | None] = field(default_factory=list[str | None])
     revision: int = 0
 
 
@@ -94,7 +95,7 @@ class Store:
             self._write_measurements(sql, batch)
 
     def _write_measurements(self, sql: sqlite3.Connection, batch: Batch) -> None:
-        lines: list[str | None] = []
+        lines = list(batch.lines)
         spooling = self._max_spooled_lines is not None
         for tags, status, phase, quota_w in batch.readings:
             details = json.dumps(status.details) if status.details else None

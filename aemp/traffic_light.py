@@ -97,6 +97,8 @@ class TrafficLight(Service):
             for site in sites:
                 self._awaited.pop(site, None)
         self._send(sites)
+        if len(sites) > _SITES_A_WRITE:
+            self._recorder.hold(self._exchange.mark())
         self._set_change_timer()
         self._recorder.save()
 
@@ -119,7 +121,7 @@ class TrafficLight(Service):
             key = (site.revision, order.command, order.max_w)
             return encoded.get(key) or encoded.setdefault(key, self._fleet.state(site, now_s).encode())
 
-        reachable = (site for site in sites if site.name in self._listening)
+        reachable = (site for site in sites if site.connected and site.name in self._listening)
         sent: list[str] = []
         while some := list(islice(reachable, _SITES_A_WRITE)):
             sent += self._exchange.send_many(GridState.kind, [(site.name, encode(site)) for site in some])

@@ -6,9 +6,10 @@ A receiver ignores fields that it does not know, so fields can be added without 
 import re
 from datetime import UTC, datetime
 from enum import StrEnum
-from typing import Annotated, ClassVar, Literal, Self
+from typing import Annotated, Any, ClassVar, Literal, Self
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic.json_schema import models_json_schema
 
 from ..base.errors import ProtocolError
 from .prices.slots import PriceSlot
@@ -175,3 +176,12 @@ class Flexibility(Message):
     at: Moment
     reducible_w: LimitWatts
     increasable_w: LimitWatts = 0
+
+
+def json_schema() -> dict[str, Any]:
+    """One schema for all messages. Each stands in `$defs` under its class's name."""
+    messages = (GridState, Prices, Hello, Acknowledgement, Status, Flexibility)
+    _, schema = models_json_schema([(message, "validation") for message in messages])
+    for message in messages:
+        schema["$defs"][message.__name__]["$comment"] = topic("<site>", message.direction, message.kind)
+    return {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "smgwkit messages, version 1", **schema}

@@ -1,0 +1,75 @@
+from contextlib import suppress
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from smgwkit.aemp.guard import Guard, may_subscribe, receipt_for
+from smgwkit.base.errors import ProtocolError
+from smgwkit.wire.mqtt import Connect, PacketType, Publish, Subscription, encode_answer, encode_packet
+
+levels = st.sampled_from(["sites", "a", "ab", "up", "down", "status", "", "..", "$SYS", "+", "#"])
+topics = st.lists(levels, min_size=1, max_size=5).map("/".join)
+
+
+def new_guard(will=None, retained=None):
+    return Guard("a", Connect("x", will=will), {} if retained is None else retained, confirm_readings=True)
+
+
+@pytest.mark.parametrize(
+    ("topic_filter", "allowed"),
+    [("#", True), ("sites/#", True), ("sites/+/down/grid", True), ("mine/+", True), ("sites/a/#", True)]
+    + [(each, False) for each in ("sites/ab/#", "sites", "$SYS/#", "a/#/b", "a+", "", "x" * 257)],
+)
+def test_which_filters_are_granted(topic_filter, allowed):
+    assert may_subscribe("a", topic_filter) is allowed
+
+
+@given(st.sampled_from(["", "sites/a/", "sites/a/up/", "sites/"]), topics, st.integers(0, 2))
+def test_nothing_but_the_sites_own_up_topics_reaches_the_broker(prefix, rest, qos):
+    message = Publish(prefix + rest, b"x", qos, packet_id=1)
+    guard = new_guard()
+    with suppress(ProtocolError):
+        guard = Guard("a", Connect.decode(Connect("x", will=message).encode()), {}, confirm_readings=True)
+        guard.receive(message.encode())
+    guard.end()
+    assert all(each.topic.startswith("sites/a/up/") for each in guard.to_broker)
+
+
+@given(st.lists(st.tuples(st.sampled_from(PacketType), st.integers(0, 15), st.binary(max_size=12))))
+def test_any_packets_give_only_our_own_error(packets):
+    guard = new_guard()
+    for kind, flags, body in packets:
+        with suppress(ProtocolError):
+            guard.receive(encode_packet(kind, body, flags))
+
+
+def test_readings_go_one_at_a_time_and_are_acknowledged_by_their_receipts():
+    guard = new_guard()
+    for packet_id, qos in ((1, 1), (2, 2), (2, 2)):
+        guard.receive(Publish("sites/a/up/status", bytes([packet_id]), qos, packet_id=packet_id).encode())
+    guard.confirm(receipt_for(b"\x02"))
+    assert ([each.payload for each in guard.to_broker], guard.to_site) == ([b"\x01"], [])
+    for payload in (b"\x01", b"\x01", b"\x02"):
+        guard.confirm(receipt_for(payload))
+    assert [each.payload for each in guard.to_broker] == [b"\x01", b"\x02"]
+    assert guard.to_site == [encode_answer(PacketType.PUBACK, 1), encode_answer(PacketType.PUBREC, 2)]
+
+
+@pytest.mark.parametrize(("last_words", "wills"), [(b"\xe0\x00", 0), (b"\xc0\x00", 1)])
+def test_a_will_is_sent_unless_the_site_said_goodbye(last_words, wills):
+    guard = new_guard(will=Publish("sites/a/up/state", b"gone"))
+    guard.receive(last_words)
+    guard.end()
+    assert len(guard.to_broker) == wills
+
+
+def test_filters_and_retained_messages_are_limited():
+    retained = {}
+    guard = new_guard(retained=retained)
+    for number in range(40):
+        guard.receive(Publish(f"own/{number}", b"x", retain=True).encode())
+        guard.receive(Subscription(PacketType.SUBSCRIBE, 1, [(f"own/{number}", 0)]).encode())
+    assert (len(retained), guard.wants("own/31"), guard.wants("own/32")) == (32, True, False)
+    guard.receive(Subscription(PacketType.UNSUBSCRIBE, 2, [("own/31", 0)]).encode())
+    assert not guard.wants("own/31")

@@ -160,6 +160,7 @@ class GridControl(Service):
         phase = max((site.phase for site in sites), key=list(Phase).index)
         quotas_w = {site.name: site.max_w for site in sites if site.max_w is not None}
         self._light.decision = Decision(phase, quotas_w, "in force at the start")
+        log.info("steering %d sites, which are in %s", len(sites), phase)
 
     def _send(self, decision: Decision, sites: list[_Site]) -> None:
         assert self._own_commands is not None

@@ -50,6 +50,8 @@ class Network:
     """Times the node voltages, this gives the current into each terminal."""
     nodes: dict[Element, int]
     """The node of each energised bus, and of each load, generator and storage on one."""
+    occupied_buses: set[int]
+    """The indexes of the buses with such a device."""
     elements: list[Element]
     """All that can be named, with what is switched off."""
 
@@ -81,7 +83,11 @@ class Network:
         found: dict[tuple[str, str], set[Element]] = {}
         for element in self.elements:
             found.setdefault((element.table, f"#{element.index}"), set()).add(element)
-            for key in (str(element.index), element.name):
+            for key in (
+                str(element.index),
+                f"{element.index}.0",
+                element.name,
+            ):  # A column with gaps is saved as floats.
                 found.setdefault((element.table, _folded(key)), set()).add(element)
         return found
 
@@ -102,6 +108,11 @@ class Network:
     def loading_percent(self, voltages: Phasors) -> Floats:
         """Each terminal's current against its rating. Each row of `voltages` is one case."""
         return 100 * np.abs(self.terminal_admittances @ voltages.T).T / self._ratings
+
+    def active_flows(self, voltages: Phasors) -> Floats:
+        """The active power into each terminal."""
+        at_terminals = voltages[..., [terminal.node for terminal in self.terminals]]
+        return (at_terminals * np.conj((self.terminal_admittances @ voltages.T).T)).real
 
     @cached_property
     def _ratings(self) -> Floats:

@@ -117,10 +117,12 @@ def _convert(net: Any, solved: Any) -> Network:
     case, node_of = solved._ppc["internal"], solved._pd2ppc_lookups["bus"]
     size = len(case["bus"])
     nodes = {bus: int(node_of[bus.index]) for bus in _elements(net, "bus")}
+    occupied: set[int] = set()
     for table in DEVICE_TABLES:
         for element, bus, in_service in zip(_elements(net, table), net[table].bus, net[table].in_service, strict=True):
             if in_service:
                 nodes[element] = int(node_of[bus])
+                occupied.add(int(bus))
     terminals, rows = _terminals(solved)
     return Network(
         base_kva=1000 * float(case["baseMVA"]),
@@ -131,6 +133,7 @@ def _convert(net: Any, solved: Any) -> Network:
         terminals=terminals,
         terminal_admittances=sparse.vstack([case["Yf"], case["Yt"]]).tocsr()[rows],
         nodes={element: node for element, node in nodes.items() if 0 <= node < size},
+        occupied_buses=occupied,
         elements=[each for table in ("bus", *DEVICE_TABLES, *_BRANCH_TABLES) for each in _elements(net, table)],
     )
 

@@ -7,7 +7,7 @@ from pydantic import Field
 
 from ..base.config import ConfigModel
 from .estimation import Estimate
-from .numerics import Flags, Floats
+from .numerics import Flags, Floats, Phasors
 
 QUOTA_STEP_W = 100
 
@@ -40,17 +40,21 @@ class WhatIf:
         self._placing = np.zeros((len(nodes), network.size))
         self._placing[np.arange(len(nodes)), nodes] = 1 / (1000 * network.base_kva)
         self._base = network.consumption(estimate.voltages) - present_w @ self._placing
-        # A quota cannot help a branch that the sites do not load, or that feeding in has filled.
-        self._matters: Flags = np.ones(len(network.terminals) + network.size, dtype=np.bool_)
-        idle, busy = self._values(np.array([0 * max_w, max_w]))
-        self._matters = busy > idle + 0.05 * np.abs(idle)
-        self._matters[len(network.terminals) :] = (busy > idle + 1e-4)[len(network.terminals) :]
+        # A quota helps only where the sites' power flows, and only while the branch's own flow runs the same way.
+        idle, probed = self._voltages(np.array([0 * max_w, np.full(len(max_w), _PROBE_W)]))
+        added_w = 1000 * network.base_kva * (network.active_flows(probed) - network.active_flows(idle))
+        self._direction: Floats = np.where(np.abs(added_w) > _SHARE_OF_BLAME * _PROBE_W, np.sign(added_w), 0)
+        self._is_lowered: Flags = np.abs(probed) < np.abs(idle) - 1e-7
+
+    def _voltages(self, powers_w: Floats) -> Phasors:
+        return self._network.power_flow(self._base + powers_w @ self._placing, self._estimate.voltages)
 
     def _values(self, powers_w: Floats) -> Floats:
         """For each row of site powers: all loadings in percent, then all voltage drops per unit."""
-        voltages = self._network.power_flow(self._base + powers_w @ self._placing, self._estimate.voltages)
-        values = np.hstack([self._network.loading_percent(voltages), 1 - np.abs(voltages)])
-        return np.where(np.isnan(values), 1e6, np.where(self._matters, values, 0))
+        voltages = self._voltages(powers_w)
+        is_loaded = self._network.active_flows(voltages) * self._direction > 0
+        values = [self._network.loading_percent(voltages) * is_loaded, (1 - np.abs(voltages)) * self._is_lowered]
+        return np.nan_to_num(np.hstack(values), nan=1e6)
 
     def ratios(self, powers_w: Floats, threshold: Threshold) -> Floats:
         counts = [len(self._network.terminals), self._network.size]

@@ -154,20 +154,28 @@ def _node_sums(
         buses_at.setdefault(network.nodes[bus], []).append(bus)
     sums: list[Measurement] = []
     for node, buses in buses_at.items():
+        devices = network.devices_at.get(node, [])
+        # At a slack, the grid's own infeed is one more device, and one without a meter.
+        is_slack = node in network.slacks
         for quantity in ("p", "q"):
-            by_bus = [own[bus, quantity] for bus in buses if (bus, quantity) in own]
-            devices = network.devices_at.get(node, [])
-            by_device = [own[device, quantity] for device in devices if (device, quantity) in own]
+            metered = [bus for bus in buses if (bus, quantity) in own or bus.index in network.occupied_buses]
             controlled = controlled_kw.get(node, 0.0) if quantity == "p" else 0.0
-            for parts in (by_bus, by_device if len(by_device) == len(devices) else []):
-                if parts:
-                    live = all(part.live for part in parts)
-                    has_live_load = live or any(part.live and part.value > 0 for part in parts)
-                    value = sum(part.value for part in parts) + (0 if has_live_load else controlled)
-                    deviation = math.hypot(*(part.deviation for part in parts))
-                    label = " + ".join(part.label for part in parts)
-                    sums.append(Measurement("node", node, quantity, value, deviation, live, label))
-            if node in controlled_kw and not devices and not by_bus:
+            for meters in (metered, [] if is_slack else devices):
+                if meters and all((meter, quantity) in own for meter in meters):
+                    sums.append(_sum([own[meter, quantity] for meter in meters], controlled))
+            if node in controlled_kw and not metered and not is_slack:
                 label = f"{quantity} of the sites at {buses[0]}"
                 sums.append(Measurement("node", node, quantity, controlled, _SMALLEST_DEVIATION_KW, True, label))
     return sums
+
+
+def _sum(parts: list[Measurement], controlled_kw: float) -> Measurement:
+    live = all(part.live for part in parts)
+    holds_controlled = live or any(part.live and part.value > 0 for part in parts)
+    return replace(
+        parts[0],
+        value=sum(part.value for part in parts) + (0 if holds_controlled else controlled_kw),
+        deviation=math.hypot(*(part.deviation for part in parts)),
+        live=live,
+        label=" + ".join(part.label for part in parts),
+    )

@@ -4,7 +4,6 @@ from datetime import timedelta
 import numpy as np
 import pandapower
 import pandapower.estimation
-import pandapower.networks
 import pytest
 
 from smgwkit.grid import Reading, UnobservableError, estimate_state, network_from_pandapower
@@ -34,9 +33,10 @@ def test_exact_values_give_pandapowers_power_flow_across_switches_and_three_wind
     pandapower.create_switch(net, 13, pandapower.create_line(net, spare, 13, 0.1, "NAYY 4x50 SE"), "l", closed=False)
     pandapower.create_line(net, 1, dead, 0.1, "NAYY 4x50 SE", in_service=False)
     pandapower.create_sgen(net, spare, 0.02, 0.001)
-    pandapower.create_load(net, third, 20, 2)
+    pandapower.create_loads(net, [third, high, twin], [20, 5, 0.004], [2, 1, 0])
     network = network_from_pandapower(solved(net))
     readings = [Reading(NOW, network.find("bus", "supply"), "v", net.res_bus.vm_pu[0])]
+    readings.append(Reading(NOW, network.find("bus", str(twin)), "p", 4))  # Only one of two joined buses.
     for table in ("load", "sgen"):
         for row in net[table].itertuples():
             element = network.find(table, str(row.Index))

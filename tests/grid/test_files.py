@@ -42,7 +42,7 @@ def network_json():
         CLEAN.replace("\n", "\r\n").encode("utf-16"),
         "sep=;\nExport\n\n" + CLEAN.upper().replace(",", ";").replace(".", ",").replace("1234", "1.234") + ";;;;;\n",
         CLEAN.replace("2025-05-11T20:00+02:00", "11.5.2025 20:00").replace(",", "\t"),
-        CLEAN.replace("a1", "0").replace("1234.5", '"1,234.5"') + CLEAN + "2025-05-11T18:00Z,load,a2,,p_w,\n",
+        CLEAN.replace("a1", "0.0").replace("1234.5", '"1,234.5"') + CLEAN + "2025-05-11T18:00Z,load,a2,,p_w,\n",
     ],
 )
 def test_values_are_read_however_they_were_saved(read, content):

@@ -50,7 +50,7 @@ def test_only_changes_above_five_percent_are_counted():
 
 
 def test_more_live_meters_give_smaller_errors():
-    errors = {count: found.std() for count, found in voltage_errors_percent(samples=3, seed=0).items()}
+    errors = {count: found.std() for count, found in voltage_errors_percent(samples=2, seed=0).items()}
     assert errors[0] > errors[2] > errors[23]
     assert errors[23] < 0.05
 

@@ -79,6 +79,24 @@ def test_a_large_guarantee_is_kept_and_a_small_need_is_shared_out():
     assert (quotas.pop("a1"), quotas.pop("b1"), len(set(quotas.values()))) == (10500, 1000, 1)
 
 
+@pytest.mark.parametrize(
+    ("ratings", "bus", "others_w", "phase"),
+    [
+        ({}, "b1", 7000, "red"),
+        ({}, "b1", -12000, "green"),
+        ({"rating_kva": 250, "street_a_ka": 0.07}, "a1", 8000, "red"),
+        ({"rating_kva": 250, "street_a_ka": 0.07}, "b1", 8000, "green"),
+    ],
+)
+def test_a_small_site_is_held_back_just_where_that_helps_an_overload(ratings, bus, others_w, phase):
+    net, network = feeder(**ratings)
+    solved(net, dict.fromkeys(HOUSES, others_w))
+    estimate = estimate_state(network, house_readings(network) + station_readings(net, network), NOW)
+    assert max(estimate.loading_percent.values()) > 100
+    light = TrafficLight(network, {"small": ControlledSite(bus=bus, guaranteed_w=0, max_w=2000)}, PhaseRules())
+    assert light.decide(estimate, {}).phase == phase
+
+
 def test_guarantees_that_do_not_fit_are_kept_and_reported():
     decision = Street(rules=PEAK, rating_kva=50).step(0)
     assert set(decision.quotas_w.values()) == {4200}

@@ -256,7 +256,6 @@ def test_without_faults_it_ends_and_uses_all_quota_that_is_needed(feeder):
     assert len(crossings) == len(set(crossings))
 
 
-@settings(max_examples=80)
 @given(feeders(), st.integers(0, 10**6))
 def test_no_loss_repeat_reordering_or_restart_lets_the_sum_exceed_the_groups_quota(feeder, seed):
     chance = random.Random(seed)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from ..base.errors import ProtocolError
 
 MAX_HELLO_BYTES = 32_768
+MAX_HELLO_RECORDS = 512  # An unfinished hello is read anew whenever bytes come, so this bounds the work for each.
 _HANDSHAKE_RECORD = 22
 _SERVER_NAME, _GROUPS, _SIGNATURE_SCHEMES, _VERSIONS = 0, 10, 13, 43
 
@@ -23,7 +24,7 @@ class ClientHello:
     session_id: bytes
 
 
-class _Cursor:
+class Cursor:
     def __init__(self, data: bytes) -> None:
         self._data, self._at = data, 0
 
@@ -32,7 +33,7 @@ class _Cursor:
 
     def take(self, count: int) -> bytes:
         if self._at + count > len(self._data):
-            raise ProtocolError("the ClientHello is malformed")
+            raise ProtocolError("the TLS hello is malformed")
         self._at += count
         return self._data[self._at - count : self._at]
 
@@ -44,40 +45,42 @@ class _Cursor:
 
 
 def _code_points(vector: bytes | None, length_width: int) -> tuple[int, ...]:
-    items = _Cursor(vector).vector(length_width) if vector else b""
+    items = Cursor(vector).vector(length_width) if vector else b""
     return tuple(int.from_bytes(items[at : at + 2]) for at in range(0, len(items) - 1, 2))
 
 
 def parse_client_hello(stream: bytes) -> ClientHello | None:
     """Read the hello from the start of a client's byte stream; None while it is incomplete."""
-    message, at = bytearray(), 0
+    message, at, records = bytearray(), 0, 0
     while len(message) < 4 or len(message) < 4 + int.from_bytes(message[1:4]):
         if stream[at : at + 1] not in (b"", bytes([_HANDSHAKE_RECORD])):
             raise ProtocolError(f"the peer does not speak TLS: it began with {stream[:8].hex(' ')}")
         end = at + 5 + int.from_bytes(stream[at + 3 : at + 5])
         if end > MAX_HELLO_BYTES:
             raise ProtocolError(f"the ClientHello is larger than the limit of {MAX_HELLO_BYTES} bytes")
+        if (records := records + 1) > MAX_HELLO_RECORDS:
+            raise ProtocolError(f"the ClientHello is cut into more than the limit of {MAX_HELLO_RECORDS} records")
         if end > len(stream):
             return None
         message += stream[at + 5 : end]
         at = end
     if message[0] != 1:
         raise ProtocolError("the peer's first TLS message is not a ClientHello")
-    return _parse_body(_Cursor(_Cursor(bytes(message[1:])).vector(3)))
+    return _parse_body(Cursor(Cursor(bytes(message[1:])).vector(3)))
 
 
-def _parse_body(body: _Cursor) -> ClientHello:
+def _parse_body(body: Cursor) -> ClientHello:
     legacy_version, random, session_id = body.number(2), body.take(32), body.vector(1)
     suites = body.vector(2)
     body.vector(1)
     extensions: dict[int, bytes] = {}
-    listed = _Cursor(body.vector(2) if body else b"")
+    listed = Cursor(body.vector(2) if body else b"")
     while listed:
         kind = listed.number(2)
         extensions[kind] = listed.vector(2)
     server_name = None
     if _SERVER_NAME in extensions:
-        names = _Cursor(_Cursor(extensions[_SERVER_NAME]).vector(2))
+        names = Cursor(Cursor(extensions[_SERVER_NAME]).vector(2))
         names.take(1)
         server_name = names.vector(2).decode("latin-1")
     return ClientHello(

@@ -13,7 +13,9 @@ from OpenSSL import SSL, _util  # pyright: ignore[reportPrivateUsage]
 
 _lib: Any = _util.lib
 _ffi: Any = _util.ffi
+_NULL: Any = _ffi.NULL
 _SCRATCH_BYTES = 1 << 19
+_RECORD_BYTES = 1 << 14
 
 # Given the peer's chain, leaf first, a judge returns 0 or the X509_V_ERR code that selects the alert.
 Judge = Callable[[list[x509.Certificate]], int]
@@ -113,12 +115,44 @@ class Session:
             filled += count
             if filled == _SCRATCH_BYTES:
                 return _ffi.unpack(scratch, filled) + self.read()
-        self._note_outcome(count)
+            # OpenSSL does not read ahead, and asking the buffer is much cheaper than a read that finds nothing.
+            if not _lib.BIO_get_mem_data(self._incoming, _NULL):
+                break
+        else:
+            self._note_outcome(count)
         return _ffi.unpack(scratch, filled)
 
-    def write(self, plain: bytes) -> None:
-        if (result := _lib.SSL_write(self._ssl, plain, len(plain))) <= 0:
-            self._note_outcome(result)
+    def decrypt(self, data: bytes) -> bytes:
+        """`feed` and `read`, once all that was fed before has been read."""
+        if len(data) <= _RECORD_BYTES:
+            _lib.BIO_write(self._incoming, data, len(data))
+            return self.read()
+        # OpenSSL's buffers never shrink, so it reads bulk data where that lies.
+        borrowed = _ffi.from_buffer(data)
+        self._read_from(_lib.BIO_new_mem_buf(borrowed, len(data)))
+        try:
+            return self.read()
+        finally:
+            self._read_from(_lib.BIO_new(_lib.BIO_s_mem()))
+
+    def encrypt(self, plain: bytes) -> bytes:
+        """The records for this plain text. They are taken one by one, which keeps OpenSSL's buffer small."""
+        if len(plain) <= _RECORD_BYTES:
+            if (result := _lib.SSL_write(self._ssl, plain, len(plain))) <= 0:
+                self._note_outcome(result)
+            return self.take_output()
+        scratch, start, filled = _thread.scratch, _ffi.from_buffer(plain), 0
+        batches: list[bytes] = []
+        for at in range(0, len(plain), _RECORD_BYTES):
+            if (result := _lib.SSL_write(self._ssl, start + at, min(_RECORD_BYTES, len(plain) - at))) <= 0:
+                self._note_outcome(result)
+                break
+            filled += max(0, _lib.BIO_read(self._outgoing, scratch + filled, _SCRATCH_BYTES - filled))
+            if filled > _SCRATCH_BYTES - 2 * _RECORD_BYTES:
+                batches.append(_ffi.unpack(scratch, filled))
+                filled = 0
+        batches.append(_ffi.unpack(scratch, filled))
+        return b"".join(batches) + self.take_output()
 
     def shutdown(self) -> None:
         _lib.SSL_shutdown(self._ssl)
@@ -131,6 +165,14 @@ class Session:
             return b""
         output = _ffi.unpack(scratch, count)
         return output + self.take_output() if count == _SCRATCH_BYTES else output
+
+    def _read_from(self, buffer: Any) -> None:
+        """Replace the buffer of incoming bytes. OpenSSL frees the old one."""
+        if not buffer:
+            raise MemoryError
+        _lib.BIO_set_mem_eof_return(buffer, -1)  # An empty buffer means "wait", not the end of the stream.
+        _lib.SSL_set_bio(self._ssl, buffer, self._outgoing)
+        self._incoming = _private(self.connection)._into_ssl = buffer
 
     def _note_outcome(self, result: int) -> None:
         outcome = _lib.SSL_get_error(self._ssl, result)

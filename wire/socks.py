@@ -64,14 +64,20 @@ class SocksEngine(Engine):
         if self.error or self.peer_closed:
             return b""
         plain: list[bytes] = []
+        tls, relaying = self.tls, self.established
         try:
-            if self._step is _Step.METHOD:
+            if not relaying and self._step is _Step.METHOD:
                 self._message += data
                 data = self._select_method()
             for state, content in self._frames.feed(data):
-                plain.append(self._receive_frame(state, content))
-                if self.tls.error:
-                    raise self.tls.error
+                if relaying and state == _DATA:
+                    plain.append(tls.receive(content))
+                    self.peer_closed = tls.peer_closed
+                else:
+                    plain.append(self._receive_control_frame(State(state), content))
+                    relaying = self.established
+                if tls.error:
+                    raise tls.error
                 if self.peer_closed:
                     break
             if self._frames.error and not self.peer_closed:
@@ -99,14 +105,6 @@ class SocksEngine(Engine):
             alert = b""
         if alert or self.tls.established or self.peer_closed:
             self._output += frame(State.CLOSING, alert)
-
-    def _receive_frame(self, state: int, content: bytes) -> bytes:
-        tls = self.tls
-        if state != _DATA or self._step is not _Step.RELAY:
-            return self._receive_control_frame(State(state), content)
-        plain = tls.receive(content)
-        self.peer_closed = tls.peer_closed
-        return plain
 
     def _receive_control_frame(self, state: State, content: bytes) -> bytes:
         if state not in _EXPECTED[self._step]:

@@ -2,6 +2,7 @@
 
 import ipaddress
 import re
+import struct
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -15,6 +16,7 @@ MAX_FRAME_BYTES = 65_535
 SERVER_NAME = re.compile(r"[a-z0-9.-]{1,63}")  # REQ.TA.SOCKSTLS.Connect.35
 
 _FRAME_VERSION = 1
+_HEADER = struct.Struct("!BBH")
 _CONNECT = 1
 _IPV4, _DOMAIN, _IPV6 = 1, 3, 4
 
@@ -70,8 +72,12 @@ NO_DEVIATIONS = Deviations()
 def frame(state: int, data: bytes) -> bytes:
     """Wrap TLS bytes, in several frames if they need that."""
     if len(data) <= MAX_FRAME_BYTES:
-        return (_FRAME_VERSION << 24 | state << 16 | len(data)).to_bytes(4) + data
-    return b"".join(frame(state, data[at : at + MAX_FRAME_BYTES]) for at in range(0, len(data), MAX_FRAME_BYTES))
+        return _HEADER.pack(_FRAME_VERSION, state, len(data)) + data
+    parts: list[bytes | memoryview] = []
+    for at in range(0, len(data), MAX_FRAME_BYTES):
+        content = memoryview(data)[at : at + MAX_FRAME_BYTES]
+        parts += _HEADER.pack(_FRAME_VERSION, state, len(content)), content
+    return b"".join(parts)
 
 
 class FrameReader:
@@ -84,14 +90,16 @@ class FrameReader:
 
     def feed(self, data: bytes) -> list[tuple[int, bytes]]:
         """Return (state, data) for each frame now complete. A bad header sets `error` and ends the stream."""
-        if self._unfinished:
-            self._unfinished += data
-            if len(self._unfinished) < self._needed_bytes:
-                return []
-            data = bytes(self._unfinished)
-            self._unfinished.clear()
         frames: list[tuple[int, bytes]] = []
         at, size = 0, len(data)
+        while self._unfinished and at < size:
+            missing = self._needed_bytes - len(self._unfinished)
+            self._unfinished += memoryview(data)[at : at + missing]
+            at += missing
+            if at <= size:  # The header is complete now, or the frame.
+                completed = bytes(self._unfinished)
+                self._unfinished.clear()
+                frames += self.feed(completed)
         while at < size and not self.error:
             end = at + 4
             if end <= size:
@@ -101,7 +109,7 @@ class FrameReader:
                     break
                 end += data[at + 2] << 8 | data[at + 3]
             if end > size:
-                self._unfinished += data[at:]
+                self._unfinished += memoryview(data)[at:]
                 self._needed_bytes = end - at
                 break
             frames.append((data[at + 1], data[at + 4 : end]))

@@ -124,12 +124,12 @@ class TlsEngine(Engine):
             return b""
         session = self._session
         if self.established:
-            session.feed(data)
+            plain = session.decrypt(data)
         else:
             self._continue_handshake(data)
             if not self.established:
                 return b""
-        plain = session.read()
+            plain = session.read()
         if self.on_plain and plain:
             self.on_plain(False, plain)
         if session.failure:
@@ -145,8 +145,8 @@ class TlsEngine(Engine):
     def send(self, plain: bytes) -> bytes:
         if self.on_plain:
             self.on_plain(True, plain)
-        self._session.write(plain)
-        return self.take_output() + self._session.take_output()
+        records = self._session.encrypt(plain)
+        return self.take_output() + records if self._output else records
 
     def take_output(self) -> bytes:
         output, self._output = self._output, b""
@@ -204,6 +204,15 @@ class TlsEngine(Engine):
             return _ALERT_CODES.get(getattr(refusal, "reason", ""), _BAD_CERTIFICATE)
         self.peer_chain = chain
         return 0
+
+
+def server_name_for(host: str, fallback: str) -> str:
+    """A client must send a server name (REQ.TA.TLS.OpenWanSessionAsClient.30 and OpenHanSessionAsClient.30).
+
+    RFC 6066 allows neither an IP address nor a final dot there.
+    """
+    is_ip_address = ":" in host or host.replace(".", "").isdecimal()
+    return fallback if is_ip_address else host.removesuffix(".")
 
 
 def _curve_of(certificate: x509.Certificate) -> str:

@@ -140,3 +140,35 @@ def test_damaged_hello_gives_only_our_errors(stock_pki, position, noise, chunk_b
 def test_oversized_hello_is_refused_from_its_header():
     with pytest.raises(ProtocolError, match="limit"):
         parse_client_hello(bytes.fromhex("160301ffff"))
+
+
+def test_hello_in_endless_empty_records_is_refused():
+    with pytest.raises(ProtocolError, match="limit of 512 records"):
+        parse_client_hello(bytes.fromhex("1603010000") * 513)
+
+
+def test_server_sends_no_session_tickets(pair):
+    client, server = pair(TlsPolicy(versions=("1.3",)))
+    assert [speaker for speaker, _ in converse(client, server)] == ["C", "S", "C"]
+    assert server.established
+
+
+@pytest.mark.parametrize("version", ["1.2", "1.3"])
+@pytest.mark.parametrize("chunk_bytes", [16_384, 16_385, 70_001, 1 << 21])
+def test_bulk_data_and_its_close_arrive_in_any_split(pair, version, chunk_bytes):
+    client, server = pair(TlsPolicy(versions=(version,)))
+    converse(client, server)
+    message = bytes(range(251)) * 5000
+    wire = client.send(b"first") + client.send(message) + client.send(b"last")
+    client.close()
+    assert deliver(wire + client.take_output(), server, chunk_bytes) == b"first" + message + b"last"
+    assert (server.peer_closed, server.error) == (True, None)
+
+
+def test_altered_bulk_data_ends_the_session_after_the_sound_records(pair):
+    client, server = pair()
+    converse(client, server)
+    wire = bytearray(client.send(bytes(100_000)))
+    wire[40_000] ^= 1
+    assert server.receive(bytes(wire)) == bytes(2 * 16_384)
+    assert "altered on the way" in str(server.error)

@@ -12,13 +12,14 @@ from ..link.clock import Clock
 from ..link.credentials import Trust, check_pinned
 from ..profiles.models import ConnectionProfile, HanProfile, WanProfile, WanRole
 from ..wire.engine import Engine
+from ..wire.tls import server_name_for
 from .keys import Keys
 from .logbook import Logbook
 
 T = TypeVar("T")
 
 MIN_RETRY_WAIT_S = 0.1
-_DIAL_TIMEOUT_S = 20.0
+DIAL_TIMEOUT_S = 20.0
 
 
 class Dialler:
@@ -37,7 +38,9 @@ class Dialler:
             self._trust.verify(chain, "gwa" if profile.role is WanRole.ADMIN else "emt")
 
         name = server_name or profile.tls_sni
-        channel = await self._first_to_answer(profile.peers, lambda: self._keys.wan.client(check, name))
+        channel = await self._first_to_answer(
+            profile.peers, lambda peer: self._keys.wan.client(check, name or server_name_for(peer.host, "wan"))
+        )
         self._trust.guard(channel)
         return channel
 
@@ -46,7 +49,9 @@ class Dialler:
             pinned = [profile.certificate.leaf] if profile.certificate else []
             check_pinned(chain[0], pinned, self._clock, f"the HAN profile {profile.id}")
 
-        return await self._first_to_answer(profile.peers, lambda: self._keys.han.client(check))
+        return await self._first_to_answer(
+            profile.peers, lambda peer: self._keys.han.client(check, server_name_for(peer.host, "cls"))
+        )
 
     async def with_retries(self, profile: ConnectionProfile, attempt: Callable[[], Awaitable[T]]) -> T:
         """Try as often and as far apart as the profile says. The system log gets each new cause, and the end."""
@@ -65,11 +70,13 @@ class Dialler:
                 last_cause = str(error)
             await self._clock.sleep(max(profile.retry_wait_seconds, MIN_RETRY_WAIT_S))
 
-    async def _first_to_answer(self, addresses: tuple[Address, ...], make_engine: Callable[[], Engine]) -> Channel:
+    async def _first_to_answer(
+        self, addresses: tuple[Address, ...], make_engine: Callable[[Address], Engine]
+    ) -> Channel:
         failure: LinkError | ProtocolError = LinkError("the profile has no address")
         for address in addresses:
             try:
-                channel = await dial(address, make_engine(), self._clock, _DIAL_TIMEOUT_S)
+                channel = await dial(address, make_engine(address), self._clock, DIAL_TIMEOUT_S)
             except (LinkError, ProtocolError) as error:
                 failure = error
             else:

@@ -20,7 +20,7 @@ from ..wire.engine import Engine
 from ..wire.socks import SocksServer
 from ..wire.socks_frames import Deviations, Reply
 from .config import GatewayConfig
-from .dialler import Dialler
+from .dialler import DIAL_TIMEOUT_S, Dialler
 from .keys import Keys
 from .logbook import Logbook
 from .profile_store import ProfileStore
@@ -121,11 +121,22 @@ class HanServer(Service):
         await han.wait_ended()
 
     async def _dial_while_wanted(self, profiles: TunnelProfiles, han: Channel) -> Channel | None:
-        """Dial the EMT, but stop when the CLS has left."""
+        """Dial the EMT, but stop when the CLS has left. One that sent data and left gets a while for its delivery."""
+        dialling = True
+
+        def give_up() -> None:
+            if dialling:
+                scope.reschedule(0)
+
+        def cls_left() -> None:
+            if dialling and han.unread_bytes and han.closed_by_peer:
+                self._clock.call_later(DIAL_TIMEOUT_S, give_up)
+            else:
+                give_up()
+
         try:
             async with asyncio.timeout(None) as scope:
-                dialling = True
-                han.on_close(lambda: dialling and scope.reschedule(0))
+                han.on_close(cls_left)
                 try:
                     return await self._dialler.with_retries(
                         profiles.proxy, lambda: self._dialler.wan(profiles.wan, profiles.wan_sni)

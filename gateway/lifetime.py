@@ -27,7 +27,7 @@ class Lifetime:
         self._opened_s = min(channel.opened_s for channel in channels)
         self._profiles = profiles
         self._timer: Timer = clock.call_later(max(0, self._next_limit()[0]), self._review)
-        channels[0].on_close(self._cancel)
+        channels[0].on_close(self._release)
 
     @property
     def expires_at(self) -> datetime:
@@ -36,7 +36,7 @@ class Lifetime:
     def follow(self, profiles: Sequence[ConnectionProfile]) -> None:
         """Take changed limits. They count from the session's start."""
         self._profiles = profiles
-        self._cancel()
+        self._timer.cancel()
         self._review()
 
     def _review(self) -> None:
@@ -64,5 +64,6 @@ class Lifetime:
                 limits.append((idle_s - silent_s, f"it was idle for {idle_s:g} s"))
         return min(limits)
 
-    def _cancel(self) -> None:
+    def _release(self) -> None:
         self._timer.cancel()
+        self._end = len  # A bound method would keep its owner, and OpenSSL's memory, until the garbage collector comes.

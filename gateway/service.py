@@ -41,6 +41,7 @@ class Gateway(Service):
         dialler = self.dialler = Dialler(keys, trust, logbook, clock)
         tunnels = self.tunnels = await self.add(TunnelTable(store, keys, logbook, clock, config.max_tunnels))
         self.han = await self.add(HanServer(config, dialect, store, keys, dialler, tunnels, logbook, clock))
+        self.cleanup.push_async_callback(tunnels.close_all)  # Before the listeners close the legs that they accepted.
         self.opener = await self.add(Opener(store, dialler, tunnels, logbook, clock))
         self.management = await self.add(Management(store, keys, trust, dialler, logbook, clock))
         self.management.routes |= Commands(store, keys, tunnels, self.opener, logbook).routes()

@@ -1,5 +1,6 @@
 """The open tunnels: admitting them by priority, relaying, and ending them as their profiles say."""
 
+from collections import Counter
 from collections.abc import Callable
 from datetime import datetime
 
@@ -9,11 +10,16 @@ from ..link.clock import Clock
 from ..link.listener import close_channels
 from ..link.management import TunnelGrant
 from ..link.service import Service
+from ..link.turns import Share, Turns
 from ..profiles.models import TunnelProfiles
 from .keys import Keys
 from .lifetime import Lifetime
 from .logbook import Logbook
 from .profile_store import ProfileStore
+
+# How much bulk data the gateway relays before it looks at all tunnels again. Smaller pieces cost more CPU a byte.
+_PIECE_BYTES = 131_072
+_OUTRANKED_PIECE_BYTES = 16_384
 
 
 class Tunnel:
@@ -32,6 +38,10 @@ class Tunnel:
         self.wan.close()
 
     @property
+    def priority(self) -> int:
+        return self.profiles.proxy.priority
+
+    @property
     def failed(self) -> bool:
         return bool(self.han.error or self.wan.error)
 
@@ -40,7 +50,9 @@ class Tunnel:
         for peer, channel in (("CLS", self.han), ("EMT", self.wan)):
             if channel.error:
                 return f"on the leg to the {peer}: {channel.error}"
-        return self._reason or f"the {'EMT' if self.wan.closed_by_peer else 'CLS'} closed it"
+        peer, channel = ("EMT", self.wan) if self.wan.closed_by_peer else ("CLS", self.han)
+        manner = "" if channel.engine.peer_closed else " without TLS's close_notify, so data may be cut short"
+        return self._reason or f"the {peer} closed it{manner}"
 
     def describe(self) -> TunnelGrant:
         proxy = self.profiles.proxy
@@ -72,25 +84,36 @@ class TunnelTable(Service):
         self._clock = clock
         self._max_tunnels = max_tunnels
         self._open: dict[Tunnel, None] = {}
+        self._priorities: Counter[int] = Counter()
+        self._top_priority = 0
+        self._turns = Turns()
+        self._stopping = False
         store.on_change(self._follow_profiles)
 
     async def stop(self) -> None:
+        await self.close_all()
+        await super().stop()
+
+    async def close_all(self) -> None:
+        """Close both legs of each tunnel in good order, and admit no more."""
+        self._stopping = True
         tunnels = self.all()
         for tunnel in tunnels:
             tunnel.close("the gateway stops")
         await close_channels([leg for tunnel in tunnels for leg in (tunnel.han, tunnel.wan)])
-        await super().stop()
 
     def all(self, proxy_id: str | None = None) -> list[Tunnel]:
         return [tunnel for tunnel in self._open if proxy_id in (None, tunnel.profiles.proxy.id)]
 
     def check_allowed(self, profiles: TunnelProfiles) -> TunnelProfiles:
         """Return the profiles now in force for this tunnel. Ask before dialling, and again after."""
+        if self._stopping:
+            raise RefusedError("the gateway stops")
         self._keys.require_commissioned()
         current = self._in_force(profiles)
         if current is None:
             raise RefusedError(f"the proxy profile {profiles.proxy.id} is not in force")
-        if (weakest := self._to_displace()) and weakest.profiles.proxy.priority >= current.proxy.priority:
+        if (weakest := self._to_displace()) and weakest.priority >= current.proxy.priority:
             raise RefusedError(f"all {self._max_tunnels} tunnels are taken, by none of a lower priority")
         return current
 
@@ -100,15 +123,28 @@ class TunnelTable(Service):
             weakest.close(f"{profiles.proxy.id} has a higher priority and took its place")
         tunnel = Tunnel(profiles, han, wan, self._clock)
         self._open[tunnel] = None
+        self._priorities[tunnel.priority] += 1
+        self._give_share(tunnel)
+        self._review_shares()
         self._record(tunnel, "opened")
         han.splice(wan)
         han.on_close(lambda: self._remove(tunnel))
         return tunnel
 
+    def _give_share(self, tunnel: Tunnel) -> None:
+        piece_bytes = _OUTRANKED_PIECE_BYTES if tunnel.priority < self._top_priority else _PIECE_BYTES
+        tunnel.han.share = tunnel.wan.share = Share(self._turns, piece_bytes)
+
+    def _review_shares(self) -> None:
+        if (top_priority := max(+self._priorities, default=0)) != self._top_priority:
+            self._top_priority = top_priority
+            for tunnel in self._open:
+                self._give_share(tunnel)
+
     def _to_displace(self) -> Tunnel | None:
         if len(self._open) < self._max_tunnels:
             return None
-        return min(self._open, key=lambda tunnel: tunnel.profiles.proxy.priority)
+        return min(self._open, key=lambda tunnel: tunnel.priority)
 
     def _in_force(self, profiles: TunnelProfiles) -> TunnelProfiles | None:
         current = self._store.tunnels.get(profiles.proxy.id)
@@ -118,13 +154,19 @@ class TunnelTable(Service):
     def _follow_profiles(self) -> None:
         for tunnel in self.all():
             if current := self._in_force(tunnel.profiles):
+                self._priorities[tunnel.priority] -= 1
                 tunnel.profiles = current
+                self._priorities[tunnel.priority] += 1
+                self._give_share(tunnel)
                 tunnel.lifetime.follow(current.profiles)
             else:
                 tunnel.close("its profiles were changed or deleted")
+        self._review_shares()
 
     def _remove(self, tunnel: Tunnel) -> None:
         del self._open[tunnel]
+        self._priorities[tunnel.priority] -= 1
+        self._review_shares()
         tunnel.closed_at = self._clock.now()
         self._record(tunnel, f"closed: {tunnel.end_reason}")
 

@@ -3,7 +3,9 @@
 import asyncio
 import os
 import socket
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from typing import cast
 
 from cryptography import x509
@@ -71,6 +73,10 @@ class Channel(asyncio.Protocol):
     def local(self) -> Address:
         name = self._transport.get_extra_info("sockname") if self._transport else None
         return Address(*name[:2]) if name else Address("unknown", 0)
+
+    @property
+    def unread_bytes(self) -> int:
+        return len(self._buffer)
 
     @property
     def unsent_bytes(self) -> int:
@@ -158,7 +164,7 @@ class Channel(asyncio.Protocol):
         self.flush()
         self._end()
         if self._transport:
-            self._abort_when_stuck(self.unsent_bytes + 1)
+            self._abort_when_stuck(self._undelivered_bytes())
             if self.engine.closes_in_kind and self.engine.established and not (self.closed_by_peer or self.error):
                 self.resume_reading()
             else:
@@ -285,12 +291,21 @@ class Channel(asyncio.Protocol):
         elif self._transport:
             self._transport.close()
 
-    def _abort_when_stuck(self, unsent_before: int) -> None:
+    def _abort_when_stuck(self, undelivered_bytes: int) -> None:
         """A slow peer gets as long as it keeps taking data."""
-        if 0 < (unsent := self.unsent_bytes) < unsent_before or self._close_timer is None:
-            self._close_timer = self._clock.call_later(_CLOSE_TIMEOUT_S, lambda: self._abort_when_stuck(unsent))
-        else:
-            self.abort()
+
+        def review() -> None:
+            if 0 < (left_bytes := self._undelivered_bytes()) < undelivered_bytes:
+                self._abort_when_stuck(left_bytes)
+            else:
+                self.abort()
+
+        self._close_timer = self._clock.call_later(_CLOSE_TIMEOUT_S, review)
+
+    def _undelivered_bytes(self) -> int:
+        """The kernel holds megabytes, and a slow peer's progress shows there long before it shows in our buffer."""
+        sock = self._transport.get_extra_info("socket") if self._transport else None
+        return self.unsent_bytes + (_kernel_queue_bytes(sock.fileno()) if sock else 0)
 
     def _end(self) -> None:
         self.closing = True
@@ -334,6 +349,16 @@ async def dial(address: Address, engine: Engine, clock: Clock, timeout_s: float 
         channel.abort()
         raise
     return channel
+
+
+def _kernel_queue_bytes(descriptor: int) -> int:
+    if sys.platform == "linux":
+        import fcntl
+        import termios
+
+        with suppress(OSError, ValueError):
+            return int.from_bytes(fcntl.ioctl(descriptor, termios.TIOCOUTQ, bytes(4)), sys.byteorder)
+    return 0
 
 
 def _reason(error: Exception) -> str:

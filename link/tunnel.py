@@ -16,6 +16,7 @@ from ..pki.identity import load_certificates
 from ..profiles.dialect import SocksDialect
 from ..wire.socks import SocksClient
 from ..wire.socks_frames import SERVER_NAME, Deviations
+from ..wire.tls import server_name_for
 from .channel import Channel, dial
 from .clock import Clock
 from .credentials import Credentials, TlsConfig, Trust, TrustConfig, check_pinned
@@ -139,12 +140,9 @@ class ClsEnd(Service):
         config = self.config
         assert config.gateway and config.server_name
         destination = Address(config.server_name.lower(), config.server_port)
-        if config.via == "sni":
-            engine = self._credentials.client(self._check_gateway, destination.host)
-        else:
-            engine = SocksClient(
-                self._credentials.client(self._check_gateway), destination, deviations_of(config.socks)
-            )
+        engine = tls = self._credentials.client(self._check_gateway, server_name_for(destination.host, "smgw.local"))
+        if config.via == "socks":
+            engine = SocksClient(tls, destination, deviations_of(config.socks))
         return await dial(config.gateway, engine, self._clock, _CONNECT_TIMEOUT_S)
 
     def retry_delay_s(self) -> float:

@@ -146,22 +146,24 @@ class Expectation(Step):
         raise NotImplementedError
 
     async def play(self, run: Run, location: str) -> None:
-        clock = run.clock
-        try:
-            seen = await self._poll(run, self.within, until=True, since=None)
-            if seen.holds and self.during:
-                seen = await self._poll(run, self.during, until=False, since=clock.now())
-        except SmgwkitError as error:
-            seen = Seen(False, str(error))
+        seen = await self._poll(run, self.within, until=True, since=None)
+        if seen.holds and self.during:
+            seen = await self._poll(run, self.during, until=False, since=run.clock.now())
         terms = [
             f"{word} {spell_span(span_s)}" for word, span_s in (("within", self.within), ("for", self.during)) if span_s
         ]
         self.judge(run, location, ", ".join([self.describe(), *terms]), seen.text, passed=seen.holds)
 
+    async def _try_look(self, run: Run, since: datetime) -> Seen:
+        try:
+            return await self.look(run, since)
+        except SmgwkitError as error:  # A part may be starting, or down for a while.
+            return Seen(False, str(error))
+
     async def _poll(self, run: Run, span_s: float, *, until: bool, since: datetime | None) -> Seen:
         clock = run.clock
         began_s = clock.monotonic_s()
-        while (seen := await self.look(run, since or clock.now())).holds != until:
+        while (seen := await self._try_look(run, since or clock.now())).holds != until:
             elapsed_s = clock.monotonic_s() - began_s
             if elapsed_s >= span_s - 1e-6:
                 break

@@ -1,0 +1,140 @@
+import json
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+from smgwkit.lab.runner.catalogue import bundled_scenarios
+from smgwkit.lab.runner.formats import as_json, verdict_lines
+from smgwkit.lab.runner.play import run_scenario
+from smgwkit.lab.runner.scenario import load_scenario
+from smgwkit.lab.runner.step import STEPS
+
+VARIANTS = [variant for name in bundled_scenarios() for variant in load_scenario(name).variants()]
+
+
+def failures(result):
+    return "\n".join(line for verdict in result.verdicts if not verdict.passed for line in verdict_lines(verdict))
+
+
+@pytest.fixture
+def scenario_file(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def write(*steps, **fields):
+        lines = [f"{name}: {json.dumps(value)}" for name, value in fields.items()]
+        path = tmp_path / "mine.yaml"
+        path.write_text("\n".join(["timeline:", *(f"  - {step}" for step in steps), *lines]))
+        return path
+
+    return write
+
+
+@pytest.mark.parametrize("scenario", VARIANTS, ids=[f"{each.name}-{each.label}" for each in VARIANTS])
+async def test_bundled_scenario_passes(scenario):
+    [result] = await run_scenario(scenario)
+    assert result.verdicts
+    assert failures(result) == ""
+
+
+def test_every_fault_is_in_a_bundled_scenario():
+    used = {step.name for scenario in VARIANTS for step, _ in scenario.steps}
+    assert STEPS["fault"].keys() <= used
+
+
+async def test_a_seed_repeats_a_run(scenario_file):
+    path = scenario_file(
+        "{expect: tunnel, within: 1min}", "{fault: socks-reply, code: 5, count: 4}", "{at: 10min, expect: tunnel}"
+    )
+    runs = [as_json(await run_scenario(load_scenario(path).changed(seed=seed))) for seed in (1, 1, 2)]
+    assert runs[0] == runs[1]
+    assert runs[0]["runs"][0]["tunnels"] != runs[2]["runs"][0]["tunnels"]
+
+
+async def test_our_client_outlasts_each_socks_reply(scenario_file):
+    steps = [
+        step
+        for code in range(1, 9)
+        for step in (
+            f"{{after: 1min, fault: socks-reply, code: {code}}}",
+            f"{{expect: log, part: ems, contains: 'answered 0x0{code}', within: 1min}}",
+            "{expect: tunnel, within: 2min}",
+        )
+    ]
+    [result] = await run_scenario(load_scenario(scenario_file(*steps)))
+    assert failures(result) == ""
+
+
+@pytest.mark.parametrize(
+    ("fault", "socks"), [("socks-method-86", {"method": 0x86}), ("socks-no-options", {"option_exchange": False})]
+)
+async def test_our_client_works_with_a_deviation_only_when_set_up_for_it(scenario_file, fault, socks):
+    steps = f"{{fault: {fault}}}", "{after: 2min, expect: tunnel}"
+    for site, passes in (({"socks": socks}, True), ({}, False)):
+        [result] = await run_scenario(load_scenario(scenario_file(*steps, sites=[site])))
+        assert [verdict.passed for verdict in result.verdicts] == [passes, True]
+
+
+def test_failed_expectation_says_what_and_when_in_every_format(smgwkit, scenario_file, tmp_path):
+    path = scenario_file(
+        "{at: 90s, expect: power, min_w: 5000}",
+        "{fault: delay, duration: 1ms}",
+        description="<script>alert(1)</script>",
+    )
+    text = smgwkit("lab", "run", path)
+    assert text.status == 1
+    for words in (
+        "draws at least 5000 W",
+        "observed  0 W",
+        "2026-01-14T18:01:30+01:00 (mine.yaml:2)",
+        "it had no effect",
+    ):
+        assert words in text.out
+    assert json.loads(smgwkit("lab", "run", path, "--format", "json").out)["passed"] is False
+    assert len(ElementTree.fromstring(smgwkit("lab", "run", path, "--format", "junit").out).findall(".//failure")) == 2
+    report = (tmp_path / "smgwkit-report.html").read_text()
+    assert "&lt;script&gt;" in report
+    assert "<script" not in report
+    assert "SOCKS CONNECT aemp.lab:443" in report
+
+
+def test_faulty_file_gets_every_fault_with_its_line(smgwkit, scenario_file):
+    path = scenario_file(
+        "{expect: powr}",
+        "{fault: delay, secnds: 3}",
+        "{at: 5min}",
+        "{expect: tunnel, site: nowhere}",
+        "{expect: power}",
+    )
+    outcome = smgwkit("lab", "run", path)
+    assert outcome.status == 2
+    causes = ("did you mean 'power'", "did you mean 'seconds'", "exactly one of", "no site matches", "give min_w")
+    for number, (line, cause) in enumerate(zip(outcome.err.splitlines(), causes, strict=True), start=2):
+        assert f"mine.yaml:{number}:" in line
+        assert cause in line
+
+
+def test_new_copies_a_listed_scenario_and_overwrites_nothing(smgwkit, tmp_path):
+    assert "wan-outage" in smgwkit("lab", "list").out
+    assert smgwkit("lab", "new", "wan-outage", tmp_path / "copy.yaml").status == 0
+    assert len(load_scenario(tmp_path / "copy.yaml").steps) == len(load_scenario("wan-outage").steps)
+    assert "exists already" in smgwkit("lab", "new", "demo", tmp_path / "copy.yaml").err
+    assert "did you mean 'fleet'" in smgwkit("lab", "run", "flet").err
+
+
+async def test_all_four_parts_can_be_programs_of_the_users(scenario_file):
+    def own(name):
+        return {"program": [sys.executable, "-m", "smgwkit.cli", name, "run", "{config}"]}
+
+    site = {"hks": 5, "ems": own("ems"), "gateway": own("gateway")}
+    ready = "import os, sys; sys.exit(not os.path.exists(os.environ['SMGWKIT_LAB'] + '/lab.json'))"
+    path = scenario_file(
+        "{expect: tunnel, within: 2min}",
+        json.dumps({"do": "run", "command": [sys.executable, "-c", ready]}),
+        sites=[site],
+        aemps=[own("aemp")],
+        gwa=own("gwa"),
+    )
+    [result] = await run_scenario(load_scenario(path))
+    assert not result.simulated
+    assert failures(result) == ""

@@ -9,6 +9,7 @@ from datetime import UTC, date, datetime, timedelta
 
 import pytest
 
+from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.config import dump_config
 from smgwkit.base.errors import RefusedError
 from smgwkit.gateway.metering.reader import MeterReader
@@ -205,7 +206,7 @@ async def test_a_clock_that_is_set_gives_gaps_and_no_value_twice(rig):
     assert [each.value for each in received(emp)] == [0, 250, None, None, 500, 1250]
 
 
-async def test_a_loss_is_flagged_among_meters_on_one_bus(rig, smgwkit):
+async def test_the_aemp_flags_a_loss_among_meters_on_one_bus(rig, smgwkit):
     powers_w = {"transformer": 3060, "a": 1000, "b": 2000}
     meters = {
         name: MbusMeter(rig.clock, f"3000000{n}", power_w=w, bus_address=n)
@@ -214,7 +215,12 @@ async def test_a_loss_is_flagged_among_meters_on_one_bus(rig, smgwkit):
     bus = await rig.start(meters["transformer"])
     bus.neighbours = [meters["a"], meters["b"]]
     transformer, *sites = ({"gateway": GATEWAY_ID, "metering_point": f"point-{name}"} for name in meters)
-    emp = await rig.start(rig.receiver(feeders=[{"name": "north", "transformer": transformer, "sites": sites}]))
+    reports = rig.receiver_config(feeders=[{"name": "north", "transformer": transformer, "sites": sites}])
+    tunnel = {"listen": "127.0.0.1:0", "certificate": reports.certificate, "key": reports.key, **rig.trust}
+    config = AempConfig(
+        tunnel=tunnel, state=rig.folder / "aemp", reports=reports, protection={"levels": {"grid": "none"}}
+    )
+    emp = (await rig.start(Aemp(config, rig.clock))).reports
     await rig.start(
         rig.gateway(
             meter=[
@@ -231,7 +237,7 @@ async def test_a_loss_is_flagged_among_meters_on_one_bus(rig, smgwkit):
     bus.power_w += 1800
     await rig.clock.advance(900)
     assert emp.flagged["north"].loss_wh == 415
-    (rig.folder / "emp.yaml").write_text(dump_config(emp.config))
+    (rig.folder / "emp.yaml").write_text(dump_config(config))
     outcome = smgwkit("meter", "losses", rig.folder / "emp.yaml", "--format", "json")
     balances = [(each["verdict"], each["loss_wh"]) for each in json.loads(outcome.out)["balances"]]
     assert (outcome.status, balances) == (1, [("balanced", 15), ("balanced", 30), ("loss", 415)])

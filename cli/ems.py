@@ -24,6 +24,7 @@ def run(config: ConfigArgument) -> None:
     """Run the EMS until SIGINT or SIGTERM."""
     from ..base.config import load_config
     from ..ems.config import EmsConfig
+    from ..ems.replanning import favour_event_loop
     from ..ems.service import Ems
     from ..link.clock import Clock
     from ..link.service import run_process
@@ -33,6 +34,7 @@ def run(config: ConfigArgument) -> None:
         say(f"the EMS of {ems.config.site} is running{page}")
 
     settings = load_config(config, EmsConfig)
+    favour_event_loop()
     run_process(lambda: Ems(settings, Clock()), announce)
 
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from itertools import pairwise
 
 from pydantic import BaseModel, ConfigDict
@@ -12,6 +12,8 @@ from ..base.errors import InputError
 from ..wire.messages import Announcement, Phase
 from .config import LimitsConfig, Scope
 from .planning import Limit, minimum_power_w
+
+OPEN_PMIN_LASTS = timedelta(minutes=30)
 
 _SEVERITY = list(Phase)
 _RELEASE_STEPS = 10
@@ -147,7 +149,8 @@ def _spans(demands: Iterable[Demand], start: datetime, end: datetime | None) -> 
         if demand.max_w is not None:
             yield Limit(start=start, end=end, max_w=demand.max_w, scope=demand.scope.value)
         if demand.min_w is not None and demand.min_w > 0:
-            yield Limit(start=start, end=end, min_w=demand.min_w)
+            # Planned as lasting, it would be met in the cheapest hours and not now, when the grid needs it.
+            yield Limit(start=start, end=end or start + OPEN_PMIN_LASTS, min_w=demand.min_w)
         elif demand.min_w is not None:
             yield Limit(start=start, end=end, max_feed_in_w=-demand.min_w)
 

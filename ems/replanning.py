@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import math
+import sys
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
@@ -10,7 +11,7 @@ from ..link.clock import Clock
 from ..link.service import Service
 from .config import EmsConfig
 from .control import Controller
-from .limits import Limits
+from .limits import OPEN_PMIN_LASTS, Limits
 from .planning import Device, Plan, PlanRequest, PowerSpan, Vehicle, plan
 from .prices import PriceBook
 
@@ -22,6 +23,11 @@ _BASE_LOAD_CHANGE_W = 500
 _BASE_LOAD_PAUSE_S = 60.0
 _HORIZON = timedelta(days=15)
 _RETRY_S = 60.0
+
+
+def favour_event_loop() -> None:
+    """For the whole process: a planning thread yields the interpreter after 0.2 ms, not 5, so a limit gets through."""
+    sys.setswitchinterval(0.0002)
 
 
 class Replanner(Service):
@@ -46,7 +52,7 @@ class Replanner(Service):
         self._planned_s = -math.inf
 
     async def start(self) -> None:
-        self._controller.listeners.append(self._watch_base_load)
+        self._controller.listeners.append(self._watch_assumptions)
         self.replan()
         self.spawn(self._keep_planning())
 
@@ -58,10 +64,11 @@ class Replanner(Service):
         """Return when the plan takes all that has happened into account, or planning has had its time."""
         await self._clock.wait(self._is_current, 2 * self._config.planner_seconds)
 
-    def _watch_base_load(self) -> None:
+    def _watch_assumptions(self) -> None:
         age_s = self._clock.monotonic_s() - self._planned_s
         has_moved = abs(self._controller.base_w - self._assumed_base_w) > _BASE_LOAD_CHANGE_W
         is_running_out = self._controller.house_w is not None and age_s > _BASE_LOAD_LASTS.total_seconds() / 2
+        is_running_out |= (self._controller.in_force.min_w or 0) > 0 and age_s > OPEN_PMIN_LASTS.total_seconds() / 2
         if is_running_out or (has_moved and age_s >= _BASE_LOAD_PAUSE_S):
             self.replan()
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import cast
 
 from ..base.errors import ProtocolError
@@ -94,5 +95,6 @@ def failsafe_command(timeout_s: int, current_ma: int) -> str:
     return f"failsafe {timeout_s} {current_ma} 0"
 
 
+@lru_cache(maxsize=256)
 def _folded(key: str) -> str:
     return "".join(key.split()).lower()

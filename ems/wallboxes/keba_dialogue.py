@@ -1,7 +1,7 @@
 """What to send to a KEBA P30 and when, and what its replies mean. It has no socket and no clock."""
 
 import math
-from enum import Enum, auto
+from enum import IntEnum, auto
 
 from ...wire import keba
 from ...wire.keba import Receipt, Report
@@ -14,7 +14,7 @@ _OFFLINE_AFTER_S = 20.0
 _FLOWING_MA = 1_000
 
 
-class Job(Enum):
+class Job(IntEnum):
     """In order of precedence."""
 
     CURRENT = auto()
@@ -125,9 +125,7 @@ class KebaDialogue:
 
     def _first_ready(self, current_ma: int, now_s: float) -> Job | None:
         """The job to do now. Otherwise `wake_s` is when there will be one."""
-        for job in Job:
-            if (due_s := self._due_s.get(job)) is None:
-                continue
+        for job, due_s in sorted(self._due_s.items()):
             if job is Job.CURRENT and self._setpoint is None:
                 continue
             ready_s = max(due_s, self._quiet_until_s)
@@ -250,6 +248,7 @@ class KebaDialogue:
         actual_ma = report.number("Curr user") if report.number("Enable user") else 0
         if actual_ma == self._sent_ma:
             state.confirmed, state.offered_a = True, self._sent_ma / 1000
+            self._take_receipt(Receipt(accepted=True))  # Behind NAT the real one cannot be told from another box's.
             poll_s = self._config.poll_seconds if actual_ma else self._config.idle_poll_seconds
             self._due_s[Job.STATUS] = now_s + poll_s
         elif actual_ma is not None and now_s - self._current_sent_s > _READ_BACK_S - 0.1:

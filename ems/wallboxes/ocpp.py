@@ -17,6 +17,7 @@ log = logging.getLogger(__name__)
 _ID_TAG = "smgwkit"
 _HEARTBEAT_S = 300
 _RETRY_S = 30.0
+_BOOT_WAIT_S = 2.0
 _OFFLINE_AFTER_S = 60.0
 # Older samples were queued during an outage, and say nothing about the power now.
 _STALE = timedelta(minutes=2)
@@ -32,6 +33,7 @@ class OcppWallbox(Wallbox):
         self.config = config
         self._clock = clock
         self._has_work = asyncio.Event()
+        self._has_booted = asyncio.Event()
         self._setpoint: Setpoint | None = None
         self._accepted: tuple[float, int] | None = None
         self._status: str | None = None
@@ -73,6 +75,9 @@ class OcppWallbox(Wallbox):
         self._begin_again()
         self.state.online = True
         self.on_change()
+        # A charger that has just booted may ignore calls until its BootNotification is answered.
+        self._has_booted.clear()
+        await self._clock.wait(self._has_booted, _BOOT_WAIT_S)
         while True:
             self._has_work.clear()
             due_s, step = min(self._steps(), key=lambda each: max(each[0], self._clock.monotonic_s()))
@@ -173,6 +178,7 @@ class OcppWallbox(Wallbox):
 
     def _booted(self, _: Payload) -> Payload:
         self._begin_again()
+        self._has_booted.set()
         return {"status": "Accepted", "current_time": self._timestamp(), "interval": _HEARTBEAT_S}
 
     def _take_status(self, message: Payload) -> Payload:

@@ -113,7 +113,7 @@ class OcppServer(Service):
             replaced.transport.abort()
         self._current[identity] = connection
         peer = OcppPeer(connection, wallbox.handlers, self._clock)
-        tasks = [self.spawn(self._run(identity, work)) for work in (peer.listen(), wallbox.steer(peer))]
+        tasks = [self.spawn(self._run(identity, work)) for work in (wallbox.steer(peer), peer.listen())]
         try:
             await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
         finally:

@@ -14,6 +14,7 @@ from support.house import FULL_W, HOUR, at
 
 
 async def plugged(house, prices=(), car=None, **settings):
+    settings["wallbox"] = {"idle_poll_seconds": 900, "failsafe_seconds": 600, **settings.get("wallbox", {})}
     await house.start(prices, **settings)
     house.box.plug_in(car)
     await house.wait(20)

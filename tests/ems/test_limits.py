@@ -3,8 +3,10 @@
 import csv
 import io
 import json
+import random
 import threading
 from datetime import timedelta
+from itertools import pairwise
 
 import pytest
 from pytest import approx
@@ -13,6 +15,7 @@ from smgwkit.base.config import dump_config
 from smgwkit.base.errors import InputError
 from smgwkit.ems.planning import plan
 from smgwkit.ems.records import to_csv
+from smgwkit.lab.devices.car import Car
 from smgwkit.wire.messages import Announcement
 from support.house import FULL_W, at
 
@@ -121,6 +124,17 @@ async def test_an_announced_limit_is_planned_around(house):
     assert charge.cost_eur == approx(2.2, abs=0.02)
 
 
+async def test_pmin_draws_a_charge_forward(house):
+    ems = await house.start((90, 10))
+    house.box.plug_in()
+    ems.request_charge(8, at(2))
+    await house.wait(60)
+    assert house.box.power_w == 0
+    house.limit(min_w=5000)
+    await house.wait_until_hour(0.9)
+    assert min(power_w for _, _, power_w in house.box.spans(at(0.03))) == approx(5000, abs=1)
+
+
 async def test_power_returns_gradually_under_section_14a(house):
     await house.charging(limits=SECTION_14A)
     house.limit(phase="red")
@@ -214,3 +228,37 @@ async def test_the_export_holds_no_formula(house):
     [row] = csv.DictReader(io.StringIO(to_csv(await ems.recorder.read(), delimiter=";")), delimiter=";")
     assert row["source"].startswith("'=1+1") and "\n" not in row["source"]
     assert (row["min_w"], row["command_id"]) == ("-300", f"'{2**62}")
+
+
+@pytest.mark.parametrize("seed", range(2))
+async def test_no_order_of_events_takes_two_cars_past_a_limit(house, seed):
+    rng = random.Random(seed)
+    boxes = [await house.add_box(phase_switch=True), await house.add_box(phase_switch=True)]
+    ems = await house.start([rng.randrange(40) for _ in range(4)], wallbox={"switches_phases": seed % 2 == 1})
+    limits = []
+    for _ in range(40):
+        number = rng.randrange(2)
+        box, name = boxes[number], "ab"[number]
+        match rng.choice(["limit", "limit", "limit", "request", "request", "stop", "swap", "restart"]):
+            case "limit":
+                limits.append((house.clock.now(), rng.choice([0, 3500, 4200, 6000, 9000, 12_000, 30_000])))
+                house.limit(limits[-1][1])
+            case "request":
+                ems.request_charge(rng.randrange(1, 30), rng.choice([None, at(4)]), name)
+            case "stop":
+                ems.stop_charge(name)
+            case "restart":
+                order = ems.limits.orders.get("test")
+                ems = await house.restart()
+                ems.set_limit("test", order)
+            case _:
+                box.unplug()
+                await house.wait(15)
+        if box.car is None:
+            box.plug_in(Car(phases=rng.choice([1, 3, 3]), draw_share=rng.choice([1, 0.95])))
+        await house.wait(rng.choice([0.3, 3, 20, 100]))
+
+    for (since, max_w), (until, _) in pairwise([*limits, (house.clock.now(), 0)]):
+        since += timedelta(seconds=9)
+        for moment in (since, *(sample.at for box in boxes for sample in box.trace)):
+            assert not since <= moment < until or sum(box.power_at(moment) for box in boxes) <= max_w, moment

@@ -94,7 +94,7 @@ async def test_a_limit_set_during_an_outage_or_lost_in_a_reboot_is_sent_again(ho
     assert house.box.power_w == approx(7.2 * 690)
     house.box.reboot()
     await house.wait(60)
-    assert house.box.power_w == house.box.peak_w(back + timedelta(seconds=10)) == approx(7.2 * 690)
+    assert house.box.power_w == house.box.peak_w(back + timedelta(seconds=12)) == approx(7.2 * 690)
     assert charge.outcome is None
     assert house.ems.charge_point().charge.delivered_kwh == approx(house.box.energy_kwh, abs=0.1)
 
@@ -145,10 +145,18 @@ async def test_nonsense_does_not_harm_the_ems(house, start, message):
     assert ems.failure is None
 
 
+async def test_no_call_precedes_the_answer_to_a_boot(house, start):
+    async with dial(await start(None)) as socket:
+        await house.wait(1)
+        await socket.send(json.dumps([2, "a", "BootNotification", {"chargePointVendor": "v", "chargePointModel": "m"}]))
+        first, second = json.loads(await socket.recv()), json.loads(await socket.recv())
+    assert (first[:2], second[2]) == ([3, "a"], "SetChargingProfile")
+
+
 async def test_a_charger_that_stops_answering_is_dropped(house, start):
     ems = await start(None)
     async with dial(ems) as socket:
-        await house.wait(31)
+        await house.wait(33)
         with pytest.raises(ConnectionClosed):
             while await socket.recv():
                 pass

@@ -1,5 +1,6 @@
 """What a TLS client offers, read from its first message (RFC 8446, 4.1.2)."""
 
+import struct
 from dataclasses import dataclass
 
 from ..base.errors import ProtocolError
@@ -46,7 +47,7 @@ class Cursor:
 
 def _code_points(vector: bytes | None, length_width: int) -> tuple[int, ...]:
     items = Cursor(vector).vector(length_width) if vector else b""
-    return tuple(int.from_bytes(items[at : at + 2]) for at in range(0, len(items) - 1, 2))
+    return struct.unpack_from(f"!{len(items) // 2}H", items)
 
 
 def parse_client_hello(stream: bytes) -> ClientHello | None:

@@ -4,9 +4,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from smgwkit.base.errors import ProtocolError
 from smgwkit.link.trace import tracing
 from smgwkit.wire.dissection import PlainDissector, WireDissector
 from smgwkit.wire.mqtt import Connect, Publish
+from smgwkit.wire.server_hello import parse_server_flight
 from smgwkit.wire.socks_frames import frame
 
 CONNECT = Connect("house-1").encode("user", "hunter2")
@@ -109,3 +111,13 @@ def test_any_split_gives_the_same_lines(kind, stream, data):
 def test_bad_bytes_give_lines_and_no_error(kind, socks, from_client, start, chunks):
     dissector = kind(socks=socks, from_client=from_client)
     assert all(line.summary for chunk in (start, *chunks) for line in dissector.feed(chunk))
+
+
+@given(st.sampled_from([b"", b"\2\0\0\x30", b"\x0d\0\0\6"]), st.binary(max_size=60))
+def test_a_damaged_server_flight_gives_only_our_error(start, rest):
+    try:
+        flight = parse_server_flight(start + rest)
+    except ProtocolError as error:
+        assert "malformed" in str(error)
+    else:
+        assert all(code < 1 << 16 for code in flight.extensions)

@@ -1,0 +1,236 @@
+"""`smgwkit check`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from enum import StrEnum
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from ..base.address import Address
+from ..base.errors import InputError
+from .output import Format, FormatOption, print_json, print_table, say
+
+if TYPE_CHECKING:
+    from ..lab.checks.examiner import Target
+    from ..lab.checks.model import Result
+    from ..profiles.dialect import Dialect
+
+app = typer.Typer(rich_markup_mode=None)
+
+
+class ReportFormat(StrEnum):
+    TEXT = "text"
+    JSON = "json"
+    JUNIT = "junit"
+
+
+class Via(StrEnum):
+    SOCKS = "socks"
+    SNI = "sni"
+
+
+def _address(text: str) -> Address:
+    try:
+        return Address.parse(text)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+
+
+_address.__name__ = "HOST:PORT"
+
+PkiOption = Annotated[
+    Path | None, typer.Option("--pki", "--lab", metavar="DIR", help="A PKI's or a lab's folder; by default . or ./pki.")
+]
+Certificate = Annotated[
+    Path | None,
+    typer.Option(metavar="NAME.crt", help="Show this HAN certificate instead. Its key is in NAME.key, or in the file."),
+]
+ServerName = Annotated[str, typer.Option(metavar="NAME", help="The aEMP's name, as the proxy profile has it.")]
+Only = Annotated[
+    list[str] | None, typer.Option(metavar="CHECK", help="Run only these: names or ids, with * or commas.")
+]
+Skip = Annotated[list[str] | None, typer.Option(metavar="CHECK", help="Leave these out.")]
+Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for a failed SHOULD too.")]
+Form = Annotated[ReportFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
+Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write JUnit XML to this file.")]
+Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="Append a decoded trace of every connection.")]
+Settle = Annotated[
+    float, typer.Option(metavar="SECONDS", min=0.05, max=600, help="How long a tunnel must stand to count as accepted.")
+]
+
+
+@dataclass(frozen=True)
+class _Options:
+    only: list[str] | None
+    skip: list[str] | None
+    strict: bool
+    form: ReportFormat
+    junit: Path | None
+    trace: Path | None
+    settle_s: float
+    quick: bool = False
+
+
+@app.command("cls")
+def cls(
+    address: Annotated[
+        Address | None,
+        typer.Argument(parser=_address, metavar="[ADDRESS]", help="HKS4 and HKS5: where your CLS listens."),
+    ] = None,
+    listen: Annotated[
+        Address | None, typer.Option(parser=_address, help="HKS3: where to wait for it; by default the lab's port.")
+    ] = None,
+    via: Annotated[Via, typer.Option(case_sensitive=False, help="HKS3: how it names its destination.")] = Via.SOCKS,
+    pki: PkiOption = None,
+    certificate: Certificate = None,
+    quick: Annotated[bool, typer.Option("--quick", help="Run only the checks that need one connection.")] = False,
+    wait: Annotated[
+        float, typer.Option(metavar="SECONDS", min=0.1, help="HKS3: how long it may take to connect.")
+    ] = 90,
+    only: Only = None,
+    skip: Skip = None,
+    strict: Strict = False,
+    form: Form = ReportFormat.TEXT,
+    junit: Junit = None,
+    trace: Trace = None,
+    settle: Settle = 2,
+) -> None:
+    """Play the gateway to your CLS. This is no certification."""
+    from ..lab.checks.targets import cls_target
+
+    target = cls_target(address, listen, sni=via is Via.SNI, pki=pki, certificate=certificate)
+    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, junit, trace, settle, quick))
+
+
+@app.command("aemp")
+def aemp(
+    address: Annotated[Address, typer.Argument(parser=_address, metavar="ADDRESS", help="Where your aEMP listens.")],
+    pki: PkiOption = None,
+    server_name: ServerName = "aemp.lab",
+    only: Only = None,
+    skip: Skip = None,
+    strict: Strict = False,
+    form: Form = ReportFormat.TEXT,
+    junit: Junit = None,
+    trace: Trace = None,
+    settle: Settle = 2,
+) -> None:
+    """Play a gateway to your aEMP's server. This is no certification."""
+    from ..lab.checks.targets import aemp_target
+
+    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, junit, trace, settle))
+
+
+@app.command("gateway")
+def gateway(
+    address: Annotated[
+        Address | None, typer.Argument(parser=_address, metavar="[ADDRESS]", help="The gateway's SOCKS port.")
+    ] = None,
+    sni: Annotated[Address | None, typer.Option(parser=_address, help="Its port for tunnels opened by SNI.")] = None,
+    pki: PkiOption = None,
+    certificate: Certificate = None,
+    server_name: ServerName = "aemp.lab",
+    dialect: Annotated[
+        Path | None, typer.Option("--output", "-o", metavar="FILE.yaml", help="Write the dialect, for --vendor.")
+    ] = None,
+    only: Only = None,
+    skip: Skip = None,
+    strict: Strict = False,
+    form: Form = ReportFormat.TEXT,
+    junit: Junit = None,
+    trace: Trace = None,
+    settle: Settle = 2,
+) -> None:
+    """Play a CLS to your gateway, and find out its dialect. This is no certification."""
+    from ..lab.checks.targets import gateway_targets
+
+    if dialect and dialect.suffix.lower() not in (".yaml", ".yml"):
+        raise InputError(f"{dialect}: a dialect is written as YAML; end the name with .yaml")
+    if dialect and dialect.exists():
+        raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
+    targets = gateway_targets(address, sni, server_name, pki, certificate)
+    name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
+    _run(targets, _Options(only, skip, strict, form, junit, trace, settle), name or "found", dialect)
+
+
+@app.command("list")
+def list_checks(form: FormatOption = Format.TEXT) -> None:
+    """List the checks and their requirements."""
+    from ..lab.checks.model import ROLE_TITLES
+    from ..lab.checks.run import CHECKS
+
+    rows = [
+        (check.name, check.level, [title for role, title in ROLE_TITLES.items() if role in check.roles], check)
+        for check in CHECKS
+    ]
+    if form is Format.JSON:
+        listed = [
+            {"name": name, "level": level, "subjects": subjects, "title": it.title, "requirements": it.requirements}
+            for name, level, subjects, it in rows
+        ]
+        print_json({"checks": listed})
+        return
+    for subject in ROLE_TITLES.values():
+        print(f"\n{subject}")
+        fitting = [(name, level, it) for name, level, subjects, it in rows if subject in subjects]
+        print_table(
+            ("check", "level", "passes if", "requirements"),
+            ((name, level, it.title, ", ".join(it.requirements)) for name, level, it in fitting),
+        )
+
+
+def _run(
+    targets: Sequence["Target"], options: _Options, dialect_name: str | None = None, dialect_file: Path | None = None
+) -> None:
+    import asyncio
+
+    from ..base.config import config_data
+    from ..base.files import write_atomically
+    from ..lab.checks import output
+    from ..lab.checks.dialect import lookalikes
+    from ..lab.checks.run import choose
+    from ..lab.checks.session import run_session
+    from ..link.clock import Clock
+    from ..link.trace import TraceFile
+
+    chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
+    plan = [(replace(each, settle_s=options.settle_s), chosen[each.role]) for each in targets]
+    numbers, total = count(1), sum(map(len, chosen.values()))
+
+    def show(result: "Result") -> None:
+        if options.form is ReportFormat.TEXT:
+            print(output.result_text(result), flush=True)
+        else:
+            say(f"[{next(numbers)}/{total}] {result.check.name}: {result.status}")
+
+    trace = TraceFile(options.trace) if options.trace else None
+    found = asyncio.run(run_session(plan, Clock(), say=say, on_result=show, trace=trace, dialect_name=dialect_name))
+    junit = output.as_junit(found.reports, strict=options.strict)
+    if options.form is ReportFormat.JSON:
+        dialect = found.dialect and {"dialect": config_data(found.dialect), "agrees_with": lookalikes(found.dialect)}
+        print_json(output.as_json(found.reports) | (dialect or {}))
+    elif options.form is ReportFormat.JUNIT:
+        print(junit, end="")
+    else:
+        if found.dialect:
+            print(f"\nIts dialect:\n{_as_yaml(found.dialect)}")
+            print(f"Known dialects that agree with what was seen: {', '.join(lookalikes(found.dialect)) or 'none'}.")
+        print("", *map(output.summary_text, found.reports), output.NOTICE, sep="\n")
+    if options.junit:
+        write_atomically(options.junit, junit)
+    if dialect_file and found.dialect:
+        write_atomically(dialect_file, _as_yaml(found.dialect))
+        say(f"Wrote {dialect_file}. Use it with: smgwkit profiles validate PATH --vendor {dialect_file}")
+    elif dialect_file:
+        say(f"Did not write {dialect_file}: the gateway gave us no connection.")
+    raise typer.Exit(found.exit_status(strict=options.strict))
+
+
+def _as_yaml(dialect: "Dialect") -> str:
+    from ..base.documents import dump_yaml
+
+    return dump_yaml({"version": 1} | dialect.model_dump(mode="json", exclude_unset=True))

@@ -1,0 +1,125 @@
+"""What a check is, and what comes of it."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from datetime import datetime
+from enum import Flag, StrEnum, auto
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from .examiner import Examiner
+
+
+class Role(Flag):
+    """What the examined device is, and how it is reached."""
+
+    SOCKS_CLS = auto()
+    SNI_CLS = auto()
+    LISTENING_CLS = auto()
+    AEMP = auto()
+    SOCKS_GATEWAY = auto()
+    SNI_GATEWAY = auto()
+
+    CLIENT = SOCKS_CLS | SNI_CLS
+    GATEWAY = SOCKS_GATEWAY | SNI_GATEWAY
+    SERVER = LISTENING_CLS | AEMP | GATEWAY
+    FRAMED = SOCKS_CLS | SOCKS_GATEWAY
+    ANY = CLIENT | SERVER
+    BARE = SNI_CLS | LISTENING_CLS | AEMP | SNI_GATEWAY
+    HAN = CLIENT | LISTENING_CLS | GATEWAY
+
+
+ROLE_TITLES = {
+    Role.SOCKS_CLS: "CLS (HKS3, SOCKS)",
+    Role.SNI_CLS: "CLS (HKS3, SNI)",
+    Role.LISTENING_CLS: "CLS (HKS4 and HKS5)",
+    Role.AEMP: "aEMP",
+    Role.SOCKS_GATEWAY: "gateway (SOCKS)",
+    Role.SNI_GATEWAY: "gateway (SNI)",
+}
+
+Level = Literal["must", "should"]
+
+
+class Status(StrEnum):
+    PASS = "pass"
+    FAIL = "fail"
+    NOT_TESTED = "not-tested"
+
+
+class Failed(Exception):
+    """The device broke the requirement, in the way that the message says."""
+
+
+class NotTested(Exception):
+    """The requirement cannot be judged on this device."""
+
+
+class Blocked(NotTested):
+    """It could have been judged, had the device been there and given us a tunnel."""
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    requirements: tuple[str, ...]
+    title: str
+    fix: str
+    roles: Role
+    level: Level
+    connections: int
+    """How many it takes at most, beside the first one that all checks share."""
+    run: "Callable[[Examiner], Awaitable[str]]"
+    """Returns what it saw, or raises Failed or NotTested."""
+
+
+class Catalogue(list[Check]):
+    def add(
+        self, name: str, requirements: str, roles: Role, *, fix: str, level: Level = "must", connections: int = 0
+    ) -> "Callable[[Callable[[Examiner], Awaitable[str]]], Check]":
+        """Register a function as a check. Its docstring is the title; `requirements` are separated by semicolons."""
+
+        def register(run: "Callable[[Examiner], Awaitable[str]]") -> Check:
+            ids = tuple(each.strip() for each in requirements.split(";"))
+            self.append(Check(name, ids, run.__doc__ or name, fix, roles, level, connections, run))
+            return self[-1]
+
+        return register
+
+    def add_untestable(self, name: str, requirements: str, roles: Role, title: str, why: str, level: Level) -> None:
+        """List a requirement that cannot be seen from outside, so that no report hides it."""
+
+        async def run(_examiner: "Examiner") -> str:
+            raise NotTested(why)
+
+        run.__doc__ = title
+        self.add(name, requirements, roles, fix="", level=level)(run)
+
+
+@dataclass(frozen=True)
+class Result:
+    check: Check
+    status: Status
+    detail: str
+    duration_s: float
+    blocked: bool = False
+
+
+@dataclass(frozen=True)
+class Report:
+    role: Role
+    address: str
+    started_at: datetime
+    results: tuple[Result, ...]
+
+    @property
+    def title(self) -> str:
+        return f"{ROLE_TITLES[self.role]} at {self.address}"
+
+    def faults(self, *, strict: bool = False) -> list[Result]:
+        """The failures that count: of a MUST, and with `strict` of a SHOULD too."""
+        return [each for each in self.results if each.status is Status.FAIL and (strict or each.check.level == "must")]
+
+    @property
+    def is_complete(self) -> bool:
+        return not any(each.blocked for each in self.results)

@@ -1,0 +1,119 @@
+"""Choosing checks, saying how long they take, and running them."""
+
+from collections.abc import Callable, Sequence
+from fnmatch import fnmatchcase
+
+from ...base.config_faults import suggest
+from ...base.errors import InputError
+from . import certificates, closing, socks_client, socks_framing, socks_server, tls_algorithms, tls_versions
+from .examiner import Examiner
+from .model import Blocked, Catalogue, Check, Failed, NotTested, Report, Result, Role, Status
+
+_UNTESTABLE = Catalogue()
+_UNTESTABLE.add_untestable(
+    "resumption",
+    "REQ.TA.TLS.Handshake.110",
+    Role.CLIENT,
+    "It refuses RFC 6066 extensions in a resumed handshake",
+    "our TLS stack resumes no session",
+    "must",
+)
+for _roles, _requirements in (
+    (Role.CLIENT, "REQ.TA.TLS.Handshake.140; REQ.TA.TLS.Handshake.150"),
+    (Role.SERVER, "REQ.TA.TLS.Handshake.145; REQ.TA.TLS.Handshake.155"),
+):
+    _UNTESTABLE.add_untestable(
+        "authority-list",
+        _requirements,
+        _roles,
+        "It lists its CAs in the handshake if it trusts several",
+        "we cannot see how many CAs it trusts",
+        "must",
+    )
+_UNTESTABLE.add_untestable(
+    "long-padding",
+    "REQ.TA.TLS.Close.70",
+    Role.ANY,
+    "It takes CBC records with up to 256 bytes of padding",
+    "our TLS library sends only the shortest padding",
+    "must",
+)
+_UNTESTABLE.add_untestable(
+    "alert-log", "REQ.TA.TLS.Close.20", Role.ANY, "It logs a fatal alert", "look into its log after this run", "should"
+)
+
+_MODULES = (socks_client, socks_server, socks_framing, tls_versions, tls_algorithms, certificates, closing)
+CHECKS = tuple(check for catalogue in (*(each.CHECKS for each in _MODULES), _UNTESTABLE) for check in catalogue)
+
+# Checks in one of these groups share their connections.
+_SHARING = (
+    {"refusal", "new-session", "refusal-close", "retry-delay"},
+    {"forged-certificate", "certificate-alert", "alert-frames"},
+)
+_MEAN_RETRY_S = 33
+
+
+def choose(
+    roles: Sequence[Role], only: Sequence[str] = (), skip: Sequence[str] = (), *, quick: bool = False
+) -> dict[Role, list[Check]]:
+    """`only` and `skip` hold names or requirement ids, which may have wildcards and commas."""
+    fitting = [check for check in CHECKS if any(role in check.roles for role in roles)]
+    wanted, unwanted = _matching(only, fitting) if only else fitting, _matching(skip, fitting)
+    chosen = [check for check in wanted if check not in unwanted and not (quick and check.connections)]
+    if not chosen:
+        raise InputError("this choice leaves no check")
+    if roles[0] in Role.CLIENT:  # First what needs only one connection; then whether the device comes back at all.
+        chosen.sort(key=lambda check: (check.connections > 0, check.name != "reconnect"))
+    return {role: [check for check in chosen if role in check.roles] for role in roles}
+
+
+def _matching(patterns: Sequence[str], checks: Sequence[Check]) -> list[Check]:
+    found: list[Check] = []
+    for pattern in filter(None, (each.strip().lower() for listed in patterns for each in listed.split(","))):
+        matches = [check for check in checks if _is_named(check, pattern)]
+        if not matches:
+            meant = suggest(pattern, [check.name for check in checks])
+            hint = f"did you mean {meant!r}?" if meant else "see: smgwkit check list"
+            raise InputError(f"there is no check {pattern!r} for this kind of device; {hint}")
+        found += matches
+    return [check for check in checks if check in found]
+
+
+def _is_named(check: Check, pattern: str) -> bool:
+    return any(fnmatchcase(name.lower(), pattern) for name in (check.name, *check.requirements))
+
+
+def forecast(role: Role, checks: Sequence[Check]) -> str:
+    if role in Role.SERVER:
+        return f"{len(checks)} checks. They take under a minute; a device that fails to close adds 20 s each time."
+    connections = {
+        next((min(group) for group in _SHARING if check.name in group), check.name): check.connections
+        for check in checks
+    }
+    if not (more := sum(connections.values())):
+        return f"{len(checks)} checks. They need one connection from the device, and a few seconds."
+    return (
+        f"{len(checks)} checks. They need up to {more + 1} connections from the device: about "
+        f"{max(1, round(more * _MEAN_RETRY_S / 60))} min if it waits 5 to 60 s before each. --quick needs only one."
+    )
+
+
+async def examine(
+    examiner: Examiner, checks: Sequence[Check], on_result: Callable[[Result], object] | None = None
+) -> Report:
+    """Run checks on a started examiner. Raises LinkError if the device cannot be met at all."""
+    clock, results = examiner.clock, list[Result]()
+    started_at = clock.now()
+    await examiner.get_acquainted()
+    for check in checks:
+        start_s, blocked = clock.monotonic_s(), False
+        try:
+            status, detail = Status.PASS, await check.run(examiner)
+        except Failed as failure:
+            status, detail = Status.FAIL, str(failure)
+        except NotTested as reason:
+            status, detail, blocked = Status.NOT_TESTED, str(reason), isinstance(reason, Blocked)
+        results.append(Result(check, status, detail, clock.monotonic_s() - start_s, blocked))
+        if on_result:
+            on_result(results[-1])
+    return Report(examiner.role, str(examiner.address), started_at, tuple(results))

@@ -11,14 +11,21 @@ from ..base.errors import LinkError
 _PORTS = range(10_000, 32_000)
 _random = random.SystemRandom()
 _given: set[int] = set()
+_share = _PORTS
+
+
+def take_share(index: int, count: int) -> None:
+    """As one of `count` processes that start labs at once, pick only ports that none of the others will."""
+    global _share
+    _share = _PORTS[index % count :: count]
 
 
 def free_address(host: str = "127.0.0.1") -> Address:
     """An address on `host` that is free for TCP and UDP, and that this process has not been given lately."""
-    if len(_given) > len(_PORTS) // 2:
+    if len(_given) > len(_share) // 2:
         _given.clear()
     for _ in range(1000):
-        address = Address(host, _random.choice(_PORTS))
+        address = Address(host, _random.choice(_share))
         if address.port not in _given and is_free(address):
             return address
     raise LinkError(f"found no free port on {host}")

@@ -3,6 +3,7 @@
 import secrets
 import shutil
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 from cryptography.hazmat.primitives import serialization
@@ -32,6 +33,9 @@ from .logbook import Entry, write_entries
 from .state import read_setting, write_setting
 
 KEY_IDS = (*WAN_USES, "han")
+
+# Asked twice for each tunnel, and reading a certificate's names is slow.
+_is_quality_seal = lru_cache(maxsize=256)(is_quality_seal)
 
 
 class Keys:
@@ -72,7 +76,7 @@ class Keys:
         return Triple(**{use: to_pem(identity.certificates).decode() for use, identity in identities.items()})
 
     def require_commissioned(self) -> None:
-        if is_quality_seal(self.wan.identity.certificate):
+        if _is_quality_seal(self.wan.identity.certificate):
             raise RefusedError("the gateway still has its quality-seal certificates; run: smgwkit gwa commission")
 
     async def request_certificates(self) -> Triple:

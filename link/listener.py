@@ -124,7 +124,8 @@ class Listener(Service):
         try:
             await channel.wait_established()
         except SmgwkitError as error:
-            if channel.received_bytes or channel.error:  # A bare connect and close is a port probe.
+            # A bare connect and close is a port probe, and a close of our own is no refusal.
+            if channel.error or (channel.received_bytes and channel.closed_by_peer):
                 self._refuse(channel, error)
             return False
         finally:

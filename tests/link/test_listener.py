@@ -48,6 +48,16 @@ async def test_connections_past_a_limit_are_dropped(clock, caplog, limits, cause
     assert cause in caplog.text
 
 
+async def test_stopping_does_not_blame_a_peer_in_its_handshake(stock_pki, clock, caplog):
+    identity = stock_pki.identity("cls", "han")
+    async with Listener("it", ANY_PORT, lambda: tls_engine(identity, server=True), echo, clock) as server:
+        peer = await dial(server.address, Engine(), clock)
+        peer.write(b"\x16")
+        await clock.settle()
+    assert await peer.read() == b""
+    assert "refused" not in caplog.text
+
+
 async def test_taken_port_is_named(clock):
     async with Listener("first", ANY_PORT, Engine, echo, clock) as first:
         with pytest.raises(LinkError, match=f"second cannot listen on {first.address}"):

@@ -137,6 +137,8 @@ class PricesConfig(ConfigModel):
     hours: int = Field(default=72, ge=1, le=336)
     daily_at: time = time(14)
     """German local time."""
+    slots_per_message: int = Field(default=2000, ge=1, le=2000)
+    """On slow links, choose few: a grid command can overtake prices only between two messages."""
     sites_per_second: float = Field(default=500, ge=1)
     """Prices are sent no faster, so that no grid command waits long behind them."""
     recheck_seconds: Seconds = Field(default=300, gt=0)

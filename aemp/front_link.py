@@ -41,7 +41,11 @@ class Account:
     def deliver(self, topic: str, payload: bytes, but: "Link | None" = None) -> None:
         for link in self.links:
             if link.guard and link is not but and link.guard.wants(topic):
-                link.write(mqtt.encode_plain_publish(topic, payload))
+                if topic.endswith("/down/prices"):
+                    link.guard.offer_bulk(topic, payload)
+                    link.flush(link.guard)
+                else:
+                    link.write(mqtt.encode_plain_publish(topic, payload))
 
     def warn(self, event: str, message: str) -> None:
         self._counts[event] += 1
@@ -93,7 +97,7 @@ class Link:
             self._throttle.cancel()
         if self.guard:
             self.guard.end()
-            self._flush(self.guard)
+            self.flush(self.guard)
 
     def write(self, data: bytes) -> None:
         self.channel.write(data)
@@ -109,7 +113,7 @@ class Link:
     def repeat(self) -> None:
         if self.guard:
             self.guard.repeat()
-            self._flush(self.guard)
+            self.flush(self.guard)
 
     def sweep(self, now_s: float) -> None:
         guard, limits = self.guard, self._limits
@@ -141,7 +145,7 @@ class Link:
                 guard.receive(packet)
         except SmgwkitError as error:
             fault = error
-        self._flush(guard)
+        self.flush(guard)
         if fault or guard.said_goodbye:
             self.channel.close(fault)
         elif self._waiting:
@@ -163,7 +167,7 @@ class Link:
         self._throttle = None
         self._receive(b"")
 
-    def _flush(self, guard: Guard) -> None:
+    def flush(self, guard: Guard) -> None:
         account = self._account
         answers, upward, own, refusals = guard.to_site, guard.to_broker, guard.to_own_tunnels, guard.refusals
         guard.to_site, guard.to_broker, guard.to_own_tunnels, guard.refusals = [], [], [], []

@@ -19,6 +19,7 @@ MAX_RETAINED_TOPICS = 32
 MAX_RETAINED_BYTES = 65_536
 CONFIRMED_KINDS = (Status.kind, Flexibility.kind)
 _MAX_UNRELEASED = 1000
+_MAX_BULK_BYTES = 262_144
 # Their senders notice a loss by themselves, so the broker need not confirm them.
 _REPEATED_KINDS = ("hello", "ack", "keys", "trade")
 # Some brokers close the connection for other characters, and all sites share that connection.
@@ -68,19 +69,26 @@ class Guard:
         self._retained = retained
         self._confirmed_kinds = CONFIRMED_KINDS if confirm_readings else ()
         self._held: deque[Upward] = deque()
-        self._filters: set[str] = set()
+        self._filters: dict[str, int] = {}
+        self._bulk: deque[bytes] = deque()
+        self._bulk_bytes = self._bulk_id = 0
+        self._is_welcomed = False
         self._wanted_topics: set[str] = set()
         self._unreleased: set[int] = set()
 
     def receive(self, packet: bytes) -> None:
-        kind = packet[0] >> 4
+        kind, was_just_welcomed = packet[0] >> 4, self._is_welcomed
+        self._is_welcomed = False
         if kind == PacketType.PUBLISH:
-            self._publish(Publish.decode(packet))
+            self._publish(Publish.decode(packet), was_just_welcomed)
+        elif kind == PacketType.PUBACK:
+            self._bulk_taken(Fields(packet).packet_id())
         elif kind == PacketType.SUBSCRIBE:
             self._subscribe(Subscription.decode(packet))
         elif kind == PacketType.UNSUBSCRIBE:
             request = Subscription.decode(packet)
-            self._filters -= {name for name, _ in request.filters}
+            for name, _ in request.filters:
+                self._filters.pop(name, None)
             self._wanted_topics.clear()
             self.to_site.append(mqtt.encode_answer(PacketType.UNSUBACK, request.packet_id))
         elif kind == PacketType.PUBREL:
@@ -100,6 +108,17 @@ class Guard:
         if wanted and len(self._wanted_topics) < MAX_FILTERS:
             self._wanted_topics.add(topic)
         return wanted
+
+    def offer_bulk(self, topic: str, payload: bytes) -> None:
+        """With QoS 1, one message at a time is under way, so that a grid command never waits behind more than one."""
+        if not any(qos and mqtt.matches(each, topic) for each, qos in self._filters.items()):
+            self.to_site.append(mqtt.encode_plain_publish(topic, payload))
+        elif self._bulk_bytes < _MAX_BULK_BYTES:
+            self._bulk_id = self._bulk_id % 0xFFFF + 1
+            self._bulk.append(Publish(topic, payload, 1, packet_id=self._bulk_id).encode())
+            self._bulk_bytes += len(self._bulk[-1])
+            if len(self._bulk) == 1:
+                self.to_site.append(self._bulk[0])
 
     def end(self) -> None:
         """The tunnel has closed."""
@@ -123,7 +142,13 @@ class Guard:
         if answer:
             self.to_site.append(answer)
 
-    def _publish(self, message: Publish) -> None:
+    def _bulk_taken(self, packet_id: int) -> None:
+        if self._bulk and packet_id == (self._bulk_id - len(self._bulk)) % 0xFFFF + 1:
+            self._bulk_bytes -= len(self._bulk.popleft())
+            if self._bulk:
+                self.to_site.append(self._bulk[0])
+
+    def _publish(self, message: Publish, was_just_welcomed: bool) -> None:
         if message.qos == 2:
             if message.packet_id in self._unreleased:
                 return
@@ -131,7 +156,11 @@ class Guard:
                 raise ProtocolError(f"the site has left {_MAX_UNRELEASED} messages with QoS 2 unfinished")
             self._unreleased.add(message.packet_id)
         kind = PacketType.PUBREC if message.qos == 2 else PacketType.PUBACK
-        self._route(message, mqtt.encode_answer(kind, message.packet_id) if message.qos else None)
+        answer = mqtt.encode_answer(kind, message.packet_id) if message.qos else None
+        if was_just_welcomed and message.topic == f"sites/{self._site}/up/hello":
+            self._answer(answer)  # All that it asks for is on its way, because of the subscription.
+        else:
+            self._route(message, answer)
 
     def _route(self, message: Publish, answer: bytes | None) -> None:
         name, own = message.topic, f"sites/{self._site}/up/"
@@ -173,7 +202,7 @@ class Guard:
         granted: list[str] = []
         for name, qos in request.filters:
             if may_subscribe(self._site, name) and (name in self._filters or len(self._filters) < MAX_FILTERS):
-                self._filters.add(name)
+                self._filters[name] = qos
                 granted.append(name)
                 codes.append(min(qos, 1))
             else:
@@ -184,4 +213,6 @@ class Guard:
             if any(mqtt.matches(each, name) for each in granted):
                 self.to_site.append(Publish(name, payload, retain=True).encode())
         told_at_once = [f"sites/{self._site}/down/{kind}" for kind in ("grid", "prices", "keys")]
-        self.newly_subscribed |= any(mqtt.matches(each, name) for each in granted for name in told_at_once)
+        if any(mqtt.matches(each, name) for each in granted for name in told_at_once):
+            self.newly_subscribed = True
+            self._is_welcomed = not self.request.bridge  # Behind a bridge, someone else says hello.

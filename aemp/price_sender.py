@@ -46,7 +46,7 @@ class PriceSender(Service):
         self._stamp = file_stamp(config.file) if config.file else None
         self._slots = read_prices(config.file) if config.file else []
         self._window: tuple[float, tuple[PriceSlot, ...]] | None = None
-        self._encoded: tuple[datetime, bytes] | None = None
+        self._encoded: tuple[datetime, list[bytes]] | None = None
         self._queue: dict[str, None] = {}
         self._queued = asyncio.Event()
         self._pace = TokenBucket(config.sites_per_second, burst=_BURST_SITES)
@@ -105,11 +105,16 @@ class PriceSender(Service):
             self._recorder.save()
         return self._window[1]
 
-    def _payload(self) -> bytes | None:
+    def _payloads(self) -> list[bytes]:
         slots, now = self.current(), self._clock.now().replace(microsecond=0)
-        if slots and (self._encoded is None or self._encoded[0] != now):
-            self._encoded = now, Prices(sent_at=now, slots=slots, generated=self.generated).encode()
-        return self._encoded[1] if self._encoded else None
+        if self._encoded is None or self._encoded[0] != now:
+            size = self._config.slots_per_message
+            pieces = (
+                Prices(sent_at=now, slots=slots[at : at + size], generated=self.generated, more=at + size < len(slots))
+                for at in range(0, len(slots), size)
+            )
+            self._encoded = now, [piece.encode() for piece in pieces]
+        return self._encoded[1]
 
     def _send_to_all(self) -> None:
         self._window = None
@@ -127,7 +132,7 @@ class PriceSender(Service):
                     await self._clock.sleep(len(sites) / self._config.sites_per_second)
                 for site in sites:
                     del self._queue[site]
-                if payload := self._payload():
+                for payload in self._payloads():
                     self._exchange.send_many(Prices.kind, [(site, payload) for site in sites])
                 await self._exchange.bus.drain()
 

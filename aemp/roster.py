@@ -1,6 +1,7 @@
 """The enrolled sites, and which of them a gateway's certificate stands for."""
 
 import logging
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 
@@ -39,14 +40,23 @@ def file_stamp(path: Path) -> tuple[int, int, int] | None:
     return status.st_ino, status.st_mtime_ns, status.st_size
 
 
+def _folded(name: str) -> str:
+    return "".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
 def _index(sites: dict[str, SiteConfig]) -> dict[str, str]:
     """The site of each gateway id."""
     names: dict[str, str] = {}
     substations: dict[str, str | None] = {}
+    spellings: dict[tuple[str, str], str] = {}
     for name, site in sites.items():
         gateway_id = read_gateway_id(site.certificate) if site.certificate else str(site.gateway_id).strip().upper()
         if names.setdefault(gateway_id, name) != name:
             raise InputError(f"the sites {names[gateway_id]} and {name} have the same gateway, {gateway_id}")
+        for kind, group in (("transformer", site.transformer), ("substation", site.substation)):
+            # A command for one spelling would silently miss the sites of the other.
+            if group and (first := spellings.setdefault((kind, _folded(group)), group)) != group:
+                raise InputError(f"site {name}: other sites spell the {kind} {group!r} as {first!r}")
         if site.transformer and substations.setdefault(site.transformer, site.substation) != site.substation:
             raise InputError(f"site {name}: other sites put the transformer {site.transformer} in another substation")
     return names

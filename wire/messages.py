@@ -126,6 +126,8 @@ class Prices(Message):
     slots: tuple[PriceSlot, ...] = Field(max_length=2000)
     generated: bool = False
     """True for made-up prices, as in the demo."""
+    more: bool = False
+    """True for a piece that further ones follow. Slots are laid over those that the site knows."""
 
 
 class Hello(Message):

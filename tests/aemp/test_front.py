@@ -45,6 +45,14 @@ async def test_sites_are_enrolled_and_removed_while_it_runs(estate, clock, conne
         assert site.closed and [each.name for each in aemp.sites()] == list("abcd")
 
 
+@pytest.mark.parametrize(
+    ("change", "fault"), [({"substation": "North "}, "spell"), ({"substation": "x"}, "another sub")]
+)
+def test_groups_must_agree(estate, tmp_path, change, fault):
+    with pytest.raises(InputError, match=fault):
+        Aemp(estate.config(tmp_path, sites=estate.sites | {"b": estate.sites["b"] | change}))
+
+
 async def test_a_flood_is_slowed_and_delays_no_other_site(aemp, connect, clock):
     flooder, honest = await connect(aemp, "a", "echo"), await connect(aemp, "b")
     flooder.session.channel.write(Publish("echo", b"x").encode() * 20_000)
@@ -62,6 +70,29 @@ async def test_asking_for_prices_without_end_is_answered_sparingly(aemp, connect
     assert len(site.prices) == 20
     await clock.advance(60)
     assert len(site.prices) == 21
+
+
+async def test_a_hello_right_after_subscribing_fetches_nothing_twice(aemp, estate, clock):
+    site = await estate.connect(aemp.address, "a", clock)
+    site.send(Hello())
+    await clock.settle()
+    assert (len(site.states), len(site.prices)) == (1, 1)
+
+
+async def test_red_overtakes_the_pieces_of_prices(estate, clock, connect, tmp_path):
+    async with Aemp(estate.config(tmp_path, prices={"slots_per_message": 100}), clock) as aemp:
+        site = await connect(aemp, "a", "nothing", manual_ack=True)
+        deliveries = []
+        site.session._on_message = lambda message: (deliveries.append(message), site.receive(message))
+        await site.session.subscribe("sites/a/down/#")
+        await clock.settle()
+        await aemp.set_phase("red")
+        await clock.settle()
+        assert (site.phase, len(site.prices)) == ("red", 1)
+        for _ in range(3):
+            next(each for each in reversed(deliveries) if each.topic.endswith("prices")).acknowledge()
+            await clock.settle()
+        assert [(len(each.slots), each.more) for each in site.prices] == [(100, True), (100, True), (88, False)]
 
 
 async def test_a_site_that_stops_reading_is_cut_off(estate, clock, connect, tmp_path, caplog):

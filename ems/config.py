@@ -14,6 +14,10 @@ from ..link.web_config import WebConfig
 from ..wire import keba
 from ..wire.messages import SiteName
 from ..wire.prices.tariff import Tariff
+from .frequency_response import FrequencyResponseConfig
+from .grid_meter import GridMeterConfig
+from .house_meter import HouseMeterConfig
+from .switching import SwitchingConfig
 from .trading import TradingConfig
 from .wallboxes.config import KebaAddress, Name, OcppConfig, WallboxConfig, WallboxKind
 
@@ -130,6 +134,10 @@ class EmsConfig(ConfigModel):
     house: HouseConfig = HouseConfig()
     tariff: Tariff | None = None
     planner_seconds: Seconds = Field(default=10, gt=0)
+    grid_meter: GridMeterConfig | None = None
+    house_meter: HouseMeterConfig | None = None
+    switching: SwitchingConfig | None = None
+    frequency_response: FrequencyResponseConfig | None = None
     web: WebConfig | None = None
     home_assistant: HomeAssistantConfig | None = None
 

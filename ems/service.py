@@ -15,6 +15,7 @@ from .charge import Charge
 from .charge_point import ChargePoint
 from .config import AempLinkConfig, EmsConfig, Sends
 from .control import Controller
+from .field_devices import FieldDevices
 from .limits import InForce, Limits, Order
 from .outbox import Outbox
 from .planning import PowerSpan
@@ -172,6 +173,7 @@ class Ems(Service):
 
     async def _start_optional_parts(self) -> None:
         """Further devices, sources of limits and kinds of message join here, before control and tunnels start."""
+        self.field_devices = await self.add(FieldDevices(self))
 
     async def _start_interfaces(self) -> None:
         if self.config.web:

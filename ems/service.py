@@ -55,6 +55,7 @@ class Ems(Service):
         self.web_address: Address | None = None
         self.web_url: str | None = None
         self.ocpp_address: Address | None = None
+        self._has_new_prices = False
 
     async def start(self) -> None:
         await self.add(self.store)
@@ -188,7 +189,9 @@ class Ems(Service):
 
     def _take_prices(self, uplink: Uplink, payload: bytes) -> None:
         message = Prices.decode(payload)
-        if self.prices.update(message.slots, message.generated, self.clock.now()):
+        self._has_new_prices |= self.prices.update(message.slots, message.generated, self.clock.now())
+        if self._has_new_prices and not message.more:  # A plan on half the prices would start cars too early.
+            self._has_new_prices = False
             self.replanner.replan()
             self.spawn(uplink.remember_accepted())
 

@@ -12,10 +12,10 @@ from smgwkit.ems.store import Store
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import TokenConfig
 from smgwkit.pki.keys import personalise_lab
-from smgwkit.wire.messages import GridState
+from smgwkit.wire.messages import GridState, Prices
 from support.bench import GATEWAY_ID, Bench
 from support.fleets import PLAIN
-from support.house import FULL_W
+from support.house import FULL_W, hourly
 
 SITE = "house-1"
 
@@ -211,3 +211,15 @@ async def test_two_programs_cannot_share_a_state_folder(house):
     await house.start()
     with pytest.raises(InputError, match="another EMS is running"):
         await Ems(house.config, house.clock).__aenter__()
+
+
+async def test_prices_in_pieces_give_one_new_plan_after_the_last(house, street):
+    aemp, slots = await street.open(), hourly(90, 1)
+    plans = []
+    for slot in slots:
+        before = house.ems.replanner.plans_made
+        piece = Prices(sent_at=house.clock.now(), slots=[slot], more=slot is not slots[-1])
+        aemp.exchange.send(SITE, "prices", piece.encode())
+        await house.wait(1)
+        plans.append(house.ems.replanner.plans_made - before)
+    assert plans == [0, 1]

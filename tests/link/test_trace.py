@@ -33,7 +33,7 @@ async def test_the_file_shows_every_layer_in_order_and_no_secret(bench, tmp_path
         "SOCKSv5 offers method 0x06",
         "SOCKSv5 picks method 0x06",
         "state 01 (handshake)",
-        "ClientHello: versions 1.2; suites ECDHE-ECDSA-AES128-GCM-SHA256",
+        "ClientHello: versions 1.2; server name aemp.lab; suites ECDHE-ECDSA-AES128-GCM-SHA256",
         "CertificateRequest",
         "TLSv1.2 ECDHE-ECDSA-AES128-GCM-SHA256",
         "options: none",

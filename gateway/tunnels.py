@@ -17,8 +17,8 @@ from .lifetime import Lifetime
 from .logbook import Logbook
 from .profile_store import ProfileStore
 
-# How much bulk data the gateway relays before it looks at all tunnels again. Smaller pieces cost more CPU a byte.
-_PIECE_BYTES = 131_072
+# How much bulk data a leg relays before it gives way. Smaller pieces cost more CPU a byte.
+_PIECE_BYTES = 256_000  # One full read of uvloop, which would go on to make up to 32 in a row.
 _OUTRANKED_PIECE_BYTES = 16_384
 
 

@@ -23,7 +23,6 @@ BUFFER_BYTES = 65_536
 OPEN_TIMEOUT_S = 30.0
 # REQ.TA.TLS.Close.80 allows 20 s after our own close, and REQ.TA.SOCKSTLS.ClosingHandshake.20 5 s after the peer's.
 _CLOSE_TIMEOUT_S = 4.0
-_NOTHING = memoryview(b"")
 
 
 class LinkTimeout(LinkError):
@@ -45,7 +44,7 @@ class Channel(asyncio.Protocol):
         self._clock = clock
         self._transport: asyncio.Transport | None = None
         self._buffer = bytearray()
-        self._held = _NOTHING  # Read from the socket, and waiting for its turn.
+        self._held: memoryview | None = None  # While it waits for its turn: the rest of a large read.
         self._sink: Callable[[bytes], object] = self._store
         self._partner: Channel | None = None
         self._reading_paused = self._writing_paused = self._gone = False
@@ -197,7 +196,7 @@ class Channel(asyncio.Protocol):
     def resume_reading(self) -> None:
         if self._reading_paused and self._transport and not self._transport.is_closing():
             self._reading_paused = False
-            if not self._held:
+            if self._held is None:
                 self._transport.resume_reading()
 
     def keep_alive(self) -> None:
@@ -217,34 +216,20 @@ class Channel(asyncio.Protocol):
         self.flush()
 
     def data_received(self, data: bytes) -> None:
-        if (share := self.share) and len(data) > share.piece_bytes and self._transport:
-            self._held = memoryview(data)
+        if (share := self.share) and len(data) >= share.piece_bytes and self._transport:
+            data, self._held = data[: share.piece_bytes], memoryview(data)[share.piece_bytes :]
             self._transport.pause_reading()
             share.turns.join(self._take_turn)
-            return
-        engine = self.engine
-        if self._tap:
-            self._tap.received(data)
-        plain = engine.receive(data)
-        self.received_bytes += len(data)
-        self.last_received_s = self._clock.monotonic_s()
-        self.flush()
-        if self._tap:
-            self._tap.announce()
-        if plain and not self.closing:
-            self._sink(plain)
-        if engine.error or engine.peer_closed:
-            self._peer_ended(engine.error)
-        if self._waiters:
-            self._wake()
+        self._receive(data)
 
     def eof_received(self) -> bool:
         self._peer_ended(None)
         return True
 
     def connection_lost(self, exc: Exception | None) -> None:
-        while self._held and not self.closing:
-            self._receive_piece()
+        held, self._held = self._held, None
+        if held and not self.closing:
+            self._receive(bytes(held))
         if not self.closing:
             self.closed_by_peer = True
             self.error = LinkError(f"the connection broke: {_reason(exc)}") if exc else None
@@ -266,18 +251,32 @@ class Channel(asyncio.Protocol):
             self._partner.resume_reading()
         self._wake()
 
-    def _take_turn(self) -> None:
-        self._receive_piece()
-        if self._held and self.share:
-            self.share.turns.join(self._take_turn)
-        elif not self._reading_paused and self._transport and not self._transport.is_closing():
-            self._transport.resume_reading()
+    def _receive(self, data: bytes) -> None:
+        engine = self.engine
+        if self._tap:
+            self._tap.received(data)
+        plain = engine.receive(data)
+        self.received_bytes += len(data)
+        self.last_received_s = self._clock.monotonic_s()
+        self.flush()
+        if self._tap:
+            self._tap.announce()
+        if plain and not self.closing:
+            self._sink(plain)
+        if engine.error or engine.peer_closed:
+            self._peer_ended(engine.error)
+        if self._waiters:
+            self._wake()
 
-    def _receive_piece(self) -> None:
-        if self._held and self.share:
-            size = self.share.piece_bytes
-            piece, self._held = self._held[:size], self._held[size:] or _NOTHING
-            self.data_received(bytes(piece))
+    def _take_turn(self) -> None:
+        if (held := self._held) and (share := self.share):
+            self._held = held[share.piece_bytes :]
+            share.turns.join(self._take_turn)
+            self._receive(bytes(held[: share.piece_bytes]))
+            return
+        self._held = None
+        if not self._reading_paused and self._transport and not self._transport.is_closing():
+            self._transport.resume_reading()
 
     def _store(self, data: bytes) -> None:
         self._buffer += data

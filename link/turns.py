@@ -26,7 +26,7 @@ class Turns:
 
 @dataclass(frozen=True)
 class Share:
-    """A channel works at once on a read of up to `piece_bytes`, and on a larger one piece by piece, in `turns`."""
+    """A channel works on `piece_bytes` of a read at once. For the rest, and to read on, it then waits in `turns`."""
 
     turns: Turns
     piece_bytes: int

@@ -86,6 +86,7 @@ def control(
     from ..link.service import run_process
 
     settings, clock = load_config(config, GridControlConfig), Clock()
+    settings = settings.model_copy(update={"state": settings.state or config.with_suffix(".state.json")})
     if not (once or dry_run):
         return run_process(lambda: GridControl(settings, clock))
     decision = GridControl(settings, clock).step(clock.now(), send=not dry_run)

@@ -11,10 +11,12 @@ import httpx
 from pydantic import AnyHttpUrl, AwareDatetime, BaseModel, Field, ValidationError, field_validator
 
 from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
-from ..base.errors import InputError, LinkError, SmgwkitError
+from ..base.errors import InputError, LinkError, SmgwkitError, StorageError
+from ..base.files import write_atomically
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.messages import Phase, SiteName
+from .control_state import Ceiling, ControlState
 from .estimation import estimate_state
 from .network import Network
 from .network_file import read_network
@@ -51,6 +53,8 @@ class GridControlConfig(ConfigModel):
     """A CSV file that another program keeps current. It is read again in every step."""
     timezone: ZoneInfo = ZoneInfo("Europe/Berlin")
     """Of times in that file that have no offset."""
+    state: ConfigPath | None = None
+    """Where the loop notes its own commands. Without it, a new loop takes every limit in force for set by hand."""
     aemp: AempAccess
     sites: dict[SiteName, ControlledSite] = Field(min_length=1, max_length=2000)
     interval_s: Seconds = Field(default=60, ge=1)
@@ -74,6 +78,8 @@ class _Sites(BaseModel):
 
 class _Command(BaseModel):
     id: int
+    end: AwareDatetime | None = None
+    cancelled_at: AwareDatetime | None = None
 
 
 class GridControl(Service):
@@ -87,6 +93,7 @@ class GridControl(Service):
     ) -> None:
         super().__init__()
         self.last_error: str | None = None
+        self.on_step: list[Callable[[], object]] = []
         self._config = config
         self._clock = clock
         try:
@@ -99,7 +106,7 @@ class GridControl(Service):
             raise InputError("the config needs `measurements`, the CSV file of meter values")
         self.network = read_network(config.network)
         self._light = TrafficLight(self.network, config.sites, config.rules)
-        self._own_commands: set[int | None] | None = None
+        self._state = ControlState.read(config.state)
         self._sent: dict[str, tuple[Phase, float | None]] = {}
 
     @property
@@ -118,13 +125,16 @@ class GridControl(Service):
                 if str(error) != self.last_error:
                     log.warning("the phase stays as it is: %s", error)
                 self.last_error = str(error)
+            for callback in self.on_step:
+                callback()
             await self._clock.sleep(self._config.interval_s)
 
     def step(self, now: datetime, *, send: bool = True) -> Decision:
         """One round. It blocks. Where it raises, nothing was guessed, and the next round makes up for it."""
         sites = self._fetch_sites()
-        if self._own_commands is None:
+        if not self._sent:
             self._take_over(sites)
+        self._update_ceilings(sites, now)
         powers = {
             site.name: SitePower(site.power_w, site.increasable_w or 0)
             for site in sites
@@ -154,38 +164,76 @@ class GridControl(Service):
         return [known[name] for name in self._config.sites]
 
     def _take_over(self, sites: list[_Site]) -> None:
-        """Go on from the phase in force, so that a restart in red does not release everything at once."""
-        self._own_commands = {site.command for site in sites if site.command is not None}
+        """Go on from the loop's own last command, so that a restart in red does not release everything at once."""
         self._sent = {site.name: (site.phase, site.max_w) for site in sites}
-        phase = max((site.phase for site in sites), key=list(Phase).index)
-        quotas_w = {site.name: site.max_w for site in sites if site.max_w is not None}
+        own = [site for site in sites if self._state.is_own(site.name, site.command)]
+        phase = max((site.phase for site in own), key=list(Phase).index, default=Phase.GREEN)
+        quotas_w = {site.name: site.max_w for site in own if site.max_w is not None}
         self._light.decision = Decision(phase, quotas_w, "in force at the start")
-        log.info("steering %d sites, which are in %s", len(sites), phase)
+        log.info("steering %d sites, from %s on", len(sites), phase)
 
-    def _send(self, decision: Decision, sites: list[_Site]) -> None:
-        assert self._own_commands is not None
+    def _update_ceilings(self, sites: list[_Site], now: datetime) -> None:
+        ceilings, covered = self._state.ceilings, dict[int, list[str]]()
+        for site in sites:
+            if self._state.is_own(site.name, site.command):
+                if site.name in ceilings:
+                    covered.setdefault(ceilings[site.name].command, []).append(site.name)
+                continue
+            self._sent[site.name] = (site.phase, site.max_w)
+            if site.command is None or site.max_w is None:
+                ceilings.pop(site.name, None)
+                continue
+            if site.command not in {each.command for each in ceilings.values()}:
+                log.info("command %d is someone else's; its limit stands until it ends or is replaced", site.command)
+            ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w)
+        for number, names in covered.items():
+            command = self._call("GET", f"commands/{number}", _Command, missing=_Command(id=number, end=now))
+            if command.cancelled_at or (command.end and command.end <= now):
+                for name in names:
+                    del ceilings[name]
+
+    def _targets(self, decision: Decision, sites: list[_Site]) -> dict[str, tuple[Phase, float | None]]:
+        """Someone else's limit may be tightened, but is never eased."""
         targets: dict[str, tuple[Phase, float | None]] = {}
         for site in sites:
-            quota_w = decision.quotas_w.get(site.name)
-            if site.command not in self._own_commands:
-                # Someone else's command may be tightened, but is never eased.
-                self._sent[site.name] = (site.phase, site.max_w)
-                if site.max_w is not None and (quota_w is None or quota_w >= site.max_w):
-                    continue
-            if quota_w is not None or decision.phase is Phase.GREEN:
+            quota_w, ceiling = decision.quotas_w.get(site.name), self._state.ceilings.get(site.name)
+            if ceiling and (quota_w is None or quota_w >= ceiling.max_w):
+                if site.command != ceiling.command:
+                    targets[site.name] = (ceiling.phase, ceiling.max_w)
+            elif quota_w is not None or decision.phase is Phase.GREEN:
                 targets[site.name] = (decision.phase, quota_w)
-        if targets.items() <= self._sent.items():
-            return
-        # All sites get the command, also those whose quota stays: they can trade only under the same one.
-        quotas_w = {name: quota_w for name, (_, quota_w) in targets.items()}
-        target = {"sites": list(targets)} if decision.phase is Phase.GREEN else {"quotas_w": quotas_w}
-        self._own_commands.add(self._call("POST", "commands", _Command, {"phase": decision.phase, **target}).id)
-        self._sent |= targets
-        log.info("%s for %d sites: %s", decision.phase, len(targets), decision.reason)
-        if not decision.guarantees_fit:
-            log.warning("the guaranteed minimums alone can overload this feeder; it needs reinforcing")
+        return targets
 
-    def _call(self, method: str, path: str, answer: type[Answer], body: object = None) -> Answer:
+    def _send(self, decision: Decision, sites: list[_Site]) -> None:
+        targets, state = self._targets(decision, sites), self._state
+        for phase in reversed(Phase):
+            group = {name: target for name, target in targets.items() if target[0] is phase}
+            if group.items() <= self._sent.items():
+                continue
+            # All get the command, also those whose quota stays: they can trade only under the same one.
+            quotas_w = {name: quota_w for name, (_, quota_w) in group.items()}
+            target = {"sites": list(group)} if phase is Phase.GREEN else {"quotas_w": quotas_w}
+            number = self._call("POST", "commands", _Command, {"phase": phase, **target}).id
+            for site in (each for each in sites if each.name in group):
+                if site.command is not None and state.is_own(site.name, site.command):
+                    state.former_commands[site.name] = site.command
+                state.own_commands[site.name] = number
+            self._sent |= group
+            self._store()
+            log.info("%s for %d sites: %s", phase, len(group), decision.reason)
+            if not decision.guarantees_fit:
+                log.warning("the guaranteed minimums alone can overload this feeder; it needs reinforcing")
+
+    def _store(self) -> None:
+        try:
+            if self._config.state:
+                write_atomically(self._config.state, self._state.model_dump_json())
+        except StorageError as error:
+            log.warning("%s; after a restart, the limits in force will count as set by hand", error)
+
+    def _call(
+        self, method: str, path: str, answer: type[Answer], body: object = None, missing: Answer | None = None
+    ) -> Answer:
         url = f"{str(self._config.aemp.url).rstrip('/')}/api/v1/{path}"
         headers = {"Authorization": f"Bearer {self._config.aemp.token.get_secret_value()}"}
         try:
@@ -196,6 +244,8 @@ class GridControl(Service):
             raise LinkError(f"the aEMP at {self._config.aemp.url.host} does not answer: {error}") from error
         if response.status_code in (401, 403):
             raise InputError("the aEMP refuses the token; `aemp.token` must be one of the `web.tokens` in its config")
+        if response.status_code == 404 and missing:
+            return missing
         if not response.is_success:
             raise LinkError(f"the aEMP answers {method} {path} with {response.status_code}: {response.text[:200]}")
         try:

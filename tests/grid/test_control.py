@@ -38,6 +38,7 @@ class Loop:
             aemp={"url": f"http://{self.aemp.web_address}", "token": token},
             sites={name: {"bus": bus} for name, bus in BUSES.items()},
             rules={"hold_s": 60},
+            state=self.network_file.with_name("state.json"),
         )
         self.draw()
         await self.clock.advance(1)
@@ -83,8 +84,9 @@ async def test_an_overload_is_ended_through_the_aemp_with_one_command_a_phase(lo
     assert len(await loop.aemp.commands()) == 3
 
 
-async def test_an_unobservable_feeder_keeps_the_phase_found_at_the_start(loop):
-    await loop.aemp.set_phase("red", max_w=4200)
+async def test_a_restarted_loop_keeps_its_own_red_while_the_feeder_is_unobservable(loop):
+    await loop.start_control()
+    await loop.control.stop()
     loop.metered = False
     await loop.start_control()
     assert await loop.minutes(2) == "rr"
@@ -98,6 +100,24 @@ async def test_an_operators_stricter_command_is_never_eased(loop):
     await loop.aemp.set_phase("red", sites=["b"], max_w=0)
     assert await loop.minutes(3) == "ryy"
     assert loop.sites["b"].states[-1].max_w == 0
+
+
+async def test_a_limit_set_by_hand_outlasts_tightening_and_a_restart_until_it_is_replaced(loop):
+    loop.wish_w = 0
+    await loop.aemp.set_phase("yellow", max_w=10500)
+    await loop.start_control()
+    assert await loop.minutes(2) == "yy"
+    assert len(await loop.aemp.commands()) == 1
+    loop.wish_w = 11000
+    assert await loop.minutes(1) == "r"
+    await loop.control.stop()
+    loop.wish_w = 0
+    await loop.start_control()
+    await loop.minutes(4)
+    assert loop.control.decision.phase == "green"
+    assert {(site.phase, site.states[-1].max_w) for site in loop.sites.values()} == {("yellow", 10500)}
+    await loop.aemp.set_phase("green")
+    assert await loop.minutes(1) == "g"
 
 
 async def test_a_wrong_token_is_explained(loop):

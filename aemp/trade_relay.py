@@ -1,7 +1,7 @@
 """Carries the sites' demands and offers along the feeder's links, and keeps track of the quota that has moved."""
 
 import logging
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
@@ -58,6 +58,7 @@ class TradeRelay:
         quota_of: Callable[[str], tuple[str, float] | None],
     ) -> None:
         self.trades: list[Trade] = []
+        self.on_change: Callable[[], object] = lambda: None
         self._config = config
         self._is_connected = is_connected
         self._quota_of = quota_of
@@ -97,6 +98,15 @@ class TradeRelay:
                     shift_w -= trade.acknowledgement.power
         return shift_w
 
+    def bought_w(self, site: str, now: datetime) -> dict[str, int]:
+        """What the site holds of each seller's quota."""
+        bought_w, quota = Counter[str](), self._quota_of(site)
+        for trade in self.trades:
+            is_running = trade.acknowledgement.valid_from <= now.timestamp() < trade.ends_at
+            if trade.buyer == site and is_running and quota and trade.command == quota[0]:
+                bought_w[trade.seller] += trade.acknowledgement.power
+        return dict(bought_w)
+
     def _spread(self, site: str, frame: Frame, now_s: float) -> list[tuple[str, bytes]]:
         deliveries: list[tuple[str, bytes]] = []
         waiting = deque([(site, frame)])
@@ -134,6 +144,7 @@ class TradeRelay:
                 replaced = trade.buyer == site and trade.acknowledgement.reply_to == message.replaces
                 if replaced and trade.acknowledgement.offer not in kept:
                     trade.ends_at = min(trade.ends_at, now_s)
+                    self.on_change()
         elif isinstance(message, Acknowledgement):
             self.trades = [trade for trade in self.trades if now_s < trade.ends_at + self._config.settle_s]
             self._record(site, message, now_s)
@@ -151,4 +162,5 @@ class TradeRelay:
             log.warning("site %s gave away more than its quota; site %s is not credited with it", seller, buyer)
             return
         self.trades.append(Trade(seller, buyer, quota[0], message, message.valid_until))
+        self.on_change()
         log.info("site %s passes %d W of its quota to site %s", seller, message.power, buyer)

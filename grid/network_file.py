@@ -46,6 +46,11 @@ def quietly() -> Generator[None]:
 
 def read_network(path: Path) -> Network:
     """Read a file written by `pandapower.to_json`."""
+    return network_from_pandapower(read_tables(path), str(path))
+
+
+def read_tables(path: Path) -> Any:
+    """The file as pandapower's own kind of network."""
     data = read_bytes(path, max_bytes=MAX_NETWORK_BYTES)
     if data.startswith((b"\x80", b"PK")) or path.suffix.lower() in (".p", ".pkl", ".pickle"):
         raise InputError(f"{path}: pickle and Excel files are not read; save the network with pandapower.to_json")
@@ -55,10 +60,9 @@ def read_network(path: Path) -> Network:
         raise InputError(f"{path}: not JSON ({error}); save the network with pandapower.to_json") from None
     try:
         with quietly():
-            net = _plain_tables(document)
+            return _plain_tables(document)
     except Exception as error:  # pandas and pandapower raise every kind of error for a damaged table.
         raise InputError(f"{path}: not a network as pandapower.to_json writes it ({error!r:.200})") from None
-    return network_from_pandapower(net, str(path))
 
 
 def _plain_tables(document: Any) -> Any:

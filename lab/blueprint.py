@@ -145,7 +145,7 @@ class Blueprint:
         }
         folder = self.folder.path if number == 1 else self.folder.path / "sites" / site.name
         plan = SitePlan(site, folder, gateway_id, dialect, keys, han_keys, cls_keys, addresses)
-        if self._with_detours:
+        if self._with_detours or site.powerline:
             han = [addresses["socks"]] if plan.hks == 3 else [plan.cls_address(aemp) for aemp in self.aemps]
             wan = [self.gwa["management"], *(aemp.address for aemp in self.aemps)]
             legs: dict[Leg, list[Address]] = {"han": han, "wan": wan}

@@ -112,6 +112,7 @@ class Configs:
             is_protected = self._blueprint.is_protected(site, aemp)
             link["protection"] = _protection(site.token, aemp) if is_protected else {"levels": _PLAIN}
             link |= {} if aemp.spec.role is Role.SUPPLIER else {"share": ["power", "flexibility"]}
+            link |= {"trading": {}} if "grid" in link["sends"] and site.name in self._blueprint.spec.traders else {}
             links.append(overlaid(link | self._slowly(keepalive_seconds=120), site.spec.link))
         wallbox = {"id": "wallbox", "address": site.addresses["wallbox"]}
         return {
@@ -139,7 +140,8 @@ class Configs:
             "prices": prices | self._slowly(recheck_seconds=3600),
             "protection": _protection(aemp.token, aemp) | {"sites": plain} if aemp.token else {"levels": _PLAIN},
             **({"gwa": blueprint.gwa["api"]} if asks else {}),
-            **({"web": web} if spec.web else {}),
+            **({"web": web} if spec.serves_api else {}),
+            **({"trading": config_data(spec.trading)} if spec.trading and aemp.spec.role is not Role.SUPPLIER else {}),
             **self._slowly(front={"sweep_seconds": 120}),
         }
 

@@ -3,7 +3,7 @@
 import asyncio
 import random
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,12 +16,13 @@ from ..gwa import Gwa, GwaConfig, Operator
 from ..link.clock import Clock, SimulatedClock
 from ..link.management import TunnelGrant
 from ..link.service import Service
-from .blueprint import AempPlan, Blueprint, SitePlan
+from .blueprint import AempPlan, Blueprint, Detour, SitePlan
 from .configs import Configs
 from .connect import request_lab_tunnel
 from .devices.keba import KebaSimulator
 from .folder import LabFolder
 from .part import Part
+from .powerline import PowerlineLink
 from .relay import Relay
 from .spec import LabSpec, Replaceable
 
@@ -134,6 +135,14 @@ class Lab(Service):
     def _aemp_part(self, plan: AempPlan) -> Part[Aemp]:
         return self._part(plan.spec.name, self.folder / f"{plan.spec.name}.yaml", _make_aemp, plan.spec)
 
+    async def _over_powerline(self, plan: SitePlan) -> list[Detour]:
+        """The cable lies behind the WAN relays, so that faults still reach that leg."""
+        if plan.spec.powerline is None:
+            return plan.detours
+        rng = random.Random(f"{self.spec.seed}/{plan.name}/powerline")
+        link = await self.add(PowerlineLink(plan.spec.powerline, self.clock, rng))
+        return [replace(d, target=await link.relay(d.target)) if d.leg == "wan" else d for d in plan.detours]
+
     async def _site(self, plan: SitePlan) -> Site:
         rng = random.Random(f"{self.spec.seed}/{plan.name}")
 
@@ -141,7 +150,8 @@ class Lab(Service):
             return Ems(load_config(config, EmsConfig), clock, rng=rng)
 
         wallbox = KebaSimulator(self.clock, address=plan.addresses["wallbox"], reply_port=plan.addresses["keba"].port)
-        relays = [Relay(each, self.clock, carries_socks=each.leg == "han" and plan.hks == 3) for each in plan.detours]
+        detours = await self._over_powerline(plan)
+        relays = [Relay(each, self.clock, carries_socks=each.leg == "han" and plan.hks == 3) for each in detours]
         return Site(
             plan,
             self._part(f"{plan.name}/gateway", plan.folder / "gateway.yaml", _make_gateway, plan.spec.gateway),

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..aemp.config import Role
+from ..aemp.trade_relay import TradeRelayConfig
 from ..base.config import ConfigModel, ConfigPath, validate_document
 from ..base.documents import Document
 from ..gateway.config import DialectName
+from ..grid.powerline.transport import PowerlineSettings
 from ..link.tunnel import Hks
 from ..profiles.dialect import SocksDialect
 from ..wire.prices.tariff import Tariff
@@ -61,6 +63,8 @@ class SiteSpec(ConfigModel):
     """Fields of the proxy profiles, such as `idle_timeout_seconds`."""
     link: dict[str, Any] = {}
     """Laid over each entry of `aemps` in the EMS's config."""
+    powerline: PowerlineSettings | None = None
+    """Its WAN leg runs through the powerline model."""
     ems: Replaceable = Replaceable()
     gateway: Replaceable = Replaceable()
 
@@ -89,6 +93,8 @@ class LabSpec(ConfigModel):
     prices: ConfigPath | None = None
     """A price file. Without one, prices are generated from the seed."""
     tariff: Tariff | None = None
+    trading: TradeRelayConfig | None = None
+    """The links along which sites trade their quota."""
     seed: int = 0
     web: bool = False
     """Serve each EMS's page and each aEMP's console."""
@@ -109,6 +115,15 @@ class LabSpec(ConfigModel):
         return [each for site in self.sites for each in site.numbered()]
 
     @property
+    def serves_api(self) -> bool:
+        return self.web
+
+    @property
+    def traders(self) -> set[str]:
+        links, junctions = (self.trading.links, self.trading.junctions) if self.trading else ((), ())
+        return {name for link in links for name in link} - set(junctions)
+
+    @property
     def has_own_programs(self) -> bool:
         parts = [self.gwa, *self.aemps, *(part for site in self.sites for part in (site.ems, site.gateway))]
         return any(part.program for part in parts)
@@ -120,6 +135,8 @@ class LabSpec(ConfigModel):
         names = Counter([*(site.name for site in self.all_sites), *(aemp.name for aemp in self.aemps), "gwa"])
         if twice := [name for name, count in names.items() if count > 1]:
             raise ValueError(f"the name {twice[0]!r} is used twice")
+        if unknown := self.traders - {site.name for site in self.all_sites}:
+            raise ValueError(f"trading.links: {min(unknown)!r} is neither a site nor one of the junctions")
         if reserved := {"gateway", "ems", "profiles", "cls-tunnel", "aemp-tunnel"} & {each.name for each in self.aemps}:
             raise ValueError(f"an aEMP cannot be named {reserved.pop()!r}")
         return self

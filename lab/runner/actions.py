@@ -138,6 +138,8 @@ class SetPhase(Action):
     max_w: float | None = Field(default=None, ge=0)
     """In place of the site's contractual quota."""
     min_w: float | None = None
+    quotas_w: dict[str, float] = {}
+    """Quotas for single sites. With no other target, only these get the command."""
     transformer: str | None = None
     substation: str | None = None
     starts_in: Seconds = 0
@@ -155,6 +157,7 @@ class SetPhase(Action):
             end=None if self.lasts is None else start + timedelta(seconds=self.lasts),
             max_w=self.max_w,
             min_w=self.min_w,
+            quotas_w=self.quotas_w or None,
         )
         run.last_command = command.id
         group = self.transformer or self.substation or (self.site != "*" and self.site)

@@ -14,6 +14,7 @@ from ...wire.prices.generated import generate_prices
 from ...wire.prices.reading import read_prices
 from ...wire.prices.slots import BERLIN, PriceSlot, find_gaps, slots_between
 from ..laboratory import Lab
+from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import Result, Verdict
 from .scenario import Scenario
@@ -85,7 +86,8 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
     )
     lab = _PreparedLab(folder, scenario, clock)
     async with lab, Observer(lab, result) as observer:
-        playing = asyncio.create_task(_play(scenario, Run(lab, observer, result), on_verdict))
+        feeder = FeederWatch(file.feeder, lab) if file.feeder else None
+        playing = asyncio.create_task(_play(scenario, Run(lab, observer, result, feeder=feeder), on_verdict))
         try:
             if isinstance(clock, SimulatedClock):
                 await clock.advance(2 * MAX_SPAN_S, until=lambda: playing.done() or lab.failure or observer.failure)
@@ -95,6 +97,7 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
             playing.cancel()
         result.ended_at = clock.now()
         result.power = {name: site.wallbox.spans(start) for name, site in lab.sites.items()}
+        result.sections += [feeder.report(result)] if feeder else []
     return result
 
 

@@ -13,7 +13,9 @@ from ...base.config import validate_document
 from ...base.config_faults import suggest
 from ...base.documents import Document, read_document
 from ...base.errors import InputError
+from ...base.imports import require_extra
 from ...link.tunnel import Hks
+from ..feeder_spec import FeederSpec
 from ..spec import LabSpec, as_list
 from .catalogue import find_scenario
 from .step import STEPS, Step, Verb
@@ -33,6 +35,11 @@ class ScenarioFile(LabSpec):
     start: AwareDatetime | None = None
     """Of the simulated clock. By default an evening at 18:00, German time, for which there are prices."""
     timeline: tuple[dict[str, Any], ...] = Field(min_length=1, max_length=20_000)
+    feeder: FeederSpec | None = None
+
+    @property
+    def serves_api(self) -> bool:
+        return self.web or self.feeder is not None
 
 
 @dataclass(frozen=True)
@@ -67,6 +74,8 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     path = find_scenario(name_or_file)
     document = read_document(path)
     file = validate_document(document, ScenarioFile, folder=path.absolute().parent)
+    if file.feeder:
+        require_extra("grid", "pandapower")
     sites = [site.name for site in file.all_sites]
     lines: list[dict[tuple[str | int, ...], int]] = [{} for _ in file.timeline]
     for place, line in document.lines.items():

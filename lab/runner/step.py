@@ -17,6 +17,7 @@ from ...base.errors import InputError, SmgwkitError
 from ...link.clock import Clock
 from ..laboratory import Lab, Site
 from ..part import Part
+from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import FaultRecord, Note, Result, Verdict
 
@@ -40,6 +41,7 @@ class Run:
     keys_before: dict[str, KeysView | None] = field(default_factory=dict[str, KeysView | None])
     last_command: int | None = None
     last_action_at: datetime | None = None
+    feeder: FeederWatch | None = None
 
     @property
     def clock(self) -> Clock:

@@ -207,6 +207,8 @@ class AempConfig(Enrolment):
     obey_within_seconds: Seconds = 60
     """Power beyond the quota is a violation only this long after the site was told."""
     tolerance_w: LimitWatts = 100
+    max_readings_per_day: int = Field(default=20_000, ge=1)
+    """Of one site, so that none can fill the disk. Further ones are not acknowledged, and so stay with the site."""
     retention_seconds: Seconds = Field(default=90 * 86_400, ge=3600)
     """How long readings and prices are kept."""
     command_retention_seconds: Seconds = Field(default=731 * 86_400, ge=3600)

@@ -61,7 +61,9 @@ class Exchange(Service):
         self._handlers: dict[str, Handler] = {}
         self._listeners: defaultdict[Event, list[Callable[[str], object]]] = defaultdict(list)
         self._receipts: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
-        self._warnings: dict[str, TokenBucket] = {}
+        self._warnings = defaultdict[str, TokenBucket](lambda: TokenBucket(per_second=1 / 60, burst=10))
+        daily = config.max_readings_per_day
+        self._readings = defaultdict[str, TokenBucket](lambda: TokenBucket(daily / 86_400, burst=daily))
         self._marks: deque[asyncio.Event] = deque()
 
     async def start(self) -> None:
@@ -102,8 +104,6 @@ class Exchange(Service):
         return passed
 
     def warn(self, site: str, message: object) -> None:
-        if site not in self._warnings:
-            self._warnings[site] = TokenBucket(per_second=1 / 60, burst=10)
         if self._warnings[site].take(self._clock.monotonic_s()):
             log.warning("site %s: %s", site, message)
 
@@ -124,6 +124,9 @@ class Exchange(Service):
         confirmed = kind in CONFIRMED_KINDS
         if confirmed and self._recorder.error:
             return  # The front passes it on again, so memory does not grow while the disk is full.
+        if confirmed and not self._readings[site].take(self._clock.monotonic_s()):
+            self.warn(site, "sends more than max_readings_per_day allows; its readings must wait")
+            return
         try:
             payload = data if kind == KEYS_KIND else self._protection.site(site).open(kind, data, self._clock.now())
             self._handlers[kind](site, payload)

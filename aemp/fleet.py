@@ -121,8 +121,8 @@ class Fleet:
         end_s = request.end.timestamp() if request.end else None
         if end_s is not None and end_s <= now_s:
             raise InputError(f"the end, {request.end}, has passed")
-        if start_s > now_s + _MAX_AHEAD_S:
-            raise InputError("the start lies more than a year ahead")
+        if (end_s or start_s) > now_s + _MAX_AHEAD_S:
+            raise InputError("a command begins and ends within a year, or has no end")
         command = Command(
             self._last_command + 1, request.phase, target, issuer, now_s, start_s, end_s, request.request_id
         )
@@ -131,10 +131,10 @@ class Fleet:
             leaving = [order for site, order in zip(sites, orders, strict=True) if _is_red(site, start_s)]
             span_s = None if end_s is None else (end_s - start_s) / 2
             for order, wait_s in self._take_turns(leaving, command.id, span_s):
-                order.start_s += wait_s
+                order.start_s = _later(start_s, wait_s)
         elif end_s is not None:
             for order, wait_s in self._take_turns(orders, command.id):
-                order.end_s = end_s + wait_s
+                order.end_s = _later(end_s, wait_s)
         self._last_command, revision = command.id, self._revise(now_s)
         for site, order in zip(sites, orders, strict=True):
             order.revision = revision
@@ -149,7 +149,7 @@ class Fleet:
         waits_s = dict(self._take_turns(red, command))
         revision = self._revise(now_s)
         for order in orders:
-            end_s = now_s + waits_s.get(order, 0)
+            end_s = _later(now_s, waits_s.get(order, 0))
             order.end_s = end_s if order.end_s is None else min(order.end_s, end_s)
             self._settle(self.sites[order.site], revision, now_s)
         self.unsaved.update(orders)
@@ -297,6 +297,11 @@ class Fleet:
         if next_s is not None and next_s != site.next_change_s:
             heapq.heappush(self._changes, (next_s, site.name))
         site.next_change_s = next_s
+
+
+def _later(at_s: float, wait_s: float) -> float:
+    """In whole microseconds, as in a message, where two times that differ must still differ."""
+    return round(at_s + wait_s, 6)
 
 
 def _is_red(site: Site, at_s: float) -> bool:

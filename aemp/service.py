@@ -28,6 +28,7 @@ from .recorder import Recorder
 from .report_receiver import ReportReceiver
 from .roster import Roster
 from .store import Store, Tags
+from .trade_book import TradeBook
 from .trade_relay import TradeRelay, TradeRelayConfig
 from .traffic_light import TrafficLight
 from .tunnel_keeper import TunnelKeeper
@@ -52,6 +53,7 @@ class Aemp(Service):
         self.traffic_light: TrafficLight | None = None
         self.prices: PriceSender | None = None
         self.reports: ReportReceiver | None = None
+        self.trade_relay: TradeRelay | None = None
         self.web_address: Address | None = None
         # Each says what is wrong with a part, or None.
         self.checks: dict[str, Callable[[], object]] = {}
@@ -201,7 +203,7 @@ class Aemp(Service):
     async def _start_optional_parts(self) -> None:
         config, clock = self.config, self.clock
         if config.trading:
-            self._relay_trades(config.trading)
+            await self._relay_trades(config.trading)
         if (gwa := config.gwa) and (front := self.front):
 
             async def request(gateway_id: str) -> datetime:
@@ -227,7 +229,7 @@ class Aemp(Service):
             self.web_address = server.address
             log.info("the console and the API are at %s", server.url)
 
-    def _relay_trades(self, config: TradeRelayConfig) -> None:
+    async def _relay_trades(self, config: TradeRelayConfig) -> None:
         sites = self.fleet.sites
 
         def quota_of(name: str) -> tuple[str, float] | None:
@@ -240,9 +242,10 @@ class Aemp(Service):
             for name, message in relay.receive(sender, payload, self.clock.now()):
                 self.exchange.send(name, "trade", message)
 
-        relay = TradeRelay(config, lambda name: name in sites and sites[name].connected, quota_of)
+        self.trade_relay = relay = TradeRelay(config, lambda name: name in sites and sites[name].connected, quota_of)
         self.exchange.on("trade", forward)
         self.fleet.shift_w = lambda name, at_s: relay.shift_w(name, moment(at_s))
+        await self.add(TradeBook(relay, self.config.state / "trades.json", self.clock))
 
     def _grid_operator(self) -> TrafficLight:
         if self.traffic_light is None:

@@ -72,6 +72,14 @@ async def test_asking_for_prices_without_end_is_answered_sparingly(aemp, connect
     assert len(site.prices) == 21
 
 
+async def test_no_site_can_fill_the_disk(estate, clock, connect, tmp_path):
+    async with Aemp(estate.config(tmp_path, max_readings_per_day=24), clock) as aemp:
+        site = await connect(aemp, "a")
+        answers = [site.report(1, at=clock.now().replace(second=second)) for second in range(30)]
+        await clock.advance(3700)
+        assert len(await aemp.readings("a")) == sum(answer.done() for answer in answers) == 25
+
+
 async def test_a_hello_right_after_subscribing_fetches_nothing_twice(aemp, estate, clock):
     site = await estate.connect(aemp.address, "a", clock)
     site.send(Hello())

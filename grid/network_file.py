@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Generator
 from contextlib import contextmanager
+from functools import cache
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -44,6 +45,16 @@ def quietly() -> Generator[None]:
         logger.setLevel(level)
 
 
+def empty_network() -> Any:
+    """Copying one takes a tenth of the time that pandapower needs to make one."""
+    return copy.deepcopy(_empty_network())
+
+
+@cache
+def _empty_network() -> Any:
+    return pandapower.create_empty_network()
+
+
 def read_network(path: Path) -> Network:
     """Read a file written by `pandapower.to_json`."""
     return network_from_pandapower(read_tables(path), str(path))
@@ -69,7 +80,7 @@ def _plain_tables(document: Any) -> Any:
     """Take numbers and text only. pandapower's own reader imports the modules and opens the files that a file names."""
     content = document["_object"]
     content = json.loads(content) if isinstance(content, str) else content
-    net = pandapower.create_empty_network()
+    net = empty_network()
     for name in ("version", "format_version"):
         net[name] = str(content.get(name, content["version"]))
     for name in ("f_hz", "sn_mva"):

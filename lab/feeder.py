@@ -12,7 +12,7 @@ from typing import Any
 from ..base.errors import InputError
 from ..base.files import write_atomically
 from ..grid.network import Element
-from ..grid.network_file import network_from_pandapower, pandapower, quietly, read_tables
+from ..grid.network_file import empty_network, network_from_pandapower, pandapower, quietly, read_tables
 from ..grid.readings import Reading
 from .feeder_spec import FeederSpec
 
@@ -115,7 +115,7 @@ class Feeder:
 
 
 def _streets(spec: FeederSpec, sites: Sequence[str]) -> Any:
-    net = pandapower.create_empty_network()
+    net = empty_network()
     supply, busbar = pandapower.create_buses(net, 2, [20, 0.4], name=["20 kV supply", "0.4 kV busbar"])
     pandapower.create_ext_grid(net, supply, vm_pu=1.01)
     losses = {"vkr_percent": 1.2, "vk_percent": 4, "pfe_kw": 0.003 * spec.transformer_kva, "i0_percent": 0.3}

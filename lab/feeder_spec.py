@@ -14,7 +14,7 @@ class FeederSpec(ConfigModel):
 
     network: ConfigPath | None = None
     """A file written by `pandapower.to_json`. Its loads and generators keep their powers, and the wallboxes add."""
-    buses: dict[str, str] = {}
+    buses: dict[str, str] = Field(default_factory=dict[str, str])
     """Each site's bus, by name or index. By default the bus that is named like the site."""
     transformer_kva: float = Field(default=100, ge=1, le=10_000)
     streets: int = Field(default=2, ge=1, le=100)

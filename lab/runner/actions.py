@@ -96,7 +96,7 @@ class Charge(Action):
         for site in self.sites(run):
             run.requests[site.name] = now, departure
             wish = {"energy_kwh": self.energy_kwh, "departure": departure and departure.isoformat()}
-            if not await _through_page(run, site, "POST", wish):
+            if not await through_page(run, site, "POST", wish):
                 site.ems.service.request_charge(self.energy_kwh, departure)
         when = "at once" if self.leaves_in is None else f"within {spell_span(self.leaves_in)}"
         return f"the household asks for {self.energy_kwh:g} kWh {when}"
@@ -109,17 +109,20 @@ class StopCharge(Action):
 
     async def act(self, run: Run) -> str:
         for site in self.sites(run):
-            if not await _through_page(run, site, "DELETE", None):
+            if not await through_page(run, site, "DELETE", None):
                 site.ems.service.stop_charge()
         return "the household stops the charge"
 
 
-async def _through_page(run: Run, site: Site, method: str, body: dict[str, Any] | None) -> bool:
+async def through_page(
+    run: Run, site: Site, method: str, body: dict[str, Any] | None, path: str = "wallboxes/wallbox/charge"
+) -> bool:
+    """Ask the EMS's API, and say whether it has one."""
     if (address := site.ems.service.web_address) is None:
         return False
     channel = await dial(address, Engine(), run.clock)
     content = json.dumps(body).encode() if body else b""
-    request = Request(method, "/api/v1/wallboxes/wallbox/charge", content, {"content-type": "application/json"})
+    request = Request(method, f"/api/v1/{path}", content, {"content-type": "application/json"})
     try:
         response = await HttpClient(channel, run.clock, str(address)).request(request)
     finally:
@@ -138,7 +141,7 @@ class SetPhase(Action):
     max_w: float | None = Field(default=None, ge=0)
     """In place of the site's contractual quota."""
     min_w: float | None = None
-    quotas_w: dict[str, float] = {}
+    quotas_w: dict[str, float] = Field(default_factory=dict[str, float])
     """Quotas for single sites. With no other target, only these get the command."""
     transformer: str | None = None
     substation: str | None = None

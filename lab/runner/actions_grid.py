@@ -4,7 +4,8 @@ from typing import Any, ClassVar
 
 from pydantic import Field, field_validator
 
-from ...base.config import Seconds
+from ...base.config import Seconds, validate_document
+from ...base.documents import Document
 from ...base.errors import InputError
 from ..part import current_part
 from .feeder_watch import FeederWatch
@@ -25,7 +26,7 @@ class StartGridControl(Action):
     interval: Seconds = Field(default=60, ge=1)
     guaranteed_w: float = Field(default=4200, ge=0)
     max_w: float = Field(default=11040, gt=0, le=1e9)
-    rules: dict[str, Any] = {}
+    rules: dict[str, Any] = Field(default_factory=dict[str, Any])
     """As in the loop's config."""
     aemp: str | None = None
 
@@ -34,7 +35,10 @@ class StartGridControl(Action):
     def _are_rules(cls, rules: dict[str, Any]) -> dict[str, Any]:
         from ...grid import PhaseRules
 
-        PhaseRules.model_validate(rules)
+        try:
+            validate_document(Document("rules", rules), PhaseRules)
+        except InputError as error:
+            raise ValueError("; ".join(line.removeprefix("rules: ") for line in str(error).splitlines())) from None
         return rules
 
     async def act(self, run: Run) -> str:

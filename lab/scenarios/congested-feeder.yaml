@@ -15,12 +15,12 @@ timeline:
   - {at: 2h 20min, expect: feeder, overloaded: true}
   - {expect: energy, kwh: 11}
 
-  # The same wish again, now with the loop of `smgwkit grid control`. The cheapest hour is from 3 to 4.
+  # The same wish again, now with the loop of `smgwkit grid control`. Its operator expects a rush from 2 to 4.
   - do: grid-control
     interval: 5min
     rules:
-      expected_peaks: [{start: "2026-01-15T03:00+01:00", end: "2026-01-15T04:00+01:00"}]
-  - {do: charge, energy_kwh: 11, leaves_in: 2h 55min}
+      expected_peaks: [{start: "2026-01-15T02:00+01:00", end: "2026-01-15T04:00+01:00"}]
+  - {after: 1min, do: charge, energy_kwh: 11, leaves_in: 2h 54min}
   - {at: 5h 15min, expect: feeder}
   - {expect: energy, kwh: 11}
   - {expect: quota}

@@ -22,6 +22,7 @@ class Loop:
     async def start(self, stack, folder):
         self.stack, self.clock, self.wish_w, self.metered = stack, SimulatedClock(START), 11000, True
         self.net, _ = feeder(rating_kva=35)
+        self.powers = None
         self.network_file = folder / "net.json"
         pandapower.to_json(self.net, str(self.network_file))
         estate = Estate(folder / "pki", dict.fromkeys(BUSES, ("t1", "north")))
@@ -48,7 +49,9 @@ class Loop:
     def draw(self):
         quotas = {name: site.states[-1].max_w for name, site in self.sites.items()}
         powers = {name: self.wish_w if quota is None else min(self.wish_w, quota) for name, quota in quotas.items()}
-        solved(self.net, {BUSES[name]: power_w for name, power_w in powers.items()})
+        if powers != self.powers:
+            solved(self.net, {BUSES[name]: power_w for name, power_w in powers.items()})
+        self.powers = powers
         for name, site in self.sites.items():
             site.report(powers[name])
 

@@ -15,12 +15,14 @@ class Street:
         self.net, self.network = feeder(**ratings)
         sites = {name: ControlledSite(bus=name, **(sites or {}).get(name, {})) for name in HOUSES}
         self.light = TrafficLight(self.network, sites, PhaseRules(**rules or {}))
-        self.now = NOW
+        self.now, self.powers = NOW, None
 
     def draw(self, wish_w):
         quotas = self.light.decision.quotas_w
         powers = {name: min(wish_w, quotas.get(name, wish_w)) for name in HOUSES}
-        solved(self.net, powers)
+        if powers != self.powers:
+            solved(self.net, powers)
+        self.powers = powers
         return {name: SitePower(power_w) for name, power_w in powers.items()}
 
     def step(self, wish_w):

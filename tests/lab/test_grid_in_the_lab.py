@@ -1,108 +1,99 @@
-"""Trading, the control loop and the powerline link with real EMSs, gateways and an aEMP."""
-
-from datetime import timedelta
+"""The scenario steps for feeders, trading and powerline. The bundled scenarios show them pass; here they fail."""
 
 import pandapower
 import pytest
 
-from smgwkit.grid import GridControl, GridControlConfig
-from smgwkit.grid.powerline.transport import PowerlineSettings
-from smgwkit.lab.laboratory import Lab
-from smgwkit.lab.powerline import PowerlineLink
-from smgwkit.lab.spec import LabSpec
-from smgwkit.link.clock import SimulatedClock
-from support.feeders import feeder, house_readings, solved, station_readings
-from support.wiring import START
+from smgwkit.base.errors import InputError
+from smgwkit.lab.runner.catalogue import copy_scenario
+from smgwkit.lab.runner.play import run_scenario
+from smgwkit.lab.runner.report import render_report
+from smgwkit.lab.runner.scenario import load_scenario
+from support.feeders import feeder, solved
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 
-async def connect(lab):
-    assert await lab.clock.advance(600, until=lambda: all(site.connected for site in lab.aemp.sites()))
-    await lab.clock.advance(10)
+def written(folder, text):
+    (folder / "mine.yaml").write_text(text)
+    return folder / "mine.yaml"
 
 
-def charge(site):
-    site.wallbox.plug_in()
-    site.ems.service.request_charge(50, None)
+async def outcomes(folder, text):
+    [result] = await run_scenario(load_scenario(written(folder, text)))
+    return result, [(verdict.passed, verdict.observed) for verdict in result.verdicts]
 
 
-async def test_figure_4_through_tunnels_of_all_three_scenarios(tmp_path):
-    links = [("c", "north"), ("north", "p1"), ("north", "p2"), ("p1", "south"), ("p2", "south"), ("south", "p3")]
-    spec = LabSpec(
-        sites=[
-            {"name": name, "hks": hks, "link": {"trading": {}}}
-            for name, hks in {"c": 3, "p1": 4, "p2": 5, "p3": 3}.items()
-        ],
-        aemps=[{"config": {"trading": {"links": links, "junctions": ["north", "south"]}}}],
-    )
-    async with Lab(tmp_path, spec, SimulatedClock(START)) as lab:
-
-        def limits():
-            return {name: site.ems.service.in_force.max_w for name, site in lab.sites.items()}
-
-        await connect(lab)
-        await lab.aemp.set_phase("yellow", quotas_w={"c": 5100, "p1": 3000, "p2": 3000, "p3": 6000})
-        charge(lab.sites["c"])
-        await lab.clock.advance(180)
-        assert limits() == {"c": 11100, "p1": 0, "p2": 0, "p3": 6000}
-        assert lab.sites["c"].wallbox.power_w == pytest.approx(11040)
-        assert lab.aemp.site("c").obeys
-
-        await lab.sites["p1"].ems.stop()
-        await lab.sites["p1"].ems.start()
-        assert limits()["p1"] == 0
-
-        await lab.aemp.set_phase("red", max_w=4200)
-        await lab.clock.advance(120)
-        assert set(limits().values()) == {4200}
-
-
-async def test_the_loop_keeps_an_expected_peak_within_the_transformers_rating(tmp_path):
-    net, _ = feeder(rating_kva=35)
-    buses = {"house-1": "a6", "house-2": "b6"}
+async def test_your_own_network_is_judged_by_its_power_flow(tmp_path):
+    net, _ = feeder(rating_kva=25)
+    net.trafo["name"] = "<station>"
     pandapower.to_json(net, str(tmp_path / "net.json"))
-    async with Lab(tmp_path / "lab", LabSpec(sites=[{"count": 2}], web=True), SimulatedClock(START)) as lab:
-
-        def readings(network, now):
-            solved(net, {bus: lab.sites[name].wallbox.power_w for name, bus in buses.items()})
-            return house_readings(network, now - timedelta(days=1)) + station_readings(net, network, now)
-
-        await connect(lab)
-        config = GridControlConfig(
-            network=tmp_path / "net.json",
-            aemp={"url": f"http://{lab.aemp.web_address}", "token": lab.aemp.config.web.tokens[0]},
-            sites={name: {"bus": bus} for name, bus in buses.items()},
-            rules={"expected_peaks": [{"start": START, "end": START + timedelta(hours=1)}]},
-        )
-        async with GridControl(config, lab.clock, readings) as control:
-            await lab.clock.advance(1)
-            for site in lab.sites.values():
-                charge(site)
-            await lab.clock.advance(200)
-            assert (control.decision.phase, control.last_error) == ("yellow", None)
-        peaks_w = {bus: lab.sites[name].wallbox.peak_w(START, lab.clock.now()) for name, bus in buses.items()}
-    assert 85 < solved(net, peaks_w).res_trafo.loading_percent[0] <= 90
-    assert solved(net, dict.fromkeys(peaks_w, 11040)).res_trafo.loading_percent[0] > 110
+    result, seen = await outcomes(
+        tmp_path,
+        """
+        feeder: {network: net.json, buses: {house: a6}}
+        timeline:
+          - {at: 30s, expect: feeder, overloaded: true}
+          - {expect: feeder, min_voltage_pu: 1.0}
+          - {do: plug-in}
+          - {do: charge, energy_kwh: 10}
+          - {after: 30s, do: unplug}
+          - {after: 30s, expect: feeder}
+        """,
+    )
+    assert [passed for passed, _ in seen] == [False, False, False]
+    peak = f"{solved(net, {'a6': 11040}).res_trafo.loading_percent[0]:.0f}%"
+    assert seen[2][1].startswith(f"up to {peak} at trafo 0")
+    report = render_report([result])
+    assert f"<td>{peak}</td>" in report
+    assert "The car of house" in report
+    assert "<station>" not in report
 
 
-async def test_a_tunnel_opens_and_red_arrives_over_powerline(tmp_path):
-    clock = SimulatedClock(START)
-    lab = Lab(tmp_path, LabSpec(aemps=[{"role": "grid-operator"}]), clock)
-    link = PowerlineLink(PowerlineSettings(), clock)
-    try:
-        await lab.prepare(with_detours=True, with_tunnel_profiles=True)
-        await lab.add(link)
-        for detour, relay in zip(lab.site.plan.detours, lab.site.relays, strict=True):
-            if detour.leg == "wan":
-                await relay.stop()
-                await link.relay(detour.target, listen=detour.listen)
-        await lab.start_parts()
-        assert await clock.advance(600, until=lambda: lab.ems.connected)
-        assert 8 * link.medium.delivered_bytes / 1328 < clock.monotonic_s() < 60
-        await clock.advance(30)
-        await lab.aemp.set_phase("red")
-        assert not await clock.advance(0.5, until=lambda: lab.ems.in_force.phase == "red")
-        assert await clock.advance(5, until=lambda: lab.ems.in_force.phase == "red")
-    finally:
-        await lab.stop()
+async def test_group_quota_purchases_and_times_can_fail(tmp_path):
+    _, seen = await outcomes(
+        tmp_path,
+        """
+        sites: [{name: a, powerline: {}}, {name: b}]
+        aemps: [{role: grid-operator}]
+        trading: {links: [[a, b]]}
+        timeline:
+          - {expect: tunnel-time, site: a, at_most: 5s, within: 1min}
+          - {expect: tunnel-time, site: b, at_least: 5s, at_most: 1min}
+          - {expect: group-quota}
+          - {do: plug-in, site: a}
+          - {do: charge, site: a, energy_kwh: 10}
+          - {after: 30s, fault: stall, site: a}
+          - {do: phase, phase: yellow, max_w: 5000}
+          - {after: 30s, expect: phase-time, phase: yellow, site: a, at_most: 1min}
+          - {expect: bought, site: a, sellers: {b: 5000}}
+          - {expect: group-quota}
+          - {do: grid-control}
+        """,
+    )
+    expected = ["at 1328 bit/s", "took 0 s", "at no time", "not after 30 s", "nothing", "11040 W", "needs a feeder"]
+    for (passed, observed), words in zip(seen[:-1], expected, strict=True):
+        assert not passed
+        assert words in observed
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("trading: {links: [[house, hose]]}", "'hose' is neither a site nor"),
+        ("sites: [{powerline: {bit_per_s: 0}}]", "bit_per_s"),
+        ("feeder: {network: net.json, streets: 3}", "streets describes the generated streets"),
+        ("  - {do: grid-control, rules: {hold: 5}}", "hold_s"),
+    ],
+)
+def test_a_faulty_file_is_explained(tmp_path, text, cause):
+    with pytest.raises(InputError, match=cause):
+        load_scenario(written(tmp_path, f"timeline:\n  - {{expect: tunnel}}\n{text}"))
+
+
+def test_a_copy_loads_anywhere_and_names_the_extra_that_it_needs(smgwkit, tmp_path, monkeypatch):
+    copy_scenario("congested-feeder", tmp_path / "copy.yaml")
+    assert load_scenario(tmp_path / "copy.yaml").file == load_scenario("congested-feeder").file
+    monkeypatch.setattr("smgwkit.base.imports.find_spec", lambda module: None)
+    outcome = smgwkit("lab", "run", tmp_path / "copy.yaml")
+    assert outcome.status == 2
+    assert "pip install '.[grid]'" in outcome.err

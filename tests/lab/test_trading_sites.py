@@ -5,6 +5,7 @@ from datetime import UTC, datetime
 
 import pytest
 
+from smgwkit.aemp.trade_book import TradeBook
 from smgwkit.aemp.trade_relay import TradeRelay, TradeRelayConfig
 from smgwkit.ems.trading import QuotaTrader, TradingConfig
 from smgwkit.link.clock import SimulatedClock
@@ -68,6 +69,20 @@ async def test_a_restarted_seller_still_holds_back_what_it_sold(street):
     street.start("bert", 0)
     assert street.traders["bert"].limit_w(6000, "yellow-1") == 1000
     assert street.traders["bert"].limit_w(None, None) is None
+
+
+async def test_a_restarted_relay_knows_the_trades_and_outlasts_a_damaged_file(street, tmp_path, caplog):
+    path, clock = tmp_path / "trades.json", street.clock
+    async with TradeBook(street.relay, path, clock):
+        street.start("anna", 11000)
+        street.start("bert", 0)
+        await clock.advance(15)
+    for content, shift_w in ((path.read_text(), 5000), ("{", 0)):
+        path.write_text(content)
+        relay = Street(tmp_path).relay
+        async with TradeBook(relay, path, clock):
+            assert relay.shift_w("anna", clock.now()) == shift_w
+    assert "trades.json is unreadable" in caplog.text
 
 
 async def test_a_damaged_file_counts_as_everything_sold_until_the_longest_trade_is_over(street, tmp_path):

@@ -6,7 +6,7 @@ from functools import cache
 
 import pandapower
 
-from smgwkit.grid.network_file import network_from_pandapower
+from smgwkit.grid.network_file import empty_network, network_from_pandapower
 from smgwkit.grid.readings import Reading
 
 NOW = datetime(2025, 5, 11, 18, tzinfo=UTC)
@@ -16,7 +16,7 @@ HOUSES = [f"{street}{number}" for street in "ab" for number in range(1, 7)]
 
 @cache
 def _feeder(rating_kva, street_a_ka):
-    net = pandapower.create_empty_network()
+    net = empty_network()
     supply = pandapower.create_bus(net, 20, name="supply")
     busbar = pandapower.create_bus(net, 0.4, name="busbar")
     pandapower.create_ext_grid(net, supply, vm_pu=1.01)

@@ -17,6 +17,7 @@ from ..wire.prices.tariff import Tariff
 from .frequency_response import FrequencyResponseConfig
 from .grid_meter import GridMeterConfig
 from .house_meter import HouseMeterConfig
+from .household.config import DeviceConfig
 from .switching import SwitchingConfig
 from .trading import TradingConfig
 from .wallboxes.config import KebaAddress, Name, OcppConfig, WallboxConfig, WallboxKind
@@ -84,7 +85,7 @@ class AempLinkConfig(ConfigModel):
 
 
 class Section14aConfig(ConfigModel):
-    """The controllable devices beside the wallboxes, which count towards the minimum power."""
+    """The controllable devices beside `wallboxes` and `devices`, which count towards the minimum power."""
 
     heat_pumps_w: tuple[float, ...] = ()
     cooling_w: tuple[float, ...] = ()
@@ -110,6 +111,9 @@ class HouseConfig(ConfigModel):
     base_load_w: float = Field(default=0, ge=0, le=1e6)
     """Assumed where no meter says otherwise."""
     feed_in_eur_per_kwh: float = Field(default=0, ge=0, le=10)
+    feed_in_max_w: float | None = Field(default=None, ge=0, le=1e9)
+    replan_seconds: Seconds = Field(default=900, ge=10)
+    """Between two plans for `devices` when nothing else calls for one."""
 
 
 class HomeAssistantConfig(ConfigModel):
@@ -127,6 +131,7 @@ class EmsConfig(ConfigModel):
     state_dir: ConfigPath = Field(default=Path("ems-state"), validate_default=True)
     aemps: tuple[AempLinkConfig, ...] = Field(default=(), max_length=8)
     wallboxes: tuple[WallboxConfig, ...] = Field(default=(), max_length=32)
+    devices: tuple[DeviceConfig, ...] = Field(default=(), max_length=32)
     keba_listen: KebaAddress = Address("127.0.0.1", keba.PORT)
     """Where all KEBA boxes answer. Real ones need port 7090 on an address that they can reach."""
     ocpp: OcppConfig = OcppConfig()
@@ -144,9 +149,14 @@ class EmsConfig(ConfigModel):
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
         boxes = [box.address for box in self.wallboxes if box.kind is WallboxKind.KEBA and box.address]
+        switched = [each.actuator for each in self.devices if each.actuator]
+        if unknown := set(switched) - set(self.switching.actuators if self.switching else ()):
+            raise ValueError(f"a device names the actuator {min(unknown)!r}, which is not in switching.actuators")
         for what, names in (
             ("aEMP name", [aemp.name.lower() for aemp in self.aemps]),
             ("wallbox id", [box.id.lower() for box in self.wallboxes]),
+            ("device id", [each.id.lower() for each in (*self.wallboxes, *self.devices)]),
+            ("actuator", [*switched, *(self.switching.loads_w if self.switching else ())]),
             ("wallbox address", [str(address) for address in boxes]),
         ):
             if twice := [name for name, count in Counter(names).items() if count > 1]:

@@ -5,9 +5,11 @@ from collections.abc import Callable
 from datetime import datetime
 
 from ..link.clock import Clock, Timer
+from .balance import Balance, Ceiling
 from .config import HouseConfig, Scope
 from .device import ControlledDevice
 from .limits import GradualRelease, InForce, Limits
+from .planning.live import Leeway, Role
 
 HOUSE_READING_LASTS_S = 120.0
 # The time of day can be set, and a timer would not notice.
@@ -58,7 +60,11 @@ class Controller:
         """The measured power that counts against a limit."""
         if (devices_w := self.devices_w) is None:
             return None
-        return devices_w + self.base_w if scope is Scope.SITE else max(0.0, devices_w + min(0.0, self.base_w))
+        if scope is Scope.SITE:
+            return devices_w + self.base_w
+        powers_w = [device.power_w or 0 for device in self._limited_devices]
+        rest_w = self.base_w + devices_w - sum(powers_w)
+        return max(0.0, sum(max(0.0, power_w) for power_w in powers_w) + min(0.0, rest_w))
 
     def set_house_power(self, power_w: float | None) -> None:
         self.house_w = power_w
@@ -82,47 +88,77 @@ class Controller:
         if now_s + 1e-6 >= self._house_expires_s:
             self.house_w, self._measured_base_w, self._house_expires_s = None, None, math.inf
         self.in_force = self._limits.at(now)
-        self.budget_w = self._find_budget_w(now_s)
-        self._share_out(now)
+        self._share_out(now, now_s)
         self._wake_at_next_change(now, now_s)
         for listener in self.listeners:
             listener()
 
-    def _find_budget_w(self, now_s: float) -> float:
-        base_w = self.base_w
-        surplus_w = max(0.0, -base_w)
-        budgets_w = [
-            demand.max_w - base_w if demand.scope is Scope.SITE else demand.max_w + surplus_w
-            for demand in self.in_force.demands
-            if demand.max_w is not None
-        ]
-        cap_w = self._release.cap_w(self.in_force.max_w, sum(device.full_w for device in self.devices), now_s)
+    def _find_budget(self, rest_w: float, backup_w: float, now_s: float) -> Ceiling:
+        """For the devices under a limit, beside the rest of the house and with what storage could supply."""
+        surplus_w, ceiling = max(0.0, -rest_w), self._site_ceiling()
+        quotas_w = [demand.max_w for demand in self.in_force.demands if demand.scope is Scope.DEVICES]
+        full_w = sum(device.full_w for device in self._limited_devices)
+        cap_w = self._release.cap_w(self.in_force.max_w, full_w, now_s)
         self.releasing = cap_w is not None
-        if cap_w is not None:
-            budgets_w.append(cap_w + surplus_w)
-        if self._house.connection_max_w is not None:
-            budgets_w.append(self._house.connection_max_w - base_w)
-        return max(0.0, min(budgets_w, default=math.inf))
+        quota_w = min((each for each in (*quotas_w, cap_w) if each is not None), default=math.inf) + surplus_w
+        should_w, must_w = (min(quota_w, each - rest_w + backup_w) for each in (ceiling.should_w, ceiling.must_w))
+        return Ceiling(max(0.0, should_w), max(0.0, must_w))
 
-    def _share_out(self, now: datetime) -> None:
-        limited = self.in_force.max_w is not None
-        # What a device out of reach may be drawing is lost to the others.
-        left_w = self.budget_w - sum(device.held_w for device in self.devices if not device.is_reachable)
-        shares_w: dict[str, float] = {}
-        for device in sorted(self.devices, key=lambda device: -device.urgency(now)):
-            wanted_w = 0 if device.id in self.shed else device.wanted_w(now)
-            if not device.is_reachable and self.budget_w < math.inf:
-                wanted_w = 0
-            shares_w[device.id] = device.fit_w(max(0.0, min(wanted_w, left_w))) if wanted_w > 0 else wanted_w
-            left_w -= max(0.0, shares_w[device.id])
-        for device in self.devices:
+    def _site_ceiling(self) -> Ceiling:
+        should_w = must_w = self._house.connection_max_w or math.inf
+        for demand in self.in_force.demands:
+            if demand.scope is Scope.SITE and demand.max_w is not None:
+                should_w = min(should_w, demand.max_w)
+                must_w = must_w if demand.is_advisory else min(must_w, demand.max_w)
+        return Ceiling(should_w, must_w)
+
+    def _site_floor_w(self) -> float:
+        feed_in_w = self._house.feed_in_max_w
+        floors_w = (self.in_force.min_w, None if feed_in_w is None else -feed_in_w)
+        return max((each for each in floors_w if each is not None), default=-math.inf)
+
+    @property
+    def _limited_devices(self) -> list[ControlledDevice]:
+        return [device for device in self.devices if device.role in (Role.LOAD, Role.STORAGE)]
+
+    def _share_out(self, now: datetime, now_s: float) -> None:
+        leeways = {device.id: device.leeway(now) for device in self.devices}
+        leeways |= {device.id: Leeway() for device in self.devices if device.id in self.shed and device.is_steered}
+        balance, ceiling = Balance(self.devices, leeways, self._given_w, self.base_w), self._site_ceiling()
+        shares_w = balance.shares_w
+        budget = self._find_budget(balance.admit_household(ceiling), balance.backup_w, now_s)
+        self.budget_w = budget.should_w
+        shares_w |= self._serve_by_urgency(leeways, budget, now)
+        balance.hold_floor(self._site_floor_w(), budget.should_w)
+        devices = self._limited_devices
+        for device in devices:
             share_w, before_w = shares_w[device.id], self._given_w.get(device.id)
-            if before_w is not None and share_w > max(before_w, 0):
+            if before_w is not None and share_w > max(before_w, 0) and device.is_steered:
                 # A rise waits until the others have really come down.
-                others_w = sum(max(each.held_w, shares_w[each.id]) for each in self.devices if each is not device)
-                share_w = device.fit_w(max(0.0, before_w, min(share_w, self.budget_w - others_w)))
-            self._given_w[device.id] = share_w
-            device.apply(share_w, limited=limited)
+                others_w = sum(max(0.0, each.held_w, shares_w[each.id]) for each in devices if each is not device)
+                room_w = budget.for_need(leeways[device.id]) - others_w
+                shares_w[device.id] = device.fit_w(max(0.0, before_w, min(share_w, room_w)))
+        balance.hold_ceiling(ceiling)
+        for device in self.devices:
+            self._given_w[device.id] = shares_w[device.id]
+            device.apply(shares_w[device.id], limited=self.in_force.max_w is not None)
+
+    def _serve_by_urgency(self, leeways: dict[str, Leeway], budget: Ceiling, now: datetime) -> dict[str, float]:
+        devices = self._limited_devices
+        shares_w = {device.id: leeways[device.id].wanted_w for device in devices if not device.is_steered}
+        # What a device out of reach or left to itself may be drawing is lost to the others.
+        used_w = sum(
+            max(0.0, device.held_w, shares_w.get(device.id, 0))
+            for device in devices
+            if not (device.is_reachable and device.is_steered)
+        )
+        for device in sorted((each for each in devices if each.is_steered), key=lambda each: -each.urgency(now)):
+            leeway = leeways[device.id]
+            wanted_w = 0 if not device.is_reachable and budget.should_w < math.inf else leeway.wanted_w
+            room_w = max(0.0, budget.should_w - used_w, min(leeway.needed_w, budget.must_w - used_w))
+            shares_w[device.id] = device.fit_w(min(wanted_w, room_w)) if wanted_w > 0 else wanted_w
+            used_w += max(0.0, shares_w[device.id])
+        return shares_w
 
     def _wake_at_next_change(self, now: datetime, now_s: float) -> None:
         moments = [self._limits.next_change(now), *(device.next_change(now) for device in self.devices)]

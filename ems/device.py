@@ -4,12 +4,14 @@ from abc import ABC, abstractmethod
 from datetime import datetime
 
 from .planning import Device, DevicePlan
+from .planning.live import Leeway, Role
 
 
 class ControlledDevice(ABC):
     """All calls are quick and synchronous. A device calls `Controller.update` when it has news."""
 
     id: str
+    role = Role.LOAD
 
     @property
     @abstractmethod
@@ -49,6 +51,24 @@ class ControlledDevice(ABC):
     @abstractmethod
     def next_change(self, now: datetime) -> datetime | None:
         """When `wanted_w` will change by itself."""
+
+    def leeway(self, now: datetime) -> Leeway:
+        """By default it can be given less than it wants, but not more."""
+        wanted_w = self.wanted_w(now)
+        return Leeway(0, wanted_w, wanted_w)
+
+    @property
+    def is_steered(self) -> bool:
+        """If not, it gets what it wants, and the others make room."""
+        return True
+
+    @property
+    def reducible_w(self) -> float:
+        return max(0.0, self.power_w or 0)
+
+    @property
+    def increasable_w(self) -> float:
+        return self.possible_w - self.reducible_w
 
     @property
     def held_w(self) -> float:

@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import struct
 from collections.abc import Callable
 from typing import Literal, Self
 
@@ -12,24 +11,21 @@ from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError, LinkError
 from ..link.clock import Clock
 from .frequency import FrequencyController
-from .modbus import ModbusConfig, ModbusDevice
+from .modbus import ModbusConfig, ModbusDevice, Register
 
 _log = logging.getLogger(__name__)
 _PLAUSIBLE_HZ = (45.0, 55.0)  # A meter that is starting up reads 0, which must not shed the house.
 _RETRY_S = 0.5
 _RELAY_REFRESH_S = 60.0
-_STRUCT_CODES = {"float32": ">f", "uint16": ">H", "uint32": ">I"}
 
 HoldOff = Callable[[str, bool], None]
 """Takes a load's name, and whether it must stay off. It must not wait."""
 
 
-class FrequencyMeterConfig(ModbusConfig):
+class FrequencyMeterConfig(ModbusConfig, Register):
     address: int = Field(0, ge=0, le=65535, alias="register")
     """The frequency's first register, counted from 0."""
     table: Literal["input", "holding"] = "input"
-    format: Literal["float32", "uint16", "uint32"] = "float32"
-    low_word_first: bool = False
     scale: float = Field(1, gt=0)
     """Hertz for each unit of the register, such as 0.01."""
     interval_seconds: Seconds = Field(default=0.05, ge=0.005, le=5)
@@ -120,14 +116,11 @@ class FrequencyResponse:
 
     async def _read_hz(self) -> float | None:
         meter = self._config.meter
-        code = _STRUCT_CODES[meter.format]
         try:
-            words = await self._meter.read(meter.table, meter.address, struct.calcsize(code) // 2)
+            words = await self._meter.read(meter.table, meter.address, meter.words)
         except LinkError as error:
             return self._missed(str(error))
-        data = b"".join(word.to_bytes(2) for word in (words[::-1] if meter.low_word_first else words))
-        # Rounded, or a float32 of exactly a threshold could fall just below it.
-        frequency_hz: float = round(struct.unpack(code, data)[0] * meter.scale, 4)
+        frequency_hz = meter.decode(words)
         if not _PLAUSIBLE_HZ[0] <= frequency_hz <= _PLAUSIBLE_HZ[1]:
             return self._missed(f"{frequency_hz:g} Hz cannot be right; check register, format and scale")
         self._fault = None

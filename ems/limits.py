@@ -1,7 +1,7 @@
 """Limits from named sources, which combine to the strictest. It has no I/O and no clock."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -11,7 +11,8 @@ from pydantic import BaseModel, ConfigDict
 from ..base.errors import InputError
 from ..wire.messages import Announcement, Phase
 from .config import LimitsConfig, Scope
-from .planning import Limit, minimum_power_w
+from .planning import Device, Limit
+from .planning.section_14a import minimum_power_w_of
 
 OPEN_PMIN_LASTS = timedelta(minutes=30)
 
@@ -57,6 +58,11 @@ class Demand:
     def is_limit(self) -> bool:
         return self.max_w is not None or self.min_w is not None
 
+    @property
+    def is_advisory(self) -> bool:
+        """A yellow Pmax gives way to the household's needs. A quota for the devices never does."""
+        return self.phase is Phase.YELLOW and self.scope is Scope.SITE
+
 
 @dataclass(frozen=True)
 class InForce:
@@ -81,7 +87,7 @@ class InForce:
 class Limits:
     """`adjusters[source]` may move that source's `max_w`, as traded quota does."""
 
-    def __init__(self, config: LimitsConfig, charge_points: int) -> None:
+    def __init__(self, config: LimitsConfig, charge_points: int, devices: Sequence[Device] = ()) -> None:
         self.orders: dict[str, Order] = {}
         self.adjusters: dict[str, Callable[[Demand], float | None]] = {}
         self.minimum_w: float | None = None
@@ -89,7 +95,7 @@ class Limits:
         self._floor_w = 0.0
         self._quotas_w = {Phase.GREEN: config.green_w, Phase.YELLOW: config.yellow_w, Phase.RED: config.red_w}
         if law := config.section_14a:
-            self.minimum_w = minimum_power_w(charge_points, law.batteries, law.heat_pumps_w, law.cooling_w)
+            self.minimum_w = minimum_power_w_of(devices, charge_points, law.batteries, law.heat_pumps_w, law.cooling_w)
             self._quotas_w |= {Phase.YELLOW: self.minimum_w, Phase.RED: self.minimum_w}
             self._floor_w = self.minimum_w if law.raise_to_minimum else 0
             if config.release_seconds is None:

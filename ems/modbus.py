@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncGenerator
+import math
+import struct
+from collections.abc import AsyncGenerator, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import TYPE_CHECKING, Annotated, Literal
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, field_validator
 
 from ..base.address import Address
 from ..base.config import ConfigModel, Seconds
@@ -17,6 +19,51 @@ from ..link.field_line import checked_connection, parse_connection
 
 if TYPE_CHECKING:
     from pymodbus.client import ModbusBaseClient
+
+_STRUCT_CODES = {"float32": ">f", "uint16": ">H", "int16": ">h", "uint32": ">I", "int32": ">i"}
+_MAX_WORDS_READ = 125
+
+
+class Register(ConfigModel):
+    """Where a device keeps one number, and how."""
+
+    address: int = Field(ge=0, le=65535, alias="register")
+    """The first register, counted from 0."""
+    table: Literal["input", "holding"] = "holding"
+    format: Literal["float32", "uint16", "int16", "uint32", "int32"] = "float32"
+    low_word_first: bool = False
+    scale: float = 1
+    """The value of one unit of the register. A negative scale turns the sign round."""
+
+    @field_validator("scale")
+    @classmethod
+    def _is_not_zero(cls, scale: float) -> float:
+        if scale == 0:
+            raise ValueError("the scale cannot be 0")
+        return scale
+
+    @property
+    def words(self) -> int:
+        return struct.calcsize(_STRUCT_CODES[self.format]) // 2
+
+    def decode(self, words: Sequence[int]) -> float:
+        data = b"".join(word.to_bytes(2) for word in (words[::-1] if self.low_word_first else words))
+        # Rounded, or a float32 of exactly a threshold could fall just below it.
+        return round(struct.unpack(_STRUCT_CODES[self.format], data)[0] * self.scale, 4)
+
+    def encode(self, value: float) -> list[int]:
+        """A whole number is cut towards zero, so that a limit is never rounded up."""
+        raw = value / self.scale + 0.0
+        data = struct.pack(_STRUCT_CODES[self.format], raw if self.format == "float32" else int(round(raw, 6)))
+        words = list(struct.unpack(f">{self.words}H", data))
+        return words[::-1] if self.low_word_first else words
+
+    def holds(self, value: float) -> bool:
+        try:
+            self.encode(value)
+        except (struct.error, OverflowError):
+            return False
+        return True
 
 
 class ModbusConfig(ConfigModel):
@@ -46,6 +93,32 @@ class ModbusDevice:
         if answer.isError() or len(answer.registers) != count:
             raise LinkError(f"{self._config.connection} does not give {table} register {register}")
         return list(answer.registers)
+
+    async def read_values(self, registers: Mapping[str, Register]) -> dict[str, float]:
+        """Registers that follow each other are read in one request."""
+        blocks: list[list[tuple[str, Register]]] = []
+        for name, register in sorted(registers.items(), key=lambda item: (item[1].table, item[1].address)):
+            last = blocks[-1][-1][1] if blocks else None
+            follows = last and (last.table, last.address + last.words) == (register.table, register.address)
+            if follows and 2 * len(blocks[-1]) + 2 <= _MAX_WORDS_READ:
+                blocks[-1].append((name, register))
+            else:
+                blocks.append([(name, register)])
+        values: dict[str, float] = {}
+        for block in blocks:
+            first = block[0][1]
+            words = await self.read(first.table, first.address, sum(each.words for _, each in block))
+            for name, each in block:
+                values[name] = each.decode(words[each.address - first.address :][: each.words])
+                if not math.isfinite(values[name]):
+                    raise LinkError(f"{self._config.connection} gives no number for {name}")
+        return values
+
+    async def write_value(self, register: Register, value: float) -> None:
+        async with self._connected() as client:
+            answer = await client.write_registers(register.address, register.encode(value), device_id=self._config.unit)
+        if answer.isError():
+            raise LinkError(f"{self._config.connection} refuses to write register {register.address}")
 
     async def write_coil(self, coil: int, on: bool) -> None:
         async with self._connected() as client:

@@ -2,12 +2,14 @@
 
 import csv
 import io
+import logging
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
 from sqlite3 import Row
+from typing import Literal
 
 from pydantic import BaseModel, computed_field
 
@@ -21,6 +23,8 @@ from .control import Controller
 from .limits import Demand, Limits
 from .store import DATABASE_NAME, MIGRATIONS, Store
 from .wallboxes.interface import REACTION_S
+
+log = logging.getLogger(__name__)
 
 KEPT = timedelta(days=2 * 366)
 TOLERANCE_W = 100
@@ -49,6 +53,10 @@ class LimitRecord(BaseModel):
     power_w: float | None = None
     peak_w: float | None = None
     """The highest power measured from then on."""
+    lowest_w: float | None = None
+    """Under a `min_w`, the lowest power at the house's meter from then on."""
+    unkept_at: datetime | None = None
+    """When it first turned out that the devices could do no more, and the limit was still not kept."""
     unmeasured: bool = False
     """For some of the time a device could not be measured, or the EMS was not running."""
     ended_at: datetime | None = None
@@ -56,8 +64,16 @@ class LimitRecord(BaseModel):
     @computed_field
     @property
     def obeyed(self) -> bool | None:
-        """Whether the measured power kept to `max_w`. None without a measurement."""
-        return None if self.peak_w is None or self.max_w is None else self.peak_w <= self.max_w + TOLERANCE_W
+        """Whether the measured power kept to `max_w` and `min_w`. None without a measurement."""
+        verdicts = [each for each in self.keeps(self.peak_w, self.lowest_w) if each is not None]
+        return all(verdicts) if verdicts else None
+
+    def keeps(self, counted_w: float | None, site_w: float | None) -> tuple[bool | None, bool | None]:
+        """For `max_w` and for `min_w`."""
+        return (
+            None if counted_w is None or self.max_w is None else counted_w <= self.max_w + TOLERANCE_W,
+            None if site_w is None or self.min_w is None else site_w >= self.min_w - TOLERANCE_W,
+        )
 
     @property
     def key(self) -> str:
@@ -68,10 +84,21 @@ class LimitRecord(BaseModel):
         return demand is not None and mine == (demand.id, demand.phase, demand.max_w, demand.min_w)
 
 
+class Unkept(BaseModel):
+    """A limit that is not kept, although every device has done what it was told."""
+
+    source: str
+    phase: Phase
+    bound: Literal["max", "min"]
+    limit_w: float
+    power_w: float
+
+
 @dataclass
 class _Open:
     record: LimitRecord
     counts_from_s: float
+    unkept: Unkept | None = None
 
 
 class Recorder:
@@ -81,6 +108,10 @@ class Recorder:
         self._store = store
         self._clock = clock
         self._open: dict[str, _Open] = {}
+
+    @property
+    def unkept(self) -> list[Unkept]:
+        return [entry.unkept for entry in self._open.values() if entry.unkept]
 
     async def restore(self) -> None:
         for row in await self._store.query("SELECT record FROM limit_records WHERE ended_at IS NULL"):
@@ -130,7 +161,7 @@ class Recorder:
 
     def _follow(self, entry: _Open, now: datetime) -> None:
         record, devices = entry.record, self._controller.devices
-        before = (record.applied_at, record.peak_w, record.unmeasured)
+        before = record.model_copy()
         if record.applied_at is None and all(device.is_confirmed for device in devices):
             record.applied_at = now
         record.unmeasured |= not all(device.is_reachable for device in devices)
@@ -139,8 +170,32 @@ class Recorder:
             if record.measured_at is None:
                 record.measured_at, record.power_w = now, power_w
             record.peak_w = power_w if record.peak_w is None else max(power_w, record.peak_w)
-        if (record.applied_at, record.peak_w, record.unmeasured) != before:
+            site_w = self._controller.counted_w(Scope.SITE) or 0
+            if record.min_w is not None:
+                record.lowest_w = site_w if record.lowest_w is None else min(site_w, record.lowest_w)
+            if all(device.is_confirmed and device.is_steady for device in devices):
+                self._judge(entry, power_w, site_w, now)
+        if record != before:
             self._save(record)
+
+    def _judge(self, entry: _Open, counted_w: float, site_w: float, now: datetime) -> None:
+        record, was_unkept = entry.record, entry.unkept is not None
+        keeps_max, keeps_min = record.keeps(counted_w, site_w)
+        if False not in (keeps_max, keeps_min):
+            entry.unkept = None
+            if was_unkept:
+                log.info("%s: the limit is kept again", record.source)
+            return
+        bound, limit_w, power_w = (
+            ("max", record.max_w, counted_w) if keeps_max is False else ("min", record.min_w, site_w)
+        )
+        entry.unkept = Unkept(
+            source=record.source, phase=record.phase, bound=bound, limit_w=limit_w or 0, power_w=power_w
+        )
+        record.unkept_at = record.unkept_at or now
+        if not was_unkept:
+            text = "%s: the %s P%s of %g W cannot be kept; the power is %.0f W"
+            log.warning(text, record.source, record.phase, bound, limit_w, power_w)
 
     def _save(self, record: LimitRecord) -> None:
         ended_s = record.ended_at.timestamp() if record.ended_at else None

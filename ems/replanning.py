@@ -23,6 +23,8 @@ _BASE_LOAD_CHANGE_W = 500
 _BASE_LOAD_PAUSE_S = 60.0
 _HORIZON = timedelta(days=15)
 _RETRY_S = 60.0
+# For devices without a deadline. Further prices change little about today, and cost the solver much.
+_HOUSEHOLD_HORIZON = timedelta(hours=24)
 
 
 def favour_event_loop() -> None:
@@ -111,6 +113,8 @@ class Replanner(Service):
             devices=[wish for wish in wishes if not isinstance(wish, Vehicle)],
             base_load=self._base_load(now),
             connection_max_w=house.connection_max_w,
+            until=now + _HOUSEHOLD_HORIZON,
+            feed_in_max_w=house.feed_in_max_w,
             feed_in_eur_per_kwh=house.feed_in_eur_per_kwh,
         )
 

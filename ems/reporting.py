@@ -109,10 +109,10 @@ class Reporter(Service):
         if Shared.FLEXIBILITY not in self._shared or not self._uplink.connected:
             return
         devices = self._controller.devices
-        reducible_w = sum(max(0.0, device.power_w or 0) for device in devices)
-        possible_w = sum(device.possible_w for device in devices)
+        reducible_w = sum(device.reducible_w for device in devices)
+        increasable_w = sum(device.increasable_w for device in devices)
         # Any step away from zero passes the filter, so a meter's noise around zero must count as zero.
-        noise_w = max(_NOISE_W, _NOISE_SHARE * possible_w)
-        values_w = [round(each_w) if each_w > noise_w else 0 for each_w in (reducible_w, possible_w - reducible_w)]
+        noise_w = max(_NOISE_W, _NOISE_SHARE * (reducible_w + increasable_w))
+        values_w = [round(each_w) if each_w > noise_w else 0 for each_w in (reducible_w, increasable_w)]
         if self._changes.passes(*values_w):
             self._uplink.send(Flexibility(at=self._clock.now(), reducible_w=values_w[0], increasable_w=values_w[1]))

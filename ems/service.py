@@ -16,6 +16,7 @@ from .charge_point import ChargePoint
 from .config import AempLinkConfig, EmsConfig, Sends
 from .control import Controller
 from .field_devices import FieldDevices
+from .household.service import Household
 from .limits import InForce, Limits, Order
 from .outbox import Outbox
 from .planning import PowerSpan
@@ -44,7 +45,7 @@ class Ems(Service):
         self.clock = clock
         self.store = Store(config.state_dir, clock)
         self.prices = PriceBook(config.tariff, self.store)
-        self.limits = Limits(config.limits, len(config.wallboxes))
+        self.limits = Limits(config.limits, len(config.wallboxes), [each.example() for each in config.devices])
         self.controller = Controller(self.limits, config.house, clock)
         self.replanner = Replanner(config, self.controller, self.limits, self.prices, clock)
         self.recorder = Recorder(self.controller, self.limits, self.store, clock)
@@ -174,7 +175,9 @@ class Ems(Service):
 
     async def _start_optional_parts(self) -> None:
         """Further devices, sources of limits and kinds of message join here, before control and tunnels start."""
-        self.field_devices = await self.add(FieldDevices(self))
+        self.field_devices = FieldDevices(self)
+        self.household = await self.add(Household(self, self.field_devices.actuators))
+        await self.add(self.field_devices)
 
     async def _start_interfaces(self) -> None:
         if self.config.web:

@@ -9,7 +9,9 @@ from ..wire.messages import Phase
 from .charge import Charge, Outcome
 from .charge_point import ChargePoint
 from .config import Sends, Shared
+from .household.view import DeviceView, describe_device
 from .planning import ChargingPeriod
+from .records import Unkept
 
 if TYPE_CHECKING:
     from .service import Ems
@@ -75,6 +77,8 @@ class SiteView(BaseModel):
     prices_generated: bool
     house_w: float | None
     wallboxes: list[WallboxView]
+    devices: list[DeviceView]
+    unkept: list[Unkept]
     links: list[LinkView]
     disk_problem: str | None
     planner_problem: str | None
@@ -97,6 +101,8 @@ def describe(ems: "Ems") -> SiteView:
         prices_generated=ems.prices.generated,
         house_w=ems.controller.house_w,
         wallboxes=[describe_wallbox(ems, point) for point in ems.charge_points.values()],
+        devices=[describe_device(ems, device) for device in ems.household.devices.values()],
+        unkept=ems.recorder.unkept,
         links=[
             LinkView(
                 name=name,

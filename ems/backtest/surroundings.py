@@ -8,11 +8,10 @@ from datetime import date, time, timedelta
 from ...wire.prices.slots import BERLIN
 from ..planning import Limit, PowerSpan
 from ..planning.device import Weather
+from ..planning.sun import hour_angle, sun_height
 from .daily import DAY, on, window
 
 _QUARTER_HOUR = timedelta(minutes=15)
-_LATITUDE = math.radians(51)
-_LONGITUDE_H = 10 / 15
 _LOAD_BY_HOUR = (5, 4, 4, 4, 4, 5, 9, 12, 11, 10, 10, 11, 13, 12, 10, 9, 10, 14, 18, 19, 17, 14, 11, 7)
 
 
@@ -28,7 +27,6 @@ class Surroundings:
 def generate_day(day: date, *, seed: int, yearly_load_kwh: float) -> Surroundings:
     chance = random.Random(f"{seed}/{day}")
     season = -math.cos(2 * math.pi * (day.timetuple().tm_yday - 18) / 365)  # -1 in January, 1 in July.
-    declination = math.radians(-23.4) * math.cos(2 * math.pi * (day.timetuple().tm_yday + 10) / 365)
     clearness = chance.uniform(0.08, 0.8 + 0.08 * season)
     spell_k = sum(random.Random(f"{seed}/spell/{day - DAY * back}").gauss(0, 1.5) for back in range(5))
     mean_load_w = yearly_load_kwh * 1000 / 8760 * (1 - 0.12 * season)
@@ -38,12 +36,9 @@ def generate_day(day: date, *, seed: int, yearly_load_kwh: float) -> Surrounding
     start, midnight = on(day, time(0)), on(day + DAY, time(0))
     while start < midnight:
         end = start + _QUARTER_HOUR
-        angle = 2 * math.pi * (start.hour + (start.minute + 7.5) / 60 + _LONGITUDE_H - 12) / 24
-        height = math.sin(_LATITUDE) * math.sin(declination) + math.cos(_LATITUDE) * math.cos(declination) * math.cos(
-            angle
-        )
-        outdoor_c = 9.8 + 9 * season + spell_k + (2 + 3 * clearness) * math.cos(angle - 0.7)
-        sun = max(0, height) * clearness * chance.uniform(0.9, 1.1)
+        middle = start + _QUARTER_HOUR / 2
+        outdoor_c = 9.8 + 9 * season + spell_k + (2 + 3 * clearness) * math.cos(hour_angle(middle) - 0.7)
+        sun = sun_height(middle) * clearness * chance.uniform(0.9, 1.1)
         weather.append(Weather(start=start, end=end, outdoor_c=round(outdoor_c, 1), sun=round(sun, 3)))
         shape = _LOAD_BY_HOUR[start.astimezone(BERLIN).hour] * 24 / sum(_LOAD_BY_HOUR)
         base_load.append(PowerSpan(start=start, end=end, power_w=round(mean_load_w * shape * chance.uniform(0.6, 1.4))))

@@ -2,19 +2,20 @@
 
 import pkgutil
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache
 from importlib import import_module
 from pathlib import Path
-from typing import Annotated, ClassVar, Self
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import Field
 
 from ...wire.prices.slots import Span
 from .answer import DevicePlan
+from .live import Leeway, Live, Reading, Role
 from .program import Flow, Program
 from .site import Floats, Run, Site
 from .spans import Model
@@ -34,6 +35,11 @@ class Device(Model):
     turn: ClassVar[int] = 50
     # The two fields that open and close its time window. A backtest repeats such a device every day.
     window_fields: ClassVar[tuple[str, str] | None] = None
+    # Its name on the page, in English and German. A kind without one cannot be listed in an EMS's `devices`.
+    title: ClassVar[tuple[str, str] | None] = None
+    role: ClassVar[Role] = Role.LOAD
+    readings: ClassVar[tuple[Reading, ...]] = ()
+    section_14a: ClassVar[Literal["heat_pump", "cooling", "battery"] | None] = None
 
     id: Annotated[str, Field(min_length=1, max_length=200)]
     kind: str = ""
@@ -86,6 +92,31 @@ class Device(Model):
     def after(self, site: Site, runs: Sequence[Run]) -> Self:
         """The device's state once the site's time has passed with these runs."""
         return self
+
+    @classmethod
+    def with_readings(cls, fields: dict[str, object], readings: Mapping[str, float]) -> dict[str, object]:
+        """Complete a running EMS's configured fields with what it has measured."""
+        return {**fields, **readings}
+
+    def rated_w(self) -> float:
+        """The most that it can draw or deliver."""
+        return 0.0
+
+    def duration(self) -> timedelta:
+        """Of one run, for a kind with `window_fields`. Such a kind also needs the field `started_at`."""
+        return timedelta()
+
+    def for_plan(self, live: Live) -> Self:
+        """The device with the forecasts that a running EMS makes for it."""
+        return self
+
+    def planned_w(self, plan: DevicePlan, moment: datetime) -> float | None:
+        """The setpoint that its plan stands for. None leaves it to itself."""
+        return plan.power_at(moment)
+
+    def leeway(self, live: Live) -> Leeway:
+        """What it can and should do right now, in its measured state."""
+        return Leeway(0, self.rated_w() if live.planned_w is None else live.planned_w, self.rated_w())
 
     def placed_on(self, site: Site, runs: Sequence[Run]) -> Site:
         """The site with these runs added to its load."""

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from ...wire.prices.slots import UtcTime
 from .answer import DevicePlan
 from .device import Device
+from .live import Leeway, Live, Role
 from .program import Flow, Program
 from .site import TIE_COST, TOLERANCE_W, WISH_COST, Floats, Run, Site, joined
 from .spans import Model, Watts
@@ -33,6 +34,8 @@ class Appliance(Device):
 
     turn = 20
     window_fields = ("earliest_start", "latest_end")
+    title = ("Appliance", "Haushaltsgerät")
+    role = Role.HOUSEHOLD
 
     kind: str = "appliance"
     programme: Annotated[Sequence[Step], Field(min_length=1, max_length=100)]
@@ -88,6 +91,26 @@ class Appliance(Device):
         if self.started_at or not runs or runs[0].start_s >= site.edges_s[-1]:
             return self
         return self.model_copy(update={"started_at": site.moment(runs[0].start_s)})
+
+    def rated_w(self) -> float:
+        return max(step.power_w for step in self.programme)
+
+    def duration(self) -> timedelta:
+        return self._offsets()[-1]
+
+    def leeway(self, live: Live) -> Leeway:
+        if self.started_at:
+            for step, offset in zip(self.programme, self._offsets()[1:], strict=True):
+                if live.now < self.started_at + offset:
+                    power_w = max(1.0, step.power_w)  # A pause in the programme must not switch it off.
+                    return Leeway(power_w, power_w, power_w, until=self.started_at + offset)
+            return Leeway()
+        if self.earliest_start and live.now < self.earliest_start:
+            return Leeway(until=self.earliest_start)
+        first_w, last_start = self.programme[0].power_w, self.latest_end - self.duration()
+        if live.now >= last_start:
+            return Leeway(0, first_w, self.rated_w(), first_w)
+        return Leeway(0, 0 if live.planned_w == 0 else first_w, self.rated_w(), until=last_start)
 
     def _offsets(self) -> list[timedelta]:
         return [timedelta(minutes=minutes) for minutes in accumulate((s.minutes for s in self.programme), initial=0)]

@@ -1,6 +1,6 @@
 """A home battery. It charges from PV or the grid, and serves the house but never the grid."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Annotated, Self
 
 import numpy as np
@@ -8,11 +8,13 @@ from pydantic import Field, model_validator
 
 from .answer import DevicePlan
 from .device import Device
+from .live import Leeway, Live, Reading, Role
 from .program import Flow, Program
 from .site import TIE_COST, Run, Site
 from .spans import Watts
 
 _KilowattHours = Annotated[float, Field(ge=0, le=1e6)]
+_GAUGE_ERROR = 0.05
 
 
 class BatteryPlan(DevicePlan):
@@ -24,6 +26,10 @@ class Battery(Device):
 
     needs_quarter_hours = True
     turn = 70
+    title = ("Battery", "Batterie")
+    role = Role.STORAGE
+    readings = (Reading("stored_kwh", "kWh", "Stored", "Gespeichert"),)
+    section_14a = "battery"
 
     kind: str = "battery"
     capacity_kwh: _KilowattHours
@@ -88,3 +94,21 @@ class Battery(Device):
         kept = [run._replace(power_w=run.power_w * self.efficiency ** np.sign(run.power_w)) for run in runs]
         stored_kwh = self.stored_kwh + float(site.energy_kwh(kept).sum())
         return self.model_copy(update={"stored_kwh": min(max(stored_kwh, 0.0), self.capacity_kwh)})
+
+    @classmethod
+    def with_readings(cls, fields: dict[str, object], readings: Mapping[str, float]) -> dict[str, object]:
+        capacity_kwh, stored_kwh = fields.get("capacity_kwh"), readings.get("stored_kwh", 0)
+        if isinstance(capacity_kwh, int | float) and capacity_kwh < stored_kwh <= capacity_kwh * (1 + _GAUGE_ERROR):
+            return {**fields, "stored_kwh": capacity_kwh}
+        return {**fields, **readings}
+
+    def rated_w(self) -> float:
+        return max(self.max_charge_w, self.max_discharge_w)
+
+    def leeway(self, live: Live) -> Leeway:
+        """It offers only what it can keep up until the next reading."""
+        w_per_kwh = 3.6e6 / max(1, live.poll_s)
+        lowest_w = -min(self.max_discharge_w, (self.stored_kwh - self._lowest_kwh) * self.efficiency * w_per_kwh)
+        highest_w = min(self.max_charge_w, (self.capacity_kwh - self.stored_kwh) * w_per_kwh)
+        wanted_w = -live.rest_w if live.planned_w is None else live.planned_w
+        return Leeway(lowest_w, min(max(wanted_w, lowest_w), highest_w), highest_w)

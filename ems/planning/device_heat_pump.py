@@ -10,6 +10,7 @@ from pydantic import AfterValidator, Field, model_validator
 from ...wire.prices.slots import Span
 from .answer import DevicePlan
 from .device import Device, Weather
+from .live import Leeway, Live, Reading
 from .program import Flow, Program
 from .site import TIE_COST, WISH_COST, Floats, Run, Site, edges_of, joined
 from .spans import MAX_SPANS, Watts, in_order
@@ -17,6 +18,8 @@ from .spans import MAX_SPANS, Watts, in_order
 _Celsius = Annotated[float, Field(ge=-60, le=95)]
 _COP_AT_C = 7
 _NOTICED_K = 0.05
+_HYSTERESIS_K = 0.2
+_CATCH_UP_H = 0.5
 
 
 class TemperatureSpan(Span):
@@ -33,6 +36,9 @@ class HeatPump(Device):
 
     needs_quarter_hours = True
     turn = 30
+    title = ("Heat pump", "Wärmepumpe")
+    readings = (Reading("indoor_c", "°C", "Indoors", "Innen", 20), Reading("outdoor_c", "°C", "Outdoors", "Außen"))
+    section_14a = "heat_pump"
 
     kind: str = "heat_pump"
     max_w: Watts  # Electric, as is min_w.
@@ -107,6 +113,22 @@ class HeatPump(Device):
 
     def after(self, site: Site, runs: Sequence[Run]) -> Self:
         return self.model_copy(update={"indoor_c": float(self._temperatures_c(site, runs)[-1])})
+
+    def rated_w(self) -> float:
+        return self.max_w
+
+    def leeway(self, live: Live) -> Leeway:
+        """Whatever the plan says, the measured temperature keeps it within the band."""
+        is_on = live.setpoint_w > 0
+        if self.indoor_c >= self.max_c - (0 if is_on else min(_HYSTERESIS_K, self.max_c - self.min_c)):
+            return Leeway()
+        cop = max(1, self.cop + self.cop_per_k * (self.outdoor_c - _COP_AT_C))
+        lacking_wh = 1000 * self.heat_capacity_kwh_per_k * (self.min_c - self.indoor_c)
+        heat_w = self.heat_loss_w_per_k * (self.min_c - self.outdoor_c) + lacking_wh / _CATCH_UP_H
+        needed_w = min(max(0.0, heat_w / cop), self.max_w)
+        if needed_w < self.min_w:
+            needed_w = self.min_w if self.indoor_c < self.min_c + _HYSTERESIS_K * is_on else 0
+        return Leeway(0, max(needed_w, live.planned_w or 0), self.max_w, needed_w, self.min_w)
 
     def _response(self, site: Site) -> tuple[Floats, Floats, Floats]:
         """Over each interval, the temperature becomes: kept * temperature + drift + kelvin per kW * power."""

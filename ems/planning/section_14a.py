@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ...base.errors import InputError
+from .device import Device
 
 _DEVICE_W = 4200
 _LARGE_W = 11_000
@@ -31,3 +32,21 @@ def minimum_power_w(
         return 0.0
     base_w = direct_minimum_power_w(max(groups_w, default=0), heats_or_cools=True)
     return round(base_w + (count - 1) * _SIMULTANEITY.get(count, _SIMULTANEITY_FROM_NINE) * _DEVICE_W, 3)
+
+
+def minimum_power_w_of(
+    devices: Sequence[Device],
+    charge_points: int,
+    batteries: int,
+    heat_pumps_w: Sequence[float],
+    cooling_w: Sequence[float],
+) -> float:
+    """The same, with an EMS's devices added to their groups. A battery counts if it is rated above 4.2 kW."""
+
+    def rated_w(group: str) -> list[float]:
+        return [device.rated_w() for device in devices if device.section_14a == group]
+
+    batteries += sum(each_w > _DEVICE_W for each_w in rated_w("battery"))
+    return minimum_power_w(
+        charge_points, batteries, [*heat_pumps_w, *rated_w("heat_pump")], [*cooling_w, *rated_w("cooling")]
+    )

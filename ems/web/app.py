@@ -7,6 +7,7 @@ from ...link.charts import CHART_CSS
 from ...link.web import WebServer, new_app
 from ...link.web_config import WebConfig
 from .api import api_routes
+from .devices import device_routes
 from .page import Page
 
 if TYPE_CHECKING:
@@ -16,5 +17,6 @@ if TYPE_CHECKING:
 def serve_page(ems: "Ems", config: WebConfig) -> WebServer:
     app = new_app("smgwkit EMS", Path(__file__).with_name("static"), {"chart.css": CHART_CSS})
     app.include_router(api_routes(ems), prefix="/api/v1")
+    app.include_router(device_routes(ems), prefix="/api/v1")
     app.include_router(Page(ems, has_login=config.password is not None).routes(), include_in_schema=False)
     return WebServer(app, config, ems.clock, name="ems")

@@ -54,7 +54,9 @@ class LiveChart:
         ]
         measured = [(since, until, each.power_w / 1000) for since, until, each in past if each.power_w is not None]
         power = [Series(words("measured"), steps(measured), colour="teal", fill=True)]
-        planned = _summed([span for charge in charges for span in charge.periods_from(now)], end)
+        plans = [device.plan for device in ems.household.devices.values() if device.plan]
+        household = [(max(now, p.start), p.end, p.power_w) for plan in plans for p in plan.periods if p.end > now]
+        planned = _summed([*(span for charge in charges for span in charge.periods_from(now)), *household], end)
         power.append(Series(words("planned"), steps(planned, between=0), colour="blue", fill=True))
         if caps := [(since, until, max_w / 1000) for since, until, _, max_w in limits if max_w is not None]:
             power.append(Series(words("limit"), steps(caps), colour="red", dashed=True))
@@ -78,7 +80,7 @@ class LiveChart:
 
 
 def _summed(spans: list[tuple[datetime, datetime, float]], end: datetime) -> list[tuple[datetime, datetime, float]]:
-    """Of several cars, in kW."""
+    """Of several devices, in kW."""
     edges = sorted({min(edge, end) for span in spans for edge in span[:2]})
     return [
         (since, until, sum(power_w for first, last, power_w in spans if first <= since < last) / 1000)

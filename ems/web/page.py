@@ -1,5 +1,6 @@
 """The page. Its forms work without a script; the script only keeps it current."""
 
+from collections.abc import Callable
 from datetime import UTC, date, datetime, time, timedelta
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ from ..charge_point import ChargePoint
 from ..view import describe
 from .api import find_wallbox
 from .chart import LiveChart
+from .devices import carry_out_for_device, find_device
 from .texts import Language, Words, preferred_language
 
 if TYPE_CHECKING:
@@ -42,6 +44,7 @@ class Page:
         router.get("/")(self.home)
         router.get("/login")(self.login)
         router.post("/wallboxes/{wallbox}")(self.submit)
+        router.post("/devices/{device}")(self.submit_for_device)
         return router
 
     async def home(self, request: Request) -> Response:
@@ -55,9 +58,16 @@ class Page:
 
     async def submit(self, request: Request, wallbox: str) -> Response:
         point = find_wallbox(self._ems, wallbox)
+        return await self._take_form(request, wallbox, lambda form: _carry_out(point, form))
+
+    async def submit_for_device(self, request: Request, device: str) -> Response:
+        found = find_device(self._ems, device)
+        return await self._take_form(request, device, lambda form: carry_out_for_device(self._ems, found, form))
+
+    async def _take_form(self, request: Request, name: str, carry_out: Callable[[Form], str | None]) -> Response:
         form = dict(parse_qsl((await request.body()).decode(errors="replace")))
-        if problem := _carry_out(point, form):
-            answer = await self._render_home(request, {wallbox: form}, {wallbox: problem})
+        if problem := carry_out(form):
+            answer = await self._render_home(request, {name: form}, {name: problem})
             answer.status_code = 422
             return answer
         await self._ems.settle()

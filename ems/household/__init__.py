@@ -1,0 +1,1 @@
+"""Heat pumps, batteries, PV and appliances in the running EMS. What sets a kind apart is in `planning`."""

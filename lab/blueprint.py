@@ -15,6 +15,7 @@ from ..pki.keys import TokenSpec, personalise_lab
 from ..profiles.builder import Partner, admin_profiles, tunnel_profiles
 from ..profiles.dialect import Dialect, load_dialect
 from ..profiles.models import ProfileSet
+from .equipment_configs import metering_profiles
 from .folder import LabFolder
 from .spec import AempSpec, LabSpec, Replaceable, SiteSpec
 
@@ -87,7 +88,12 @@ class Blueprint:
         self.pki = Pki.open(pki) if (pki / "trust.crt").exists() else Pki.init(pki, now=now)
         self.gwa_keys = pki / "gwa"
         self.gwa = {name: self._address(f"gwa/{name}", spec.gwa) for name in ("management", "service", "api")}
+        # The passive EMP, to which meters' values go.
+        self.emp_keys = pki / "emp"
+        self.emp = folder.address("emp", spec.host) if any(site.meters for site in spec.sites) else None
         with self.pki.batch():
+            for use in _WAN_USES if self.emp else ():
+                self._issue("emt", "emp", use, self.emp_keys, hosts=["emp.lab"])
             self.aemps = [self._plan_aemp(aemp) for aemp in spec.aemps]
             self.sites = [self._plan_site(site, number) for number, site in enumerate(spec.all_sites, start=1)]
         for site in self.sites:
@@ -103,7 +109,7 @@ class Blueprint:
         """From the certificates as they are on disk now."""
         gwa = _partner(site.dialled(self.gwa["management"]), self.gwa_keys)
         site.admin_profiles = admin_profiles(gwa, self.gwa["service"], site.dialect)
-        site.tunnel_profiles = ProfileSet()
+        site.tunnel_profiles = metering_profiles(self, site)
         for aemp in self.aemps:
             # A CLS that listens has one address, and so one HAN profile, for each aEMP.
             shares_han_profile = site.hks == 3 or len(self.aemps) == 1
@@ -140,7 +146,7 @@ class Blueprint:
         addresses = {
             "socks": self._address(f"{site.name}/socks", site.gateway, self.spec.host),
             "wakeup": self._address(f"{site.name}/wakeup", site.gateway),
-            **{name: self.folder.address(f"{site.name}/{name}") for name in ("wallbox", "keba", "web")},
+            **{name: self.folder.address(f"{site.name}/{name}") for name in ("wallbox", "keba", "web", *site.ports)},
             **{f"cls-{aemp.name}": self._address(f"{site.name}/cls-{aemp.name}", site.ems) for aemp in self.spec.aemps},
         }
         folder = self.folder.path if number == 1 else self.folder.path / "sites" / site.name
@@ -148,6 +154,7 @@ class Blueprint:
         if self._with_detours or site.powerline:
             han = [addresses["socks"]] if plan.hks == 3 else [plan.cls_address(aemp) for aemp in self.aemps]
             wan = [self.gwa["management"], *(aemp.address for aemp in self.aemps)]
+            wan += [self.emp] if self.emp else []
             legs: dict[Leg, list[Address]] = {"han": han, "wan": wan}
             for leg, targets in legs.items():
                 for index, target in enumerate(targets):

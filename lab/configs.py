@@ -10,6 +10,7 @@ from ..pki.keys import TokenSpec
 from ..profiles.dialect import SocksDialect
 from ..profiles.files import dump_profiles
 from .blueprint import AempPlan, Blueprint, SitePlan
+from .equipment_configs import ems_equipment, report_receiver
 from .folder import MANIFEST, overlaid
 
 Data = dict[str, Any]
@@ -121,6 +122,7 @@ class Configs:
             "aemps": links,
             "keba_listen": site.addresses["keba"],
             "wallboxes": [wallbox | self._slowly(poll_seconds=120, idle_poll_seconds=900, failsafe_seconds=600)],
+            **ems_equipment(site, seed=self._blueprint.spec.seed, simulated=self._simulated),
             **({"web": {"listen": site.addresses["web"]}} if self._blueprint.spec.web else {}),
         }
 
@@ -132,6 +134,8 @@ class Configs:
         web: Data = {"listen": aemp.web, "password": self._folder.secret(f"{name}/password")}
         web |= {"tokens": [self._folder.secret(f"{name}/token")]}
         asks = aemp.spec.requests_tunnels and any(site.hks == 4 for site in blueprint.sites)
+        readings = self._folder.path / "state" / name / "readings.db"
+        takes_reports = blueprint.emp and aemp is blueprint.aemps[0]
         return {
             "role": aemp.spec.role,
             "tunnel": self._emt_end(aemp),
@@ -142,6 +146,7 @@ class Configs:
             **({"gwa": blueprint.gwa["api"]} if asks else {}),
             **({"web": web} if spec.serves_api else {}),
             **({"trading": config_data(spec.trading)} if spec.trading and aemp.spec.role is not Role.SUPPLIER else {}),
+            **({"reports": report_receiver(blueprint, self._trust, readings)} if takes_reports else {}),
             **self._slowly(front={"sweep_seconds": 120}),
         }
 

@@ -20,6 +20,7 @@ from .blueprint import AempPlan, Blueprint, Detour, SitePlan
 from .configs import Configs
 from .connect import request_lab_tunnel
 from .devices.keba import KebaSimulator
+from .equipment import Equipment
 from .folder import LabFolder
 from .part import Part
 from .powerline import PowerlineLink
@@ -38,6 +39,7 @@ class Site:
     ems: Part[Ems]
     wallbox: KebaSimulator
     relays: list[Relay]
+    equipment: Equipment
 
     @property
     def name(self) -> str:
@@ -158,6 +160,7 @@ class Lab(Service):
             self._part(f"{plan.name}/ems", plan.folder / "ems.yaml", make_ems, plan.spec.ems),
             await self.add(wallbox),
             [await self.add(relay) for relay in relays],
+            await self.add(Equipment(plan, wallbox, self.clock)),
         )
 
 

@@ -15,6 +15,7 @@ from ..grid.powerline.transport import PowerlineSettings
 from ..link.tunnel import Hks
 from ..profiles.dialect import SocksDialect
 from ..wire.prices.tariff import Tariff
+from .equipment_spec import EquipmentSpec, Name
 
 MAX_SITES = 1000
 
@@ -30,7 +31,6 @@ def _one_ip_address(text: str) -> str:
     return str(address)
 
 
-Name = Annotated[str, Field(pattern=r"^[a-z0-9][a-z0-9-]{0,31}$")]
 IpAddress = Annotated[str, AfterValidator(_one_ip_address)]
 Command = Annotated[tuple[str, ...], Field(min_length=1)]
 # `external` leaves a part out for the user to start. A command is started in its place.
@@ -44,7 +44,7 @@ class Replaceable(ConfigModel):
     """Laid over the config that the lab writes for this part."""
 
 
-class SiteSpec(ConfigModel):
+class SiteSpec(EquipmentSpec):
     """A house: a gateway, an EMS and a simulated wallbox."""
 
     name: Name = "house"

@@ -3,6 +3,7 @@
 import math
 import random
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...base.address import Address
@@ -60,6 +61,7 @@ class ActuatorGateway(TcpDevice):
         self.loss = loss
         self.messages = self.too_soon = self.overloads = 0
         self.switchings: list[tuple[float, int, bool]] = []
+        self.on_switch: Callable[[int, bool], object] = lambda number, on: None
         self._clock = clock
         self._airtime_s = airtime_s
         self._random = random.Random(seed)
@@ -121,6 +123,7 @@ class ActuatorGateway(TcpDevice):
         elif load.on != message.on:
             load.on = message.on
             self.switchings.append((self._clock.monotonic_s(), message.actuator, load.on))
+            self.on_switch(message.actuator, load.on)
             self._report(message.actuator)
 
     def _report_all(self) -> None:

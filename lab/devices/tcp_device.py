@@ -2,6 +2,7 @@
 
 import asyncio
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Self
 
@@ -74,10 +75,18 @@ class FaultyAnswers:
 
     _fault: LineFault | None = None
     _faults_left: int | None = None
+    _on_spoiled: Callable[[], object] | None = None
 
-    def fail(self, fault: LineFault | str, times: int | None = None) -> None:
+    @property
+    def is_silent(self) -> bool:
+        return self._fault is LineFault.SILENT and self._faults_left != 0
+
+    def fail(
+        self, fault: LineFault | str, times: int | None = None, *, on_spoiled: Callable[[], object] | None = None
+    ) -> None:
         """Spoil the next `times` answers that carry data, or all until `recover`."""
         self._fault, self._faults_left = LineFault(fault), times
+        self._on_spoiled = on_spoiled
 
     def recover(self) -> None:
         self._fault = None
@@ -87,6 +96,8 @@ class FaultyAnswers:
             return answer
         if self._faults_left is not None:
             self._faults_left -= 1
+        if self._on_spoiled:
+            self._on_spoiled()
         if self._fault is LineFault.BAD_CHECKSUM:
             damaged = bytearray(answer)
             damaged[checksum_at] ^= 0x01

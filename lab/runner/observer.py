@@ -98,6 +98,8 @@ class Observer(Service):
         if not (is_noise or self._stopped) and len(self._result.messages) < _MAX_KEPT:
             blueprint = self._lab.blueprint
             peers = {"gwa": blueprint.gwa["management"], **{each.spec.name: each.address for each in blueprint.aemps}}
+            if blueprint.emp and site.plan.dialled(blueprint.emp) == event.peer:
+                peers[blueprint.aemps[0].spec.name] = blueprint.emp
             peer = next((name for name, address in peers.items() if site.plan.dialled(address) == event.peer), "ems")
             self._result.messages.append(Message(site.name, peer, event))
 

@@ -14,6 +14,7 @@ from ...wire.prices.generated import generate_prices
 from ...wire.prices.reading import read_prices
 from ...wire.prices.slots import BERLIN, PriceSlot, find_gaps, slots_between
 from ..laboratory import Lab
+from .equipment_report import equipment_sections
 from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import Result, Verdict
@@ -87,7 +88,8 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
     lab = _PreparedLab(folder, scenario, clock)
     async with lab, Observer(lab, result) as observer:
         feeder = FeederWatch(file.feeder, lab) if file.feeder else None
-        playing = asyncio.create_task(_play(scenario, Run(lab, observer, result, feeder=feeder), on_verdict))
+        run = Run(lab, observer, result, feeder=feeder)
+        playing = asyncio.create_task(_play(scenario, run, on_verdict))
         try:
             if isinstance(clock, SimulatedClock):
                 await clock.advance(2 * MAX_SPAN_S, until=lambda: playing.done() or lab.failure or observer.failure)
@@ -98,6 +100,7 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
         result.ended_at = clock.now()
         result.power = {name: site.wallbox.spans(start) for name, site in lab.sites.items()}
         result.sections += [feeder.report(result)] if feeder else []
+        result.sections += equipment_sections(run)
     return result
 
 

@@ -15,6 +15,7 @@ from ...aemp.models import KeysView
 from ...base.config import ConfigModel, Seconds
 from ...base.errors import InputError, SmgwkitError
 from ...link.clock import Clock
+from ...wire.messages import Phase
 from ..laboratory import Lab, Site
 from ..part import Part
 from .feeder_watch import FeederWatch
@@ -42,6 +43,17 @@ class Run:
     last_command: int | None = None
     last_action_at: datetime | None = None
     feeder: FeederWatch | None = None
+    # For each site: what its grid meter told (from when, phase, Pmin, Pmax), and the frequency.
+    grid_states: dict[str, list[tuple[datetime, Phase, float, float]]] = field(
+        default_factory=dict[str, list[tuple[datetime, Phase, float, float]]]
+    )
+    frequencies: dict[str, list[tuple[datetime, float]]] = field(
+        default_factory=dict[str, list[tuple[datetime, float]]]
+    )
+    # For each site and appliance: when its latest run was asked for, and when it is due.
+    runs_due: dict[tuple[str, str], tuple[datetime, datetime]] = field(
+        default_factory=dict[tuple[str, str], tuple[datetime, datetime]]
+    )
 
     @property
     def clock(self) -> Clock:

@@ -17,10 +17,10 @@ from pathlib import Path
 from tunnel_ends import AGREED, echo_bulk
 from tunnel_relays import Rig
 
-IDLE_TUNNELS = 500
-SETUPS_A_ROUND = 100
+IDLE_TUNNELS = 300
+SETUPS_A_ROUND = 50
 TRIPS_A_ROUND = 300
-BULK_BYTES_A_ROUND = 64 << 20
+BULK_BYTES_A_ROUND = 32 << 20
 BULK_TUNNELS = 8
 LOG_BATCH_S = 0.3  # The gateway writes its logs a little later, and that work counts.
 
@@ -81,16 +81,20 @@ def round_trips(tunnel):
     return median_s, (relay.cpu_s() - before) / TRIPS_A_ROUND
 
 
-def bulk_rates(tunnel):
-    relay, client = tunnel
+def bulk_rates(relay):
+    """Each round has a new tunnel, since the buffer sizes that TCP settles on would tilt all rounds one way."""
+    client = relay.dial()
+    echo_bulk([client], BULK_BYTES_A_ROUND // 8)
     before, started = relay.cpu_s(), time.perf_counter()
     echo_bulk([client], BULK_BYTES_A_ROUND)
-    return BULK_BYTES_A_ROUND / (time.perf_counter() - started), BULK_BYTES_A_ROUND / (relay.cpu_s() - before)
+    elapsed_s, cpu_s = time.perf_counter() - started, relay.cpu_s() - before
+    client.close()
+    return BULK_BYTES_A_ROUND / elapsed_s, BULK_BYTES_A_ROUND / cpu_s
 
 
 def round_trips_beside_bulk(tunnel):
     relay, client = tunnel
-    trips_s, deadline = [], time.monotonic() + 10
+    trips_s, deadline = [], time.monotonic() + 3
     with relay.flooded(BULK_TUNNELS):
         while len(trips_s) < 200 and (len(trips_s) < 2 or time.monotonic() < deadline):
             time.sleep(0.002)
@@ -113,7 +117,7 @@ def compare(rig, haproxy_program):
     # Memory comes first, while neither process has freed any that it could use again.
     report("Memory for an idle tunnel", *([idle_tunnel_bytes(each)] for each in relays), "KiB", 1 / 1024, at_most=2.5)
     descriptors, resident_bytes = gateway.descriptors(), gateway.resident_bytes()
-    setups = alternate(setup_cpu_s, relays, rounds=9, within_s=20)
+    setups = alternate(setup_cpu_s, relays, rounds=15, within_s=20)
     report("CPU to set up a tunnel", *setups, "us", 1e6, at_most=0.8)
     count, grown_kib = (len(setups[0]) + 1) * SETUPS_A_ROUND, (gateway.resident_bytes() - resident_bytes) >> 10
     print(f"  the gateway after those {count}: {gateway.descriptors() - descriptors:+} descriptors, {grown_kib:+} KiB")
@@ -124,7 +128,7 @@ def compare(rig, haproxy_program):
     report("  the relay's CPU for it", cpu[0], cpu[1], "us", 1e6)
     report("HKS3 round trip over HKS5's", trips[0], trips[2], "us", 1e6, at_most=1.2)
 
-    rates, cpu_rates = columns(alternate(bulk_rates, tunnels, rounds=21, within_s=15))
+    rates, cpu_rates = columns(alternate(bulk_rates, relays, rounds=31, within_s=20))
     report("Bulk rate, each way at once", *rates, "MB/s", 1e-6, at_least=0.5, aim=0.8)
     report("  for a second of the relay's CPU", *cpu_rates, "MB", 1e-6)
 

@@ -107,6 +107,8 @@ def appliance_study(*, seed: int = 0, transformers: int = 100) -> StudyReport:
             f"the busiest minute of all {houses:,} houses together had {int(from_houses.sum(axis=(0, 1)).max()):,} "
             "reports.",
             "Cases 1, 3 and 5 send at a fixed rate, so they are arithmetic and agree by construction.",
+            "NAN is the network of one transformer, MAN that of one substation, and WAN that of the UK. The thesis's "
+            "substation has 100 transformers, so with another number only the NAN column compares.",
         ],
         [render_chart(panels, x_label="hour of the day")],
     )

@@ -77,7 +77,8 @@ def _chart(result: Result) -> str:
         ),
     ]
     if len(result.power) > 1:
-        panels.append(Panel(f"Power of all {len(result.power)} sites", "kW", [Series("sum", _sum(result), fill=True)]))
+        sums = [Series("sum", _sum(result), fill=True), Series("quotas", _quotas(result), colour="red", dashed=True)]
+        panels.append(Panel(f"Power of all {len(result.power)} sites", "kW", sums))
     if result.faults:
         changes = [(opened, closed, 1000.0) for opened, closed, _ in standing]
         panels.append(Panel("Open tunnels", "", [Series(site, _added(changes, result), fill=True)], height_px=70))
@@ -87,6 +88,19 @@ def _chart(result: Result) -> str:
 
 def _sum(result: Result) -> list[tuple[datetime, float]]:
     return _added([span for spans in result.power.values() for span in spans], result)
+
+
+def _quotas(result: Result) -> list[tuple[datetime, float | None]]:
+    """Their sum in kW, while every site has one."""
+    changes = [(order.at, site, order.max_w) for site, orders in result.ordered.items() for order in orders]
+    quotas_w, points = dict[str, float](), dict[datetime, float | None]()
+    for moment, site, max_w in sorted(changes, key=lambda change: change[0]):
+        if max_w is None:
+            quotas_w.pop(site, None)
+        else:
+            quotas_w[site] = max_w
+        points[moment] = sum(quotas_w.values()) / 1000 if len(quotas_w) == len(result.power) else None
+    return [*points.items(), (result.ended_at, None)]
 
 
 def _added(spans: Iterable[tuple[datetime, datetime, float]], result: Result) -> list[tuple[datetime, float]]:

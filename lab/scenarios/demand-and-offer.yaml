@@ -42,5 +42,5 @@ timeline:
   - {do: plug-in, site: p2}
   - {do: charge, site: p2, energy_kwh: 40}
   - {after: 3min, expect: power, min_w: 5900, max_w: 6000, within: 10min}
-  - {expect: bought, sellers: {}}
+  - {after: 1min, expect: bought, sellers: {}}
   - {expect: group-quota}

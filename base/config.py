@@ -19,7 +19,7 @@ from pydantic import (
 
 from .config_faults import check_model
 from .documents import Document, dump_yaml, read_document
-from .errors import InputError
+from .errors import InputError, WrongValueError
 
 Model = TypeVar("Model", bound=BaseModel)
 
@@ -115,7 +115,8 @@ def validate_document(document: Document, model: type[Model], *, folder: Path | 
         lines = [f"{document.location(fault.place)}: {fault}" for fault in faults[:_MAX_FAULTS_SHOWN]]
         if len(faults) > len(lines):
             lines.append(f"and {len(faults) - len(lines):,} more")
-        raise InputError("\n".join(lines))
+        is_understood = isinstance(document.data, dict) and not any(fault.is_past_a_limit for fault in faults)
+        raise (WrongValueError if is_understood else InputError)("\n".join(lines))
     return value
 
 

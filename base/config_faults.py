@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, cast, get_args
 
 from pydantic import BaseModel, ValidationError
-from pydantic_core import ErrorDetails
+from pydantic_core import ErrorDetails, PydanticCustomError
 
 from .document_tree import Place
 
@@ -15,6 +15,7 @@ Model = TypeVar("Model", bound=BaseModel)
 
 MAX_FAULTS = 1000
 
+_TOO_LARGE = "too_large"
 _SECRET_FIELD = re.compile(r"pass|secret|token|pin|key|credential")
 _THOUSANDS = re.compile(r"-?[1-9][0-9]{0,2}\.[0-9]{2}0")
 _CAUSES = {
@@ -39,12 +40,22 @@ class Fault:
     error_type: str = ""
     suggestion: str | None = None
 
+    @property
+    def is_past_a_limit(self) -> bool:
+        """Whether the data is more than we take, which does not make it wrong."""
+        return self.error_type in ("too_long", _TOO_LARGE)
+
     def __str__(self) -> str:
         field = "".join(f"[{part}]" if isinstance(part, int) else f".{part[:100]}" for part in self.place).removeprefix(
             "."
         )
         hint = f"; did you mean {self.suggestion!r}?" if self.suggestion else ""
         return f"{field or 'the document'}: {self.cause}{hint}"
+
+
+def too_large(cause: str) -> ValueError:
+    """For a validator to raise where a stated limit of size is passed."""
+    return PydanticCustomError(_TOO_LARGE, "{cause}", {"cause": cause})
 
 
 def suggest(word: str, known: Iterable[str]) -> str | None:

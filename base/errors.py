@@ -9,6 +9,10 @@ class InputError(SmgwkitError):
     """A file, option or value of the user's cannot be used. Trying again will not help."""
 
 
+class WrongValueError(InputError):
+    """A file was understood, and a value in it is wrong. For a command that examines that file, this is a verdict."""
+
+
 class RefusedError(SmgwkitError):
     """Something was examined and found at fault: a certificate, a profile set, a request."""
 

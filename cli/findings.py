@@ -41,8 +41,12 @@ def report(
     *,
     ignore: Sequence[str] | None = None,
     examined: str = "",
+    unexamined: Sequence[str] = (),
 ) -> None:
-    """Print what is not ignored, and exit with 1 if an error is among it. `examined` reads like "3 files"."""
+    """Print what is not ignored, and exit with 1 if an error is among it. `examined` reads like "3 files".
+
+    `unexamined` says what could not be examined, and why. That exits with 2, whatever is ignored.
+    """
     rules = list(rules)
     ignored_codes = _known_codes(ignore or (), rules)
     found = list(findings)
@@ -53,6 +57,8 @@ def report(
         print_json(_sarif(kept, rules))
     else:
         _print_text(kept, len(found) - len(kept), examined)
+    if unexamined:
+        raise InputError("\n".join(unexamined))
     if has_errors(kept):
         raise typer.Exit(1)
 

@@ -10,7 +10,7 @@ import typer
 
 from ..base.errors import InputError, RefusedError, SmgwkitError
 from ..base.text import printable
-from .output import Format, FormatOption, print_json, print_table, say
+from .output import Format, FormatOption, examining, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ..gwa import Operator
@@ -56,7 +56,8 @@ def put(
     """Write profiles, each in place of any with its id. A gateway takes all of them or none."""
     from ..profiles.files import load_profiles
 
-    profiles = load_profiles(paths)
+    with examining():
+        profiles = load_profiles(paths)
 
     async def work(operator: "Operator", gateway_id: str) -> Rows:
         for finding in await operator.change_profiles(gateway_id, profiles):

@@ -2,13 +2,15 @@
 
 import json
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import contextmanager
 from datetime import datetime
 from enum import StrEnum
 from typing import Annotated
 
 import typer
 
+from ..base.errors import RefusedError, WrongValueError
 from ..base.text import printable
 
 
@@ -18,6 +20,15 @@ class Format(StrEnum):
 
 
 FormatOption = Annotated[Format, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
+
+
+@contextmanager
+def examining() -> Generator[None]:
+    """Read here what a command examines: a wrong value in it exits with 1, and in any other file with 2."""
+    try:
+        yield
+    except WrongValueError as error:
+        raise RefusedError(str(error)) from error
 
 
 def print_json(value: object) -> None:

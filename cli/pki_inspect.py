@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 from ..base.errors import InputError
+from ..base.findings import Finding
 from ..base.text import printable
-from ..pki.roles import Role, Use
+from ..pki.roles import Network, Role, Use
 from ..pki.times import parse_time
 from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
 from .output import Format, FormatOption, print_json, say
@@ -92,7 +93,17 @@ def lint(
     """Check certificates against the SM-PKI's rules or the HAN's, as fits each."""
     from ..pki.lint import RULES, lint_files
 
-    report(lint_files(files, time_of(at), network), RULES, form, ignore=ignore, examined=counted(len(files), "file"))
+    now, network = time_of(at), network and Network.parse(network)
+    findings: list[Finding] = []
+    unread: list[str] = []
+    for file in files:
+        try:
+            findings += lint_files([file], now, network)
+        except InputError as error:
+            unread.append(str(error))
+    if len(unread) == len(files):
+        raise InputError("\n".join(unread))
+    report(findings, RULES, form, ignore=ignore, examined=counted(len(files) - len(unread), "file"), unexamined=unread)
 
 
 def rules(form: FindingsFormatOption = FindingsFormat.TEXT) -> None:

@@ -9,7 +9,7 @@ from ..base.config import validate_document
 from ..base.documents import read_document
 from ..base.text import printable
 from ..ems.planning import PlanRequest, plan
-from .output import Format, FormatOption, print_json, print_table
+from .output import Format, FormatOption, examining, print_json, print_table
 from .prices import berlin_time
 
 
@@ -21,7 +21,9 @@ def command(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Find the plan of least cost. A wish that cannot be met is part of the answer, and no error."""
-    answer = plan(validate_document(read_document(request_file), PlanRequest), time_limit_s=time_limit)
+    with examining():
+        request = validate_document(read_document(request_file), PlanRequest)
+    answer = plan(request, time_limit_s=time_limit)
     if output == Format.JSON:
         print_json(answer.model_dump())
         return

@@ -13,7 +13,7 @@ from ..wire.prices.reading import read_price_file
 from ..wire.prices.series import DateOrder, PriceSeries, ReadOptions, Unit
 from ..wire.prices.slots import BERLIN, mean_eur_per_kwh
 from ..wire.prices.tariff import Tariff
-from .output import Format, FormatOption, print_json, print_table, say
+from .output import Format, FormatOption, examining, print_json, print_table, say
 
 app = typer.Typer()
 
@@ -61,7 +61,8 @@ def show(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Show a file's prices and its gaps. The format is told from the content."""
-    series = read_price_file(file, ReadOptions(unit, column, sequence, date_order))
+    with examining():
+        series = read_price_file(file, ReadOptions(unit, column, sequence, date_order))
     slots = load_tariff(tariff, series).apply(series.slots)
     _print(PriceSeries(slots, series.format, series.notes, series.is_retail or tariff is not None), output)
 

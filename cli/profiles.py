@@ -10,7 +10,7 @@ import typer
 from ..base.errors import InputError, RefusedError
 from ..base.findings import Finding, has_errors
 from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
-from .output import Format, FormatOption, print_json, print_table, say
+from .output import Format, FormatOption, examining, print_json, print_table, say
 
 if TYPE_CHECKING:
     from ..profiles.review import Target
@@ -51,19 +51,14 @@ def validate(
 ) -> None:
     """Report every fault of a set of profiles in YAML, JSON or TOML."""
     from ..profiles.reading import read_paths
-    from ..profiles.rules import FILE_UNREADABLE, RULES
+    from ..profiles.rules import RULES
     from ..profiles.validator import check_reading
 
     target = _target(vendor, trust, key_ids, at, crl=crl, whole=whole)
     reading = read_paths(paths)
     findings = check_reading(reading, target)
     examined = f"{counted(len(reading.entries), 'profile')} of {counted(reading.files, 'file')}"
-    try:
-        report(findings, RULES.values(), form, ignore=ignore, examined=examined)
-    except typer.Exit:
-        if any(finding.code == FILE_UNREADABLE.code for finding in findings):
-            raise typer.Exit(2) from None
-        raise
+    report(findings, RULES.values(), form, ignore=ignore, examined=examined, unexamined=reading.unexamined)
 
 
 @app.command()
@@ -94,7 +89,9 @@ def dialects(
             return print_json({"dialects": [each.model_dump(mode="json") for each in known]})
         rows = [(each.name, each.vendor or "-", each.source_years or "-", each.description) for each in known]
         return print_table(("dialect", "vendor", "source's year", "description"), rows)
-    fits = compare_dialects(load_profiles(paths), known, _target(None, trust, key_ids, at))
+    with examining():
+        profiles = load_profiles(paths)
+    fits = compare_dialects(profiles, known, _target(None, trust, key_ids, at))
     if form is Format.JSON:
         print_json({"dialects": [asdict(fit) for fit in fits]})
     else:
@@ -124,7 +121,9 @@ def convert(
     from ..profiles.validator import check_set
 
     target = _target(vendor, trust, key_ids, at)
-    conversion = convert_profiles(load_profiles(paths), target.dialect)
+    with examining():
+        profiles = load_profiles(paths)
+    conversion = convert_profiles(profiles, target.dialect)
     _refuse_errors(check_set(conversion.profiles, target), f"the set cannot be rewritten for {target.dialect.name}")
     if output:
         write_profiles(_writable(output, force), conversion.profiles)

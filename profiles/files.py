@@ -7,7 +7,7 @@ from typing import Any
 
 from ..base.config import config_data
 from ..base.documents import dump_yaml, parse_document
-from ..base.errors import InputError
+from ..base.errors import InputError, WrongValueError
 from ..base.files import write_atomically
 from ..base.text import decode_text
 from . import rules
@@ -40,7 +40,7 @@ def _whole(reading: Reading) -> ProfileSet:
     faults = [f"{each.location}: {each.message}" for each in reading.findings if each.severity == "error"]
     if faults:
         more = [f"and {len(faults) - _MAX_FAULTS_SHOWN:,} more"] if len(faults) > _MAX_FAULTS_SHOWN else []
-        raise InputError("\n".join(faults[:_MAX_FAULTS_SHOWN] + more))
+        raise (InputError if reading.unexamined else WrongValueError)("\n".join(faults[:_MAX_FAULTS_SHOWN] + more))
     return ProfileSet.of(entry.profile for entry in reading.entries)
 
 

@@ -40,6 +40,8 @@ class Reading:
     findings: list[Finding] = field(default_factory=list[Finding])
     files: int = 0
     is_partial: bool = False
+    unexamined: list[str] = field(default_factory=list[str])
+    """Each file or part that could not be examined at all, with the cause."""
     _certificates: dict[Path, object] = field(default_factory=dict[Path, object])
 
     def add_file(self, path: Path, *, is_named: bool) -> None:
@@ -105,6 +107,7 @@ class Reading:
 
     def _lose(self, finding: Finding) -> None:
         self.findings.append(finding)
+        self.unexamined.append(f"{finding.location}: {finding.message}")
         self.is_partial = True
 
 

@@ -9,6 +9,7 @@ from typing import Annotated, Self, cast
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
+from ...base.config_faults import too_large
 from ...wire.prices.slots import EurPerKwh, PriceSlot, Span, UtcTime
 from .device import Device, device_kinds
 from .device_vehicle import Vehicle
@@ -54,11 +55,11 @@ class PlanRequest(Model):
                 raise ValueError(f"the id {name!r} is used {count} times")
         spans = len(self.prices) + len(self.limits) + len(self.base_load)
         if len(self.all_devices) * spans > MAX_SIZE:
-            raise ValueError(f"the number of devices times the number of spans is above the limit of {MAX_SIZE:,}")
+            raise too_large(f"the number of devices times the number of spans is above the limit of {MAX_SIZE:,}")
         if self.until and self.until <= self.now:
             raise ValueError("until must come after now")
         if self.devices and self.end - self.now > timedelta(days=MAX_HOUSEHOLD_DAYS):
-            raise ValueError(f"a plan with household devices covers at most {MAX_HOUSEHOLD_DAYS} days")
+            raise too_large(f"a plan with household devices covers at most {MAX_HOUSEHOLD_DAYS} days")
         return self
 
     @property

@@ -211,7 +211,7 @@ def test_the_command_answers_a_shortfall_with_success(smgwkit, tmp_path):
 def test_the_command_names_what_is_wrong_with_a_request(smgwkit, tmp_path, change, complaint):
     (path := tmp_path / "request.json").write_text(json.dumps(FILE | change))
     outcome = smgwkit("plan", path, "--format", "json")
-    assert (outcome.status, outcome.out) == (2, "")
+    assert (outcome.status, outcome.out) == (2 if complaint == "250,000" else 1, "")
     assert "request.json" in outcome.err
     assert complaint in outcome.err
 

@@ -27,7 +27,8 @@ def test_fixture_has_exactly_its_findings(code, fixtures, smgwkit, monkeypatch, 
     assert code in [mark for _, mark in expected]
     assert [(finding["location"], finding["code"]) for finding in findings] == expected
     assert all(finding["clause"] and finding["fix"] and finding["message"] for finding in findings)
-    assert outcome.status == (2 if code == "file-unreadable" else int(RULES[code].severity == "error"))
+    unexamined = code in ("file-unreadable", "format-version")
+    assert outcome.status == (2 if unexamined else int(RULES[code].severity == "error"))
 
 
 def test_rules_are_listed_and_documented(smgwkit):

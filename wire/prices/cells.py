@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone
 from typing import NamedTuple
 
-from ...base.errors import InputError
+from ...base.errors import InputError, WrongValueError
 from .series import DateOrder
 
 _MONTHS = ("jan", "feb", "mar mär mrz", "apr", "may mai", "jun", "jul", "aug", "sep", "oct okt", "nov", "dec dez")
@@ -125,5 +125,5 @@ def parse_number(number: str, marks: set[str]) -> float:
     elif re.fullmatch(r"[+-]?\d{1,3}((\.\d{3})+,|(,\d{3})+\.)\d+", number):
         number = re.sub(r"[.,](?=.*[.,])", "", number)
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)(e[+-]?\d{1,3})?", number[:100]) or len(number) > 100:
-        raise InputError(f"{number[:40]!r} is no price")
+        raise WrongValueError(f"{number[:40]!r} is no price")
     return float(number.replace(",", "."))

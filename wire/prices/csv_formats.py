@@ -6,7 +6,7 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
-from ...base.errors import InputError
+from ...base.errors import InputError, WrongValueError
 from . import cells
 from .cells import Label
 from .entsoe_xml import missing_sequence
@@ -76,7 +76,7 @@ def _prices(table: Table, rows: list[Row], options: ReadOptions, notes: list[str
         try:
             prices.append(cells.parse_number(number, marks) if number else None)
         except InputError as error:
-            raise InputError(f"line {row.line}: {error}") from None
+            raise type(error)(f"line {row.line}: {error}") from None
 
     heading = Row(0, table.headings).cell(columns[0])
     texts = (heading, " ".join(rows[0].cells), table.title)
@@ -116,7 +116,7 @@ def _labels(table: Table, rows: list[Row], order: DateOrder | None, *, usual: Da
             try:
                 start, *end = (cells.parse_time(text, order) for text in row_texts)
             except ValueError as error:
-                raise InputError(f"line {row.line}: {' to '.join(row_texts)[:90]!r} is no time") from error
+                raise WrongValueError(f"line {row.line}: {' to '.join(row_texts)[:90]!r} is no time") from error
             labels.append((start, end[0] if end else None))
         return labels
 
@@ -186,7 +186,7 @@ def _end(start: datetime, label: Label, end_label: Label, zone: tzinfo, row: Row
     if end_label.zone is None and wall - label.wall <= HOUR:
         ends.append(start + (wall - label.wall))
     if not (later := [end for end in ends if end > start]):
-        raise InputError(f"line {row.line}: the end does not come after the start")
+        raise WrongValueError(f"line {row.line}: the end does not come after the start")
     return min(later)
 
 

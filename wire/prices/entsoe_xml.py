@@ -8,7 +8,7 @@ from xml.etree.ElementTree import Element, ParseError
 
 from defusedxml.ElementTree import fromstring
 
-from ...base.errors import InputError
+from ...base.errors import InputError, WrongValueError
 from .series import HOUR, MAX_SLOTS, Entry, NoPricesError, PriceSeries, ReadOptions, find_unit, to_slots
 
 _GERMANY = "10Y1001A1001A82H"
@@ -93,7 +93,7 @@ def _text(element: Element, name: str, default: str | None = None) -> str:
 
 def _whole_number(text: str) -> int:
     if not re.fullmatch(r"[0-9]{1,9}", text):
-        raise InputError(f"{text[:40]!r} is no position")
+        raise WrongValueError(f"{text[:40]!r} is no position")
     return int(text)
 
 
@@ -105,7 +105,7 @@ def _period(series: Element, element: Element) -> _Period:
             raise ValueError
         start, end = start.astimezone(UTC), end.astimezone(UTC)
     except (ValueError, OverflowError):
-        raise InputError(f"{texts[0][:40]!r} to {texts[1][:40]!r} is no time interval") from None
+        raise WrongValueError(f"{texts[0][:40]!r} to {texts[1][:40]!r} is no time interval") from None
     resolution = _text(element, "resolution")
     if not (match := re.fullmatch(r"PT([1-9][0-9]{0,2})([MH])", resolution)):
         raise InputError(f"the resolution {resolution[:40]!r} is not known")
@@ -139,11 +139,11 @@ def _entries(period: _Period, options: ReadOptions) -> Iterator[Entry]:
         try:
             price = unit.to_eur_per_kwh(float(amount))
         except ValueError:
-            raise InputError(f"{place}: {amount[:40]!r} is no price") from None
+            raise WrongValueError(f"{place}: {amount[:40]!r} is no price") from None
         if not 1 <= position <= count:
-            raise InputError(f"{place}: position {position} lies outside its {count} steps")
+            raise WrongValueError(f"{place}: position {position} lies outside its {count} steps")
         if prices.setdefault(position, price) != price:
-            raise InputError(f"{place}: position {position} has two prices, or one that is no number")
+            raise WrongValueError(f"{place}: position {position} has two prices, or one that is no number")
     # Curve type A03 leaves out a point that repeats the one before it. In any other, that is a gap.
     repeats = _text(period.series, "curveType", "A01") == "A03"
     last = None

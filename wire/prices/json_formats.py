@@ -7,7 +7,7 @@ from typing import Annotated, Any, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from ...base.errors import InputError
+from ...base.errors import InputError, WrongValueError
 from .generated import GENERATED_LABEL
 from .series import Entry, PriceSeries, ReadOptions, Unit, find_unit, to_slots
 from .slots import UtcTime
@@ -69,7 +69,7 @@ class _EnergyCharts(_Reply):
     def entries(self, options: ReadOptions, notes: list[str]) -> list[Entry]:
         times, prices, unit = self.unix_seconds or [], self.price or [], _unit(self.unit, options)
         if len(times) != len(prices):
-            raise InputError(f"it has {len(times)} times but {len(prices)} prices")
+            raise WrongValueError(f"it has {len(times)} times but {len(prices)} prices")
         return [
             Entry(_moment(seconds), None, _converted(price, unit), f"entry {number}")
             for number, (seconds, price) in enumerate(zip(times, prices, strict=True), start=1)
@@ -161,7 +161,9 @@ def read_json(text: str, options: ReadOptions) -> PriceSeries:
                 reply = model.model_validate(top)
             except ValidationError as error:
                 fault = error.errors()[0]
-                raise InputError(f"{name}: {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from error
+                # A missing field may mean another format, which happens to share a key with this one.
+                kind = InputError if fault["type"] == "missing" else WrongValueError
+                raise kind(f"{name}: {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from error
             notes: list[str] = []
             slots = to_slots(reply.entries(options, notes), notes)
             label = GENERATED_LABEL if top.get("format") == GENERATED_LABEL else name

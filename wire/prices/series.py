@@ -8,7 +8,7 @@ from enum import StrEnum
 from itertools import pairwise
 from typing import NamedTuple
 
-from ...base.errors import InputError
+from ...base.errors import InputError, WrongValueError
 from .slots import MAX_EUR_PER_KWH, PriceSlot, Span, find_gaps
 
 MAX_SLOTS = 500_000
@@ -89,7 +89,9 @@ def to_slots(entries: Sequence[Entry], notes: list[str]) -> list[PriceSlot]:
         raise NoPricesError("there is no price in it")
     for entry in entries:
         if not 1970 < entry.start.year <= (entry.end or entry.start).year < 2200:
-            raise InputError(f"{entry.place}: the year must lie between 1971 and 2199, and the end after the start")
+            raise WrongValueError(
+                f"{entry.place}: the year must lie between 1971 and 2199, and the end after the start"
+            )
     ordered = sorted(entries, key=lambda entry: entry.start)
     lengths = _lengths(ordered) if any(entry.end is None for entry in ordered) else {}
     slots: list[PriceSlot] = []
@@ -99,12 +101,12 @@ def to_slots(entries: Sequence[Entry], notes: list[str]) -> list[PriceSlot]:
             continue
         end = end or start + lengths[start]
         if end <= start:
-            raise InputError(f"{place}: the end does not come after the start")
+            raise WrongValueError(f"{place}: the end does not come after the start")
         if not abs(price) <= MAX_EUR_PER_KWH:
-            raise InputError(f"{place}: {price:g} EUR/kWh cannot be a price; check the unit")
+            raise WrongValueError(f"{place}: {price:g} EUR/kWh cannot be a price; check the unit")
         if slots and start < slots[-1].end:
             if price != slots[-1].eur_per_kwh:
-                raise InputError(f"{last_place} and {place} give different prices for {start.isoformat()}")
+                raise WrongValueError(f"{last_place} and {place} give different prices for {start.isoformat()}")
             repeats += 1
             if end <= (start := slots[-1].end):
                 continue

@@ -138,7 +138,9 @@ class PricesConfig(ConfigModel):
     daily_at: time = time(14)
     """German local time."""
     slots_per_message: int = Field(default=2000, ge=1, le=2000)
-    """On slow links, choose few: a grid command can overtake prices only between two messages."""
+    """For all sites, also those that do not ask for pieces."""
+    slots_per_piece: int = Field(default=12, ge=1, le=2000)
+    """For sites that ask for pieces. A grid command can overtake prices only between two messages."""
     sites_per_second: float = Field(default=500, ge=1)
     """Prices are sent no faster, so that no grid command waits long behind them."""
     recheck_seconds: Seconds = Field(default=300, gt=0)

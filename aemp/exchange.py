@@ -82,17 +82,20 @@ class Exchange(Service):
         return bool(self.send_many(kind, [(site, payload)]))
 
     def send_many(self, kind: str, payloads: Iterable[tuple[str, bytes]]) -> list[str]:
-        """Return the sites whose message has gone to the broker."""
-        now, sealed = self._clock.now(), dict[str, bytes]()
+        """Return the site of each message that has gone to the broker."""
+        now, sites, messages = self._clock.now(), list[str](), list[tuple[str, bytes]]()
         for site, payload in payloads:
             try:
-                sealed[site] = payload if kind == KEYS_KIND else self._protection.site(site).seal(kind, payload, now)
+                sealed = payload if kind == KEYS_KIND else self._protection.site(site).seal(kind, payload, now)
             except InputError as error:
                 self.warn(site, error)
-        if not self.bus.publish((topic(site, "down", kind), data) for site, data in sealed.items()):
+            else:
+                sites.append(site)
+                messages.append((topic(site, "down", kind), sealed))
+        if not self.bus.publish(messages):
             return []
-        self.counts["sent", kind] += len(sealed)
-        return list(sealed)
+        self.counts["sent", kind] += len(sites)
+        return sites
 
     def mark(self) -> asyncio.Event:
         """An event that is set once all that has been sent so far has passed the broker and the own front."""
@@ -109,8 +112,8 @@ class Exchange(Service):
 
     def _receive(self, name: str, payload: bytes) -> None:
         match name.split("/"):
-            case ["sites", _, "down", *_] if self.front:
-                self.front.deliver(name, payload)
+            case ["sites", site, "down", *_] if self.front:
+                self.front.deliver(site, name, payload)
             case ["sites", site, "up", kind] if site in self._fleet.sites and kind in self._handlers:
                 self._handle(site, kind, payload)
             case ["fronts", front, "reports"] if front != LOCAL:

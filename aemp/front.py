@@ -6,6 +6,7 @@ from typing import Protocol
 from ..base.errors import LinkError, RefusedError, SmgwkitError
 from ..link.channel import Channel
 from ..link.clock import Clock
+from ..link.listener import ListenerLimits
 from ..link.service import Service
 from ..link.tunnel import EmtEnd, EmtEndConfig
 from ..wire.messages import topic
@@ -24,7 +25,17 @@ class Watcher(Protocol):
 
     def subscribed(self, site: str) -> None: ...
 
+    def prefers(self, site: str, *, pieces: bool) -> None: ...
+
     def disconnected(self, site: str) -> None: ...
+
+
+def _sized_for(tunnel: EmtEndConfig, sites: int) -> EmtEndConfig:
+    """When a whole fleet dials at once, newcomers must not push out each handshake before a slow gateway can answer."""
+    limits, default = tunnel.limits, ListenerLimits().max_unfinished_handshakes
+    if limits.max_unfinished_handshakes != default or sites <= default:
+        return tunnel
+    return tunnel.model_copy(update={"limits": limits.model_copy(update={"max_unfinished_handshakes": sites})})
 
 
 class Front(Service):
@@ -42,7 +53,7 @@ class Front(Service):
         confirm_readings: bool = True,
     ) -> None:
         super().__init__()
-        self.end = EmtEnd(tunnel, self._serve, clock, admit=roster.site_of)
+        self.end = EmtEnd(_sized_for(tunnel, len(roster.sites)), self._serve, clock, admit=roster.site_of)
         self.counts = Counter[str]()
         self._limits = limits
         self._bus = bus
@@ -52,6 +63,7 @@ class Front(Service):
         self._roster = roster
         self._accounts: dict[str, Account] = {}
         self._connected: set[str] = set()
+        self.taking_pieces: set[str] = set()
         roster.on_change.append(self._close_strangers)
 
     async def start(self) -> None:
@@ -63,9 +75,9 @@ class Front(Service):
     def connected_sites(self) -> list[str]:
         return list(self._connected)
 
-    def deliver(self, name: str, payload: bytes) -> None:
+    def deliver(self, site: str, name: str, payload: bytes) -> None:
         """Take a message on a topic below `sites/<site>/down`."""
-        if account := self._accounts.get(name.split("/", 2)[1]):
+        if account := self._accounts.get(site):
             account.deliver(name, payload)
 
     def confirm(self, site: str, receipt: str) -> None:
@@ -79,7 +91,7 @@ class Front(Service):
     async def _serve(self, channel: Channel) -> None:
         name, limits = self._roster.site_of(channel.peer_certificate), self._limits
         if name not in self._accounts:
-            self._accounts[name] = Account(name, limits, self._clock, self.counts, self._watcher.subscribed)
+            self._accounts[name] = Account(name, limits, self._clock, self.counts, self._subscribed)
         account = self._accounts[name]
         if not account.packets.take(self._clock.monotonic_s(), _TUNNEL_COST_PACKETS):
             account.warn("throttled", "opens a tunnel while past its rate limit; closing it")
@@ -98,6 +110,7 @@ class Front(Service):
             if link in account.links:
                 account.links.remove(link)
             link.end()
+            self._report_preference(name, pieces=account.takes_pieces)
             self._report_presence(account)
         if channel.error:
             account.warn("broken", f"tunnel closed: {channel.error}")
@@ -106,6 +119,15 @@ class Front(Service):
         """On a shared broker each front takes only its own sites' messages."""
         if not self._bus.broker.embedded:
             await self._bus.subscribe(topic(site, "down", "#"))
+
+    def _subscribed(self, site: str) -> None:
+        self._report_preference(site, pieces=self._accounts[site].takes_pieces)
+        self._watcher.subscribed(site)
+
+    def _report_preference(self, site: str, *, pieces: bool) -> None:
+        if pieces != (site in self.taking_pieces):
+            (self.taking_pieces.add if pieces else self.taking_pieces.remove)(site)
+            self._watcher.prefers(site, pieces=pieces)
 
     def _report_presence(self, account: Account) -> None:
         connected = any(link.guard for link in account.links)

@@ -12,7 +12,7 @@ from .broker import OutsideBroker
 from .bus import Bus
 from .config import FrontConfig
 from .front import Front
-from .presence import EVERY_FRONT, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, FrontReport
+from .presence import EVERY_FRONT, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, FrontReport, Preference
 from .roster import Roster
 
 log = logging.getLogger(__name__)
@@ -27,7 +27,7 @@ class TunnelFront(Service):
         self._clock = clock
         self._roster = Roster(config, clock)
         self._topic = REPORTS_TOPIC.format(front=self.name)
-        self._events: list[tuple[Event, str]] = []
+        self._events: list[tuple[Event | Preference, str]] = []
         self._number = 0
         broker = OutsideBroker(config.broker, clock)
         self.bus = Bus(
@@ -65,7 +65,10 @@ class TunnelFront(Service):
     def disconnected(self, site: str) -> None:
         self._note("disconnected", site)
 
-    def _note(self, event: Event, site: str) -> None:
+    def prefers(self, site: str, *, pieces: bool) -> None:
+        self._note("pieces" if pieces else "whole", site)
+
+    def _note(self, event: Event | Preference, site: str) -> None:
         if not self._events:
             asyncio.get_running_loop().call_soon(self._report)
         self._events.append((event, site))
@@ -83,13 +86,15 @@ class TunnelFront(Service):
             self.bus.publish([(self._topic, report.encode())])
 
     def _answer_roll_call(self) -> None:
-        self._events = [("subscribed", site) for site in self.front.connected_sites()]
+        self._events = []
+        for site in self.front.connected_sites():
+            self._events += [("pieces" if site in self.front.taking_pieces else "whole", site), ("subscribed", site)]
         self._report(restart=True)
         self.front.repeat_readings()
 
     def _receive(self, topic: str, payload: bytes) -> None:
         if topic.startswith("sites/"):
-            self.front.deliver(topic, payload)
+            self.front.deliver(topic.split("/", 2)[1], topic, payload)
             return
         try:
             order = FrontOrder.decode(payload)

@@ -19,7 +19,7 @@ log = logging.getLogger(__name__)
 
 _MAX_HELD_BYTES = 262_144
 _THROTTLE_S = 0.1
-_ACCEPTED, _UNACCEPTABLE_VERSION, _SERVER_UNAVAILABLE = 0, 1, 3
+_ACCEPTED, _UNACCEPTABLE_VERSION, _IDENTIFIER_REJECTED, _SERVER_UNAVAILABLE = 0, 1, 2, 3
 
 
 class Account:
@@ -46,6 +46,12 @@ class Account:
                     link.flush(link.guard)
                 else:
                     link.write(mqtt.encode_plain_publish(topic, payload))
+
+    @property
+    def takes_pieces(self) -> bool:
+        """All of a site's tunnels get the same messages, so one plain client decides for them all."""
+        guards = [link.guard for link in self.links if link.guard]
+        return bool(guards) and not any(guard.needs_whole_prices for guard in guards)
 
     def warn(self, event: str, message: str) -> None:
         self._counts[event] += 1
@@ -74,6 +80,9 @@ class Link:
         try:
             if (request := await self._read_connect()) is None:
                 return False
+            if not (request.client_id or request.clean_session):  # MQTT-3.1.3-8
+                self.write(mqtt.encode_connack(_IDENTIFIER_REJECTED))
+                raise ProtocolError("the site asks for a lasting MQTT session, but gives no client id")
             await prepare()
         except (mqtt.UnsupportedVersion, LinkError) as error:
             self.write(

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 from ..base.errors import ProtocolError
 from ..wire import mqtt
-from ..wire.messages import Flexibility, Status
-from ..wire.mqtt import Connect, Fields, PacketType, Publish, Subscription
+from ..wire.messages import Flexibility, Status, pieces_filter
+from ..wire.mqtt import Connect, PacketType, Publish, Subscription
 
 MAX_FILTERS = 32
 MAX_TOPIC_BYTES = 256
@@ -82,7 +82,7 @@ class Guard:
         if kind == PacketType.PUBLISH:
             self._publish(Publish.decode(packet), was_just_welcomed)
         elif kind == PacketType.PUBACK:
-            self._bulk_taken(Fields(packet).packet_id())
+            self._bulk_taken(mqtt.decode_answer(packet))
         elif kind == PacketType.SUBSCRIBE:
             self._subscribe(Subscription.decode(packet))
         elif kind == PacketType.UNSUBSCRIBE:
@@ -92,7 +92,7 @@ class Guard:
             self._wanted_topics.clear()
             self.to_site.append(mqtt.encode_answer(PacketType.UNSUBACK, request.packet_id))
         elif kind == PacketType.PUBREL:
-            self._unreleased.discard(packet_id := Fields(packet).packet_id())
+            self._unreleased.discard(packet_id := mqtt.decode_answer(packet))
             self.to_site.append(mqtt.encode_answer(PacketType.PUBCOMP, packet_id))
         elif packet == mqtt.PINGREQ:
             self.to_site.append(mqtt.PINGRESP)
@@ -108,6 +108,11 @@ class Guard:
         if wanted and len(self._wanted_topics) < MAX_FILTERS:
             self._wanted_topics.add(topic)
         return wanted
+
+    @property
+    def needs_whole_prices(self) -> bool:
+        takes_pieces = pieces_filter(self._site) in self._filters or pieces_filter("+") in self._filters
+        return not takes_pieces and self.wants(f"sites/{self._site}/down/prices")
 
     def offer_bulk(self, topic: str, payload: bytes) -> None:
         """With QoS 1, one message at a time is under way, so that a grid command never waits behind more than one."""
@@ -149,14 +154,16 @@ class Guard:
                 self.to_site.append(self._bulk[0])
 
     def _publish(self, message: Publish, was_just_welcomed: bool) -> None:
+        kind = PacketType.PUBREC if message.qos == 2 else PacketType.PUBACK
+        answer = mqtt.encode_answer(kind, message.packet_id) if message.qos else None
         if message.qos == 2:
             if message.packet_id in self._unreleased:
+                if all(each.answer != answer for each in self._held):
+                    self._answer(answer)  # MQTT-4.3.3-2: answered again, and not passed on again.
                 return
             if len(self._unreleased) >= _MAX_UNRELEASED:
                 raise ProtocolError(f"the site has left {_MAX_UNRELEASED} messages with QoS 2 unfinished")
             self._unreleased.add(message.packet_id)
-        kind = PacketType.PUBREC if message.qos == 2 else PacketType.PUBACK
-        answer = mqtt.encode_answer(kind, message.packet_id) if message.qos else None
         if was_just_welcomed and message.topic == f"sites/{self._site}/up/hello":
             self._answer(answer)  # All that it asks for is on its way, because of the subscription.
         else:

@@ -18,6 +18,7 @@ LOCAL = ""
 _MISSED_HEARTBEATS = 3
 
 Event = Literal["connected", "subscribed", "disconnected"]
+Preference = Literal["pieces", "whole"]  # How a site takes prices.
 
 
 class FrontReport(Message):
@@ -31,7 +32,7 @@ class FrontReport(Message):
     restart: bool = False
     """The events of this and the next reports name all of the front's sites afresh."""
     gone: bool = False
-    events: tuple[tuple[Event, SiteName], ...] = ()
+    events: tuple[tuple[Event | Preference, SiteName], ...] = ()
 
 
 class FrontOrder(Message):
@@ -57,9 +58,16 @@ class Presence:
         self.remotes: dict[str, _Remote] = {}
         self._on_event = on_event
         self._fronts: dict[str, list[str]] = {}
+        self._taking_pieces: set[tuple[str, str]] = set()
 
     def fronts_of(self, site: str) -> list[str]:
         return self._fronts.get(site, [])
+
+    def takes_pieces(self, site: str) -> bool:
+        return all((site, front) in self._taking_pieces for front in self.fronts_of(site))
+
+    def prefers(self, site: str, front: str = LOCAL, *, pieces: bool) -> None:
+        (self._taking_pieces.add if pieces else self._taking_pieces.discard)((site, front))
 
     def connected(self, site: str, front: str = LOCAL) -> None:
         fronts = self._fronts.setdefault(site, [])
@@ -73,6 +81,7 @@ class Presence:
         self._on_event("subscribed", site)
 
     def disconnected(self, site: str, front: str = LOCAL) -> None:
+        self._taking_pieces.discard((site, front))
         if front in (fronts := self.fronts_of(site)):
             fronts.remove(front)
             if not fronts:
@@ -96,8 +105,11 @@ class Presence:
         in_sequence = report.restart or (known is not None and report.number == known.number + 1)
         remote.number, remote.silent_at_s = report.number, now_s + _MISSED_HEARTBEATS * report.heartbeat_s
         for event, site in report.events:
-            (remote.sites.discard if event == "disconnected" else remote.sites.add)(site)
-            getattr(self, event)(site, front)
+            if event in ("pieces", "whole"):
+                self.prefers(site, front, pieces=event == "pieces")
+            else:
+                (remote.sites.discard if event == "disconnected" else remote.sites.add)(site)
+                getattr(self, event)(site, front)
         return in_sequence
 
     def drop_silent(self, now_s: float) -> None:

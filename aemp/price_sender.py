@@ -46,7 +46,8 @@ class PriceSender(Service):
         self._stamp = file_stamp(config.file) if config.file else None
         self._slots = read_prices(config.file) if config.file else []
         self._window: tuple[float, tuple[PriceSlot, ...]] | None = None
-        self._encoded: tuple[datetime, list[bytes]] | None = None
+        # The messages of one second, by the number of slots in each.
+        self._encoded: tuple[datetime, dict[int, list[bytes]]] | None = None
         self._queue: dict[str, None] = {}
         self._queued = asyncio.Event()
         self._pace = TokenBucket(config.sites_per_second, burst=_BURST_SITES)
@@ -105,16 +106,20 @@ class PriceSender(Service):
             self._recorder.save()
         return self._window[1]
 
-    def _payloads(self) -> list[bytes]:
+    def _payloads(self, site: str) -> list[bytes]:
         slots, now = self.current(), self._clock.now().replace(microsecond=0)
         if self._encoded is None or self._encoded[0] != now:
-            size = self._config.slots_per_message
+            self._encoded = now, {}
+        size, by_size = self._config.slots_per_message, self._encoded[1]
+        if self._exchange.presence.takes_pieces(site):
+            size = min(size, self._config.slots_per_piece)
+        if size not in by_size:
             pieces = (
                 Prices(sent_at=now, slots=slots[at : at + size], generated=self.generated, more=at + size < len(slots))
                 for at in range(0, len(slots), size)
             )
-            self._encoded = now, [piece.encode() for piece in pieces]
-        return self._encoded[1]
+            by_size[size] = [piece.encode() for piece in pieces]
+        return by_size[size]
 
     def _send_to_all(self) -> None:
         self._window = None
@@ -132,8 +137,7 @@ class PriceSender(Service):
                     await self._clock.sleep(len(sites) / self._config.sites_per_second)
                 for site in sites:
                     del self._queue[site]
-                for payload in self._payloads():
-                    self._exchange.send_many(Prices.kind, [(site, payload) for site in sites])
+                self._exchange.send_many(Prices.kind, [(site, each) for site in sites for each in self._payloads(site)])
                 await self._exchange.bus.drain()
 
     async def _send_daily(self) -> None:

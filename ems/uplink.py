@@ -15,7 +15,7 @@ from ..link.protection import KEYS_KIND, MessageRefusedError, Reason, SiteProtec
 from ..link.rate import TokenBucket
 from ..link.service import Service
 from ..link.tunnel import ClsEnd
-from ..wire.messages import Hello, Message, split_topic, topic
+from ..wire.messages import Hello, Message, pieces_filter, split_topic, topic
 from .config import AempLinkConfig
 
 log = logging.getLogger(__name__)
@@ -100,7 +100,7 @@ class Uplink(Service):
             password=config.password.get_secret_value() if config.password else None,
         )
         try:
-            await self._session.subscribe(topic(self._site, "down", "#"))
+            await self._session.subscribe(topic(self._site, "down", "#"), pieces_filter(self._site))
             self._is_subscribed, self.changed_at = True, self._now()
             self.connections += 1
             self.send(Hello())

@@ -36,6 +36,11 @@ def topic(site: str, direction: Direction, kind: str) -> str:
     return f"sites/{site}/{direction}/{kind}"
 
 
+def pieces_filter(site: str) -> str:
+    """Nothing is published here. A site subscribes to it to say that it can take prices in pieces."""
+    return topic(site, "down", "prices/pieces")
+
+
 def split_topic(name: str) -> tuple[str, Direction, str] | None:
     """The site, direction and kind, or None for a topic that is not ours."""
     match name.split("/"):

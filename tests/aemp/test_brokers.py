@@ -6,13 +6,13 @@ from contextlib import ExitStack
 
 import pytest
 
-from smgwkit.aemp import Aemp
+from smgwkit.aemp import Aemp, TunnelFront
 from smgwkit.base.errors import LinkError, SmgwkitError
 from smgwkit.link.clock import Clock
 from smgwkit.link.listener import Listener
 from smgwkit.link.ports import free_address
 from smgwkit.wire.engine import Engine
-from smgwkit.wire.messages import Status
+from smgwkit.wire.messages import Status, pieces_filter
 from support.brokers import mosquitto, nats
 from support.fleets import eventually
 from support.peers import program
@@ -152,3 +152,13 @@ async def test_no_topic_or_name_breaks_the_connection_that_all_sites_share(estat
         assert await site.session.publish("sites/no.1/up/status", Status(at=clock.now(), power_w=1).encode())
         await eventually(lambda: "sites/no.1/down/grid" in dict(site.messages))
         assert (aemp.exchange.bus.channel, aemp.site("no.1").power_w) == (shared, 1)
+
+
+async def test_a_front_alone_passes_the_wish_for_pieces_on_also_to_a_new_aemp(estate, tmp_path):
+    with mosquitto(tmp_path) as node:
+        broker = {"urls": node.url}
+        async with TunnelFront(estate.front_config(broker=broker)) as front:
+            site = await estate.connect(front.address, "a", clock, "sites/a/down/#", pieces_filter("a"))
+            async with Aemp(estate.config(tmp_path / "state", broker=broker, tunnel=None)):
+                await eventually(lambda: site.prices and not site.prices[-1].more)
+            assert max(len(each.slots) for each in site.prices) == 12

@@ -8,7 +8,7 @@ from smgwkit.aemp import Aemp, SiteConfig
 from smgwkit.aemp.presence import FrontReport, Presence
 from smgwkit.aemp.roster import edit_sites, gateway_id_of
 from smgwkit.base.errors import InputError, SmgwkitError
-from smgwkit.wire.messages import Hello
+from smgwkit.wire.messages import Hello, pieces_filter
 from smgwkit.wire.mqtt import Connect, Publish
 
 
@@ -103,6 +103,31 @@ async def test_red_overtakes_the_pieces_of_prices(estate, clock, connect, tmp_pa
         assert [(len(each.slots), each.more) for each in site.prices] == [(100, True), (100, True), (88, False)]
 
 
+def slot_counts(client):
+    counts, client.prices = [len(each.slots) for each in client.prices], []
+    return counts
+
+
+async def test_only_sites_that_ask_get_prices_in_pieces(aemp, clock, connect):
+    asking, plain = await connect(aemp, "a", "sites/a/down/#", pieces_filter("a")), await connect(aemp, "b", "#")
+    assert (slot_counts(asking), slot_counts(plain)) == ([12] * 24, [288])
+
+    visitor = await connect(aemp, "a", "#", client_id="visitor")
+    assert slot_counts(visitor) == slot_counts(asking) == [288]
+    visitor.session.close()
+    await clock.settle()
+    asking.send(Hello())
+    await clock.advance(1)
+    assert slot_counts(asking) == [12] * 24
+
+
+@pytest.mark.parametrize(("limits", "allowed"), [({}, 602), ({"max_unfinished_handshakes": 5}, 5)])
+async def test_all_sites_may_shake_hands_at_once_by_default(estate, clock, tmp_path, limits, allowed):
+    sites = {f"site-{number}": {"gateway_id": f"EKIT2{number:09}"} for number in range(602)}
+    async with Aemp(estate.config(tmp_path, sites=sites, tunnel=estate.tunnel | {"limits": limits}), clock) as aemp:
+        assert aemp.front.end.listener._limits.max_unfinished_handshakes == allowed
+
+
 async def test_a_site_that_stops_reading_is_cut_off(estate, clock, connect, tmp_path, caplog):
     async with Aemp(estate.config(tmp_path, front={"max_unsent_bytes": 65_536}), clock) as aemp:
         stalled, honest = await connect(aemp, "a"), await connect(aemp, "b")
@@ -172,3 +197,9 @@ def test_presence_follows_fronts_that_lose_reports_or_fall_silent():
     assert events == [("connected", "a"), ("connected", "b"), ("disconnected", "a")]
     report("two", gone=True)
     assert events[3:] == [("disconnected", "b")]
+
+
+async def test_a_lasting_session_without_a_client_id_gets_code_2(aemp, estate, clock):
+    channel = await estate.tunnel_to(aemp.address, "a", clock)
+    channel.write(Connect("", clean_session=False).encode())
+    assert (await channel.read(), await channel.read()) == (b"\x20\x02\x00\x02", b"")

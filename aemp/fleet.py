@@ -138,8 +138,11 @@ class Fleet:
         self._last_command, revision = command.id, self._revise(now_s)
         for site, order in zip(sites, orders, strict=True):
             order.revision = revision
-            site.orders.append(order)
-            self._settle(site, revision, now_s)
+            if site.next_change_s is None and order.end_s is None and order.start_s <= now_s:
+                self._replace(site, order, now_s)
+            else:
+                site.orders.append(order)
+                self._settle(site, revision, now_s)
         self.unsaved.update(orders)
         return command, sites
 
@@ -281,6 +284,16 @@ class Fleet:
         """Ids follow the time, so that they go on rising even when the database is lost."""
         self.revision = max(self.revision + 1, int(now_s * 1000))
         return self.revision
+
+    def _replace(self, site: Site, order: Order, now_s: float) -> None:
+        """`_settle` in short, for what must be fastest: an order from now on, at a site with nothing to come."""
+        for old in site.orders:
+            old.ended_s = now_s
+            self.unsaved.add(old)
+        site.past += site.orders
+        del site.past[:-REMEMBERED_ORDERS]
+        site.orders, site.current, site.obeys = [order], order, None
+        site.revision, site.acknowledged = order.revision, False
 
     def _settle(self, site: Site, revision: int, now_s: float) -> None:
         for order in finished(site.orders, now_s):

@@ -122,12 +122,16 @@ class TrafficLight(Service):
             return encoded.get(key) or encoded.setdefault(key, self._fleet.state(site, now_s).encode())
 
         reachable = (site for site in sites if site.connected and site.name in self._listening)
-        sent: list[str] = []
+        sent, monotonic_s = list[str](), self._clock.monotonic_s()
+        first_wait = (monotonic_s + self._resend_s, self._resend_s)
         while some := list(islice(reachable, _SITES_A_WRITE)):
             sent += self._exchange.send_many(GridState.kind, [(site.name, encode(site)) for site in some])
             for site in some:
-                wait_s = min(2 * self._awaited[site][1], _LONGEST_RESEND_S) if site in self._awaited else self._resend_s
-                self._awaited[site] = (self._clock.monotonic_s() + wait_s, wait_s)
+                if last_wait := self._awaited.get(site):
+                    wait_s = min(2 * last_wait[1], _LONGEST_RESEND_S)
+                    self._awaited[site] = (monotonic_s + wait_s, wait_s)
+                else:
+                    self._awaited[site] = first_wait
             self._any_awaited.set()
         for name in sent:
             self._fleet.mark_sent(self._fleet.sites[name], now_s)

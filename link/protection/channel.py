@@ -58,6 +58,7 @@ class Channel:
         self._sequence = sequence
         self._keys: TemporaryKeys | None = None
         self._marks: dict[str, Mark] = {}
+        self._contexts: dict[str, bytes] = {}  # Of the kinds that it sends.
 
     def level(self, kind: str) -> Level:
         return self._levels.get(kind, self._config.default_level)
@@ -67,7 +68,7 @@ class Channel:
         level = self.level(kind)
         if level is Level.NONE:
             return payload
-        context = fields(self.site, self._sends, kind)
+        context = self._contexts.get(kind) or self._contexts.setdefault(kind, fields(self.site, self._sends, kind))
         if level is Level.CHECKSUM:
             return envelope.add_checksum(payload, context)
         keys = self._keys

@@ -235,7 +235,10 @@ class HouseholdDevice(ControlledDevice):
             planned_w = 0  # A start cannot be taken back, so it waits for its plan.
         rest_w = controller.base_w + sum(each.power_w or 0 for each in controller.devices if each is not self)
         poll_s = self.config.modbus.poll_seconds if self.config.modbus else 0
-        return Live(now, self.power_w or 0, self.setpoint_w, planned_w, rest_w, poll_s)
+        setpoint_w = self.driver.setpoint_when_measured_w if self.driver else None
+        if setpoint_w is None:
+            setpoint_w = -self.full_w if self.role is Role.GENERATOR else self.setpoint_w
+        return Live(now, self.power_w or 0, setpoint_w, planned_w, rest_w, poll_s)
 
     def _refresh_state(self) -> None:
         """The state is None while it is unknown, and between the runs of a device that runs once."""

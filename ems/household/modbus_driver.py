@@ -21,6 +21,7 @@ class ModbusDriver:
     def __init__(self, config: DeviceModbusConfig, clock: Clock, on_news: Callable[[], object]) -> None:
         self.readings: dict[str, float] = {}
         self.measured_s = -math.inf
+        self.setpoint_when_measured_w: float | None = None
         self.fault: str | None = None
         self._config = config
         self._clock = clock
@@ -88,5 +89,6 @@ class ModbusDriver:
             began_s = self._clock.monotonic_s()
             self.readings = await self._device.read_values(config.read)
             self.measured_s, self.fault = began_s, None
+            self.setpoint_when_measured_w = target[0] if target and target[1] else None
         if reads or self._written != written:
             self._on_news()

@@ -19,8 +19,8 @@ _HOUR = timedelta(hours=1)
 _FORECAST_HOURS = 72
 _USUAL_CLEARNESS = 0.45
 _TELLING_HEIGHT = 0.15
-# What a curtailed system could deliver is unknown, so it is taken to be this much more, reading by reading.
-_PROBE_SHARE = 0.05
+# What a capped system could deliver is unknown, so room is made for this much more, reading by reading.
+_PROBE_SHARE = 0.02
 
 
 class PvPlan(DevicePlan):
@@ -108,7 +108,8 @@ class Pv(Device):
         return power_w if -power_w < min(expected_w, self.rated_w()) - 1 else None
 
     def leeway(self, live: Live) -> Leeway:
-        available_w = -live.power_w + _PROBE_SHARE * self.rated_w() * self._is_curtailed(live)
+        may_give_more = live.setpoint_w > -self.rated_w() and sun_height(live.now) > 0
+        available_w = -live.power_w + _PROBE_SHARE * self.rated_w() * may_give_more
         wanted_w = -self.rated_w() if live.planned_w is None else live.planned_w
         return Leeway(-min(max(0.0, available_w), self.rated_w()), wanted_w, 0)
 

@@ -34,6 +34,7 @@ class Live:
     now: datetime
     power_w: float
     setpoint_w: float
+    """As it was when the device was measured."""
     planned_w: float | None
     """None without a plan: the device does what it would do by itself."""
     rest_w: float

@@ -11,6 +11,7 @@ from .interface import NOMINAL_VOLTS, REACTION_S, Setpoint, WallboxState
 # `currtime` shows in report 2 only after its delay of one second.
 _READ_BACK_S = 1.5
 _OFFLINE_AFTER_S = 20.0
+_REVIVE_GAP_S = 60.0
 _FLOWING_MA = 1_000
 
 
@@ -41,11 +42,11 @@ class KebaDialogue:
         self._sent_s: dict[str, float] = {}
         self._unanswered_since_s: float | None = None
         self._sent_ma: int | None = None
-        self._changed_s = self._current_sent_s = self._switched_s = -math.inf
+        self._changed_s = self._current_sent_s = self._switched_s = self._revived_s = -math.inf
         self._sent_failsafe_ma: int | None = None
         self._awaits_receipt = False
         self._heard_s = now_s
-        # The protocol has no flag for a tripped failsafe, and nobody knows what happened before we started.
+        # The protocol has no sure sign of a tripped failsafe, and nobody knows what happened before we started.
         self._may_have_tripped = True
         self._phases = None if config.switches_phases else config.phases
 
@@ -117,7 +118,7 @@ class KebaDialogue:
             self._due_s.pop(Job.REVIVE_CURRENT, None)
             self._due_s.pop(Job.REVIVE_ENABLE, None)
         if self._may_have_tripped and current_ma and current_ma == self._sent_ma and self.state.online:
-            self._may_have_tripped = False
+            self._may_have_tripped, self._revived_s = False, now_s
             self._due_s[Job.REVIVE_CURRENT] = self._due_s[Job.REVIVE_ENABLE] = now_s
         self._due_s.pop(Job.PHASES, None)
         if self._must_switch() and self._phases and self._sent_ma == 0 and self.state.confirmed:
@@ -251,10 +252,18 @@ class KebaDialogue:
             self._take_receipt(Receipt(accepted=True))  # Behind NAT the real one cannot be told from another box's.
             poll_s = self._config.poll_seconds if actual_ma else self._config.idle_poll_seconds
             self._due_s[Job.STATUS] = now_s + poll_s
+            self._may_have_tripped |= self._looks_tripped(report, now_s)
         elif actual_ma is not None and now_s - self._current_sent_s > _READ_BACK_S - 0.1:
             state.confirmed = False
             state.offered_a = max(state.offered_a, min(actual_ma / 1000, self._config.max_a))
             self._at_latest(Job.CURRENT, now_s)
+
+    def _looks_tripped(self, report: Report, now_s: float) -> bool:
+        """As section 2.5 of the guide describes it. A box that waits for an RFID card can look the same."""
+        is_settled = now_s > max(self._changed_s + REACTION_S, self._revived_s + _REVIVE_GAP_S)
+        if not (is_settled and self._sent_ma and self.state.plugged and report.number("Tmo FS")):
+            return False
+        return report.number("Enable sys") == 0 and report.number("Max curr") == report.number("Curr FS")
 
     def _take_reading(self, report: Report, now_s: float) -> None:
         state, power_mw, energy = self.state, report.number("P"), report.number("E pres")

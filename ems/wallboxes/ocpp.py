@@ -21,7 +21,7 @@ _BOOT_WAIT_S = 2.0
 _OFFLINE_AFTER_S = 60.0
 # Older samples were queued during an outage, and say nothing about the power now.
 _STALE = timedelta(minutes=2)
-# The first caps whatever other profiles the charger holds. The second is for chargers that lack it.
+# The first caps all profiles of other purposes. The second is for chargers that lack it.
 _PURPOSES = ("ChargePointMaxProfile", "TxDefaultProfile")
 _PLUGGED = ("Preparing", "Charging", "SuspendedEV", "SuspendedEVSE", "Finishing")
 _ACCEPTED: Payload = {"id_tag_info": {"status": "Accepted"}}

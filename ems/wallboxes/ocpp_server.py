@@ -4,8 +4,11 @@ import asyncio
 import base64
 import hmac
 import logging
+import re
 from collections.abc import Awaitable, Sequence
 from http import HTTPStatus
+from typing import cast
+from urllib.parse import unquote
 
 from websockets.asyncio.server import Server, ServerConnection, serve
 from websockets.http11 import Request, Response
@@ -14,8 +17,9 @@ from ...base.address import Address
 from ...base.errors import LinkError, SmgwkitError
 from ...link.clock import Clock
 from ...link.ocpp import MAX_MESSAGE_BYTES, QUIET_LOG, SUBPROTOCOL, OcppPeer
-from ...link.rate import TokenBucket
+from ...link.rate import TokenBucket, of_busiest_host
 from ...link.service import Service
+from ...link.web_door import Door, host_of
 from ...link.web_tls import server_context
 from .config import OcppConfig, WallboxConfig
 from .ocpp import OcppWallbox
@@ -34,20 +38,22 @@ class OcppServer(Service):
         self._config = config
         self._clock = clock
         self._server: Server | None = None
-        self._unfinished: dict[ServerConnection, None] = {}
+        self._unfinished: dict[ServerConnection, str] = {}
         self._current: dict[str, ServerConnection] = {}
         self._complaints = TokenBucket(per_second=0.1, burst=10)
 
     async def start(self) -> None:
+        door = Door(server_context(self._config.certificate, self._config.key), HANDSHAKE_TIMEOUT_S)
+        self.cleanup.push_async_callback(door.close)
         try:
             self._server = await serve(
                 self._attend,
                 self.address.host,
                 self.address.port,
-                ssl=server_context(self._config.certificate, self._config.key),
-                subprotocols=[SUBPROTOCOL],
+                select_subprotocol=lambda _, offered: SUBPROTOCOL if SUBPROTOCOL in offered else None,
                 process_request=self._authenticate,
-                create_connection=self._connection_type(),
+                create_connection=self._connection_type(door),
+                backlog=1024,
                 compression=None,
                 open_timeout=HANDSHAKE_TIMEOUT_S,
                 ping_interval=None,  # Our polls find a dead charger, and on our clock.
@@ -69,17 +75,19 @@ class OcppServer(Service):
             await self._server.wait_closed()
         await super().stop()
 
-    def _connection_type(self) -> type[ServerConnection]:
+    def _connection_type(self, door: Door) -> type[ServerConnection]:
         unfinished = self._unfinished
 
         class Counted(ServerConnection):
-            """The oldest unfinished handshake makes room, so idle connections lock no charger out."""
+            """The busiest host's oldest unfinished handshake makes room, so idle connections lock no charger out."""
 
             def connection_made(self, transport: asyncio.BaseTransport) -> None:
+                if not door.admits(cast(asyncio.Transport, transport), self):
+                    return
                 super().connection_made(transport)
-                unfinished[self] = None
+                unfinished[self] = host_of(transport)
                 if len(unfinished) > MAX_UNFINISHED_HANDSHAKES:
-                    del unfinished[oldest := next(iter(unfinished))]
+                    del unfinished[oldest := of_busiest_host(unfinished)[0]]
                     oldest.transport.abort()
 
             def connection_lost(self, exc: Exception | None) -> None:
@@ -93,10 +101,11 @@ class OcppServer(Service):
         identity = _identity(request)
         wallbox = self.wallboxes.get(identity)
         if wallbox and wallbox.config.password:
-            expected = base64.b64encode(f"{identity}:{wallbox.config.password.get_secret_value()}".encode())
+            logins = _logins(identity, wallbox.config.password.get_secret_value())
             for header in request.headers.get_all("Authorization"):
                 scheme, _, given = header.partition(" ")
-                if scheme.lower() == "basic" and hmac.compare_digest(given.strip().encode(errors="replace"), expected):
+                login = given.strip().encode(errors="replace")
+                if scheme.lower() == "basic" and any(hmac.compare_digest(login, each) for each in logins):
                     return None
         cause = "its password is wrong or missing" if wallbox else "no wallbox has that id"
         self._complain(f"refused the OCPP charger {identity[:48]!r} from {connection.remote_address[0]}: {cause}")
@@ -108,6 +117,9 @@ class OcppServer(Service):
         assert connection.request
         identity = _identity(connection.request)
         wallbox = self.wallboxes[identity]
+        if connection.subprotocol is None:  # OCPP-J 1.6, section 3.2: finish the handshake, then close.
+            self._complain(f"wallbox {identity}: it does not offer the subprotocol {SUBPROTOCOL}")
+            return
         self._unfinished.pop(connection, None)
         if replaced := self._current.get(identity):
             replaced.transport.abort()
@@ -136,4 +148,12 @@ class OcppServer(Service):
 
 
 def _identity(request: Request) -> str:
-    return request.path.partition("?")[0].rpartition("/")[2]
+    return unquote(request.path.partition("?")[0].rpartition("/")[2])
+
+
+def _logins(identity: str, password: str) -> list[bytes]:
+    """A key that is set in hexadecimal is sent as its bytes (OCPP-J 1.6, section 6.2.2), or else as it is written."""
+    keys = [password.encode()]
+    if re.fullmatch(r"([0-9a-fA-F]{2}){16,20}", password):
+        keys.append(bytes.fromhex(password))
+    return [base64.b64encode(f"{identity}:".encode() + key) for key in keys]

@@ -172,8 +172,11 @@ def _describe_mqtt(packet: bytes) -> Line:
     try:
         if kind is PacketType.PUBLISH:
             message = Publish.decode(packet)
-            details = f"QoS {message.qos}, {'retained, ' * message.retain}{len(message.payload)} bytes"
+            number = f"id {message.packet_id}, " if message.qos else ""
+            details = f"QoS {message.qos}, {number}{'retained, ' * message.retain}{len(message.payload)} bytes"
             return Line("mqtt", f"PUBLISH {message.topic} ({details})", message.payload)
+        if kind is PacketType.PUBACK:
+            return Line("mqtt", f"PUBACK id {int.from_bytes(packet[2:4])}")
         if kind is PacketType.CONNECT:
             return Line("mqtt", f"CONNECT {Connect.decode(packet).client_id}")
         if kind in (PacketType.SUBSCRIBE, PacketType.UNSUBSCRIBE):

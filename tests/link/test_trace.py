@@ -40,7 +40,7 @@ async def test_the_file_shows_every_layer_in_order_and_no_secret(bench, tmp_path
         "CONNECT aemp.lab:443",
         "reply 0x00",
         "CONNECT house-1",
-        "PUBLISH sites/house-1/up/power (QoS 1, 15 bytes)",
+        "PUBLISH sites/house-1/up/power (QoS 1, id 7, 15 bytes)",
         "state 04 (closing)",
     ]
     positions = [text.index(words) for words in expected]

@@ -103,13 +103,14 @@ class KeyKeeper(Service):
     async def _keep_maintaining(self) -> None:
         while True:
             await self._clock.sleep(_MAINTAIN_S)
-            try:
-                await self._maintain()
-            except SmgwkitError as error:
-                log.warning("the keys could not be maintained: %s", error)
+            await self._maintain()
 
     async def _maintain(self) -> None:
-        pending = await self._clock.in_thread(self._protection.maintain, self._clock.now())
+        try:
+            pending = await self._clock.in_thread(self._protection.maintain, self._clock.now())
+        except SmgwkitError as error:
+            log.warning("the keys could not be maintained: %s", error)
+            return
         sites = self._fleet.sites
         reachable = [(name, update) for name, update in pending.items() if name in sites and sites[name].connected]
         self._exchange.send_many(KEYS_KIND, reachable)

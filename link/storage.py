@@ -4,68 +4,101 @@ import os
 import sqlite3
 import threading
 from collections.abc import Generator, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from ..base.errors import StorageError
 
+# How SQLite says that a file could not grow, where it does not say that the disk is full.
+_NO_ROOM = (sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMOPEN, sqlite3.SQLITE_IOERR_SHMSIZE)
+
 
 class Database:
-    """One file, usable from any thread.
+    """One file, usable from any thread. An existing one opens and can be read on a full disk too.
 
     `migrations[n]` is the SQL script that takes format version n to n + 1. Released scripts never change.
     """
 
     def __init__(self, path: Path, migrations: Sequence[str]) -> None:
         self.path = path
+        self._migrations = migrations
         self._lock = threading.RLock()
+        self._connection: sqlite3.Connection | None = None
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
             if not path.exists():  # Closing any descriptor of an open database would drop its locks.
                 os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
-            self._connection = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-            try:
-                self._migrate(migrations)
-            except BaseException:
-                self._connection.close()
-                raise
-
-    def _migrate(self, migrations: Sequence[str]) -> None:
-        self._connection.row_factory = sqlite3.Row
-        version: int = self._connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > len(migrations):
-            raise StorageError(
-                f"{self.path}: has format version {version}, and this smgwkit reads up to {len(migrations)}; upgrade it"
-            )
-        self._connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA foreign_keys=ON")
-        for number, script in enumerate(migrations[version:], start=version + 1):
-            self._connection.executescript(f"BEGIN IMMEDIATE; {script}; PRAGMA user_version={number}; COMMIT")
+        self.query("SELECT 1")
 
     @contextmanager
     def transaction(self) -> Generator[sqlite3.Connection]:
         """All of the block is on disk when it ends, or none of it."""
         with self._lock, self._explained():
-            self._connection.execute("BEGIN IMMEDIATE")
+            connection = self._connected()
+            connection.execute("BEGIN IMMEDIATE")
             try:
-                yield self._connection
-                self._connection.execute("COMMIT")
+                yield connection
+                connection.execute("COMMIT")
             finally:
-                if self._connection.in_transaction:
-                    self._connection.execute("ROLLBACK")
+                if connection.in_transaction:
+                    connection.execute("ROLLBACK")
 
     def query(self, sql: str, parameters: Sequence[object] = ()) -> list[sqlite3.Row]:
         with self._lock, self._explained():
-            return self._connection.execute(sql, parameters).fetchall()
+            try:
+                connection = self._connected()
+            except sqlite3.Error as error:
+                if not _lacks_room(error):
+                    raise
+                # The log's index is a file of 32 kB. A connection that locks all others out keeps it in memory.
+                with closing(self._open("EXCLUSIVE")) as alone:
+                    return alone.execute(sql, parameters).fetchall()
+            return connection.execute(sql, parameters).fetchall()
 
     def close(self) -> None:
         with self._lock:
+            self._connection = self._connection or sqlite3.connect(":memory:")  # Later calls must not open it again.
             self._connection.close()
+
+    def _connected(self) -> sqlite3.Connection:
+        self._connection = self._connection or self._open("NORMAL")
+        return self._connection
+
+    def _open(self, locking_mode: str) -> sqlite3.Connection:
+        connection = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        try:
+            connection.row_factory = sqlite3.Row
+            connection.execute(f"PRAGMA locking_mode={locking_mode}")
+            self._migrate(connection)
+        except BaseException:
+            connection.close()
+            raise
+        return connection
+
+    def _migrate(self, connection: sqlite3.Connection) -> None:
+        version: int = connection.execute("PRAGMA user_version").fetchone()[0]
+        if version > (newest := len(self._migrations)):
+            raise StorageError(
+                f"{self.path}: has format version {version}, and this smgwkit reads up to {newest}; upgrade it"
+            )
+        connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA foreign_keys=ON")
+        for number, script in enumerate(self._migrations[version:], start=version + 1):
+            connection.executescript(f"BEGIN IMMEDIATE; {script}; PRAGMA user_version={number}; COMMIT")
 
     @contextmanager
     def _explained(self) -> Generator[None]:
         try:
             yield
         except sqlite3.Error as error:
-            raise StorageError(f"{self.path}: {error}") from error
+            hint = ", most likely because the disk is full" if _code(error) in _NO_ROOM else ""
+            raise StorageError(f"{self.path}: {error}{hint}") from error
         except OSError as error:
             raise StorageError(f"{self.path}: {error.strerror}") from error
+
+
+def _lacks_room(error: sqlite3.Error) -> bool:
+    return _code(error) in (sqlite3.SQLITE_FULL, *_NO_ROOM)
+
+
+def _code(error: sqlite3.Error) -> int | None:
+    return getattr(error, "sqlite_errorcode", None)

@@ -1,5 +1,6 @@
 """The aEMP's record of its runs, of each site's rotation and of the messages that it accepted. It holds no key."""
 
+import logging
 from collections.abc import Iterable, Mapping
 from datetime import datetime
 from pathlib import Path
@@ -9,6 +10,8 @@ from pydantic import BaseModel, ConfigDict, TypeAdapter, ValidationError
 from ...base.errors import StorageError
 from ..storage import Database
 from .channel import Mark, Sequence
+
+_log = logging.getLogger(__name__)
 
 _MIGRATIONS = [
     """
@@ -40,9 +43,12 @@ class Store:
         self._database = Database(path, _MIGRATIONS)
 
     def begin_run(self, now: datetime) -> Sequence:
-        with self._database.transaction() as connection:
-            sequence = Sequence(connection.execute("SELECT last_run FROM sequence").fetchone()[0], now)
-            connection.execute("UPDATE sequence SET last_run = ?", (sequence.run,))
+        sequence = Sequence(self._database.query("SELECT last_run FROM sequence")[0][0], now)
+        try:
+            with self._database.transaction() as connection:
+                connection.execute("UPDATE sequence SET last_run = ?", (sequence.run,))
+        except StorageError as error:  # An aEMP with a full disk must still start, and send red.
+            _log.error("%s; going on from memory", error)
         return sequence
 
     def load(self, site: str, pairing: str) -> tuple[Rotation | None, dict[str, Mark]]:

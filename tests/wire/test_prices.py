@@ -52,6 +52,19 @@ SAME_TWO_HOURS = {
     "May 11, 2025 12:00 AM;May 11, 2025 1:00 AM;1,234.50\nMay 11, 2025 1:00\u202fAM;May 11, 2025 2:00 AM;-5.00\n",
     "SMARD of old": "Datum;Anfang;Ende;Deutschland/Luxemburg [€/MWh];DE/AT/LU [€/MWh]\n"
     "11.05.2025;00:00;01:00;-;1.234,5\n11.05.2025;01:00;02:00;-5;-\n",
+    "SMARD with the old zone in words": "Datum;Uhrzeit;Deutschland/Luxemburg[Euro/MWh];Belgien[Euro/MWh];"
+    "Deutschland/Österreich/Luxemburg[Euro/MWh]\n11.05.2025;00:00;-;1;1.234,5\n11.05.2025;01:00;-5;1;-\n",
+    "SMARD with it in English": "Date;Time of day;Germany/Luxembourg[€/MWh];Germany/Austria/Luxembourg[€/MWh]\n"
+    "May 11, 2025;12:00 AM;-;1,234.50\nMay 11, 2025;1:00 AM;-5;-\n",
+    "a column of zones": "Datum;von;Zeitzone von;bis;Zeitzone bis;Preis in ct/kWh\n"
+    "10.05.2025;22:00;UTC;23:00;UTC;123,45\n11.05.2025;00:00;UTC+1;01:00;UTC+1;-0,5\n",
+    "a zone above the time of day": "Datum;Zeit (UTC);EUR/MWh\n10.05.2025;22:00;1234,5\n10.05.2025;23:00;-5\n",
+    "a zone in the title": "Zeitzone: UTC\nZeit;EUR/MWh\n10.05.2025 22:00;1234,5\n10.05.2025 23:00;-5\n",
+    "a title with a time": "Made at noon UTC\nZeit;EUR/MWh\n11.05.2025 00:00;1234,5\n11.05.2025 01:00;-5\n",
+    "one start in two zones": "Zeit (MESZ);Zeit (UTC);EUR/MWh\n"
+    "11.05.2025 00:00;10.05.2025 22:00;1234,5\n11.05.2025 01:00;10.05.2025 23:00;-5\n",
+    "the same with UTC first": "utc_timestamp,local_timestamp,EUR/MWh\n"
+    "2025-05-10 22:00,2025-05-11 00:00,1234.5\n2025-05-10 23:00,2025-05-11 01:00,-5\n",
     "ENTSO-E in UTC": '"MTU (UTC)","Day-ahead Price [EUR/MWh]","Currency","BZN|DE-LU"\n'
     '"10.05.2025 22:00 - 10.05.2025 23:00","1234.5","EUR"\n"10.05.2025 23:00 - 11.05.2025 00:00","-5","EUR"\n'
     '"11.05.2025 00:00 - 11.05.2025 01:00","n/e",""\n',

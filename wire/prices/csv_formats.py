@@ -17,6 +17,7 @@ from .table import Row, Table, read_table
 _DAY = timedelta(days=1)
 # Without a unit, prices that all lie this near to zero can only be euros per kWh.
 _SURELY_EUR_PER_KWH = 1.5
+_UTC_NAME = re.compile(r"(?<![A-Z])(?:UTC|GMT)(?: ?([+-][01]?[0-9])(?::00)?)?(?![A-Z0-9])")
 
 _Labels = tuple[Label, Label | None]
 
@@ -32,7 +33,7 @@ def read_csv(text: str, options: ReadOptions) -> PriceSeries:
     rows = _chosen_rows(table, options, notes)
     prices = _prices(table, rows, options, notes)
     labels = _labels(table, rows, options.date_order, usual=DateOrder.DAY_FIRST if "ENTSO-E" in name else None)
-    entries = _entries(rows, labels, prices, _zone(table), notes)
+    entries = _entries(rows, labels, prices, _zones(table, rows), notes)
     if name == "SMARD CSV":
         entries = _spread_hours(entries, notes)
     return PriceSeries(to_slots(entries, notes), name, notes)
@@ -41,7 +42,7 @@ def read_csv(text: str, options: ReadOptions) -> PriceSeries:
 def _format_name(table: Table) -> str:
     if table.column_named(r"^MTU") is not None:
         return "ENTSO-E CSV"
-    if table.column_named(r"^Datum von|^(Deutschland|Germany)/Lux|(Auflösungen|resolutions)$") is not None:
+    if table.column_named(r"^Datum von|^(Deutschland|Germany)/|(Auflösungen|resolutions)$") is not None:
         return "SMARD CSV"
     return "Energy-Charts CSV" if table.column_named(r"Day Ahead Au[ck]tion") is not None else "plain CSV"
 
@@ -143,26 +144,38 @@ def _labels(table: Table, rows: list[Row], order: DateOrder | None, *, usual: Da
     return readings[usual]
 
 
-def _zone(table: Table) -> tzinfo:
-    """The zone of times that name none: Berlin's, unless the heading says otherwise."""
-    heading = Row(0, table.headings).cell(table.time_columns[0]).upper()
-    if match := re.search(r"(?<![A-Z])(?:UTC|GMT)(?: ?([+-]1?[0-9])(?::00)?)?(?![A-Z0-9])", heading):
+def _zones(table: Table, rows: list[Row]) -> list[tzinfo]:
+    """Each row's zone, for times that name none: Berlin's, unless a column, a heading or the title names another."""
+    column = next((index for index, cell in enumerate(rows[0].cells) if _UTC_NAME.fullmatch(cell.upper())), None)
+    if column is not None:
+        return [_zone_in(row.cell(column)) for row in rows]
+    # A title may also say when the file was made, so only a statement about the zone counts there.
+    stated = re.search(r"(?:zone|(?:times?|zeiten|zeitangaben)(?: are| sind)? in)\W{1,3}(\S+)", table.title, re.I)
+    headings = Row(0, table.headings)
+    start_columns = [table.time_columns[0], *(i for i in table.time_columns[1:2] if cells.is_clock(rows[0].cell(i)))]
+    named = " ".join(map(headings.cell, start_columns))
+    return [_zone_in(f"{named} {stated[1] if stated else ''}")] * len(rows)
+
+
+def _zone_in(text: str) -> tzinfo:
+    text = text.upper()
+    if match := _UTC_NAME.search(text):
         return timezone(int(match[1] or 0) * HOUR)
-    if re.search(r"\bEES?T\b", heading):
+    if re.search(r"\bEES?T\b", text):
         return ZoneInfo("Europe/Athens")
-    return ZoneInfo("Europe/Lisbon") if re.search(r"\bWES?T\b", heading) else BERLIN
+    return ZoneInfo("Europe/Lisbon") if re.search(r"\bWES?T\b", text) else BERLIN
 
 
 def _entries(
-    rows: list[Row], labels: list[_Labels], prices: list[float | None], zone: tzinfo, notes: list[str]
+    rows: list[Row], labels: list[_Labels], prices: list[float | None], zones: list[tzinfo], notes: list[str]
 ) -> list[Entry]:
-    lines = list(zip(rows, labels, prices, strict=True))
+    lines = list(zip(rows, labels, prices, zones, strict=True))
     if sum(later.wall < earlier.wall for (earlier, _), (later, _) in pairwise(labels)) > len(labels) / 2:
         lines.reverse()
     entries: list[Entry] = []
     seen: Counter[datetime] = Counter()
     missing = 0
-    for row, (label, end_label), price in lines:
+    for row, (label, end_label), price, zone in lines:
         # When the clocks go back, the first row with a label is summer time and the second is winter time.
         local = label.wall.replace(tzinfo=label.zone or zone, fold=seen[label.wall] % 2)
         start = local.astimezone(UTC)

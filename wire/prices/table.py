@@ -17,7 +17,7 @@ _DATE_LIKE = re.compile(r"\d{1,4}[./-]\d\d?[./-]\d")
 # In the order of preference. DE/AT/LU was the bidding zone until October 2018.
 _PRICE_HEADINGS = (
     r"^(deutschland|germany) ?/ ?luxemb",
-    r"^de ?/ ?at ?/ ?lu",
+    r"^de ?/ ?at ?/ ?lu|^(deutschland|germany) ?/ ?(\S{1,2}sterreich|austria)",
     r"^day.?ahead (au[ck]tion|price|preis)(?!.*exaa).*de.lu",
     r"day.?ahead(?!.*exaa)",
     r"day.?ahead",
@@ -83,6 +83,11 @@ def read_table(text: str) -> Table:
         headings, count = [], 0
     title = " ".join(cell for cells in above[: len(above) - count] for cell in cells)
     is_end = [bool(re.search(r"\b(bis|ende?|to|until)\b", each.replace("_", " "), re.I)) for each in headings]
+    # Where the same moment stands in UTC and in local time, the second is not the end.
+    in_utc = [index for index in time_columns if "utc" in Row(0, headings).cell(index).lower()]
+    starts = {index for index in time_columns if is_time(rows[first].cell(index)) and not any(is_end[index:][:1])}
+    if starts & set(in_utc) and starts - set(in_utc):
+        time_columns = in_utc
     time_columns.sort(key=lambda index: (any(is_end[index : index + 1]), is_clock(rows[first].cell(index))))
 
     data: list[Row] = []

@@ -90,7 +90,12 @@ class Aemp(Service):
         await self.add(self.roster)
         if config.tunnel:
             self.front = exchange.front = Front(
-                config.tunnel, config.front, self.roster, exchange.bus, exchange.presence, clock
+                config.tunnel.with_state(config.state),
+                config.front,
+                self.roster,
+                exchange.bus,
+                exchange.presence,
+                clock,
             )
             await self.add(self.front)
             log.info("taking tunnels on %s for %d sites", self.address, len(self.fleet.sites))

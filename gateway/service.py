@@ -32,9 +32,9 @@ class Gateway(Service):
     async def start(self) -> None:
         config, clock = self.config, self.clock
         dialect = load_dialect(config.dialect)
-        trust = self.trust = await self.add(Trust(config, clock))
         database = open_state(config.state)
         self.cleanup.callback(database.close)
+        trust = self.trust = await self.add(Trust(config.with_state(config.state), clock))
         keys = self.keys = Keys(config, dialect, database, trust, clock)
         store = self.profiles = ProfileStore(config, dialect, database, clock)
         logbook = self.logbook = await self.add(Logbook(database, clock, keys.device_id))

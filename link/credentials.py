@@ -5,6 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Self
 
 from cryptography import x509
 from pydantic import Field
@@ -39,8 +40,14 @@ class TrustConfig(ConfigModel):
     """The root and sub-CA certificates."""
     crl: ConfigPath | None = None
     """The revocation lists. Without them no certificate counts as revoked."""
+    crl_memory: ConfigPath | None = None
+    """A file for a copy of the newest CRLs, so that an older `crl` does not replace them after a restart."""
     recheck_seconds: Seconds = Field(default=5, gt=0)
     """How often to look for a new CRL on behalf of open connections. A new connection always looks."""
+
+    def with_state(self, folder: Path) -> Self:
+        """For a program with a state folder, which is where its `crl_memory` lies by default."""
+        return self.model_copy(update={"crl_memory": self.crl_memory or folder / "newest-crl.pem"})
 
 
 class Credentials:
@@ -110,7 +117,7 @@ class Trust(Service):
     def __init__(self, config: TrustConfig, clock: Clock, *, takes_quality_seals: bool = False) -> None:
         super().__init__()
         self._takes_seals = takes_quality_seals
-        self.store = TrustStore(config.trust, config.crl)
+        self.store = TrustStore(config.trust, config.crl, crl_memory=config.crl_memory)
         self._recheck_s = config.recheck_seconds
         self._clock = clock
         self._guarded: set[Channel] = set()

@@ -94,6 +94,17 @@ class CrlBook:
             self._statuses[ca].take_newest(self._offered)
         return self._statuses[ca]
 
+    def newest(self, earlier: Sequence[Crl]) -> list[Crl]:
+        """The CRLs in force, and those of `earlier` whose CA has not been met."""
+        statuses = self._statuses.values()
+        in_force = {id(status.crl): status.crl for status in statuses if status.crl}
+        return [*in_force.values(), *(crl for crl in earlier if not any(crl.names(each.ca) for each in statuses))]
+
+    def offer_too(self, crls: Sequence[Crl]) -> bool:
+        """Add to what is on offer, and return whether any of it was newer."""
+        self._offered = [*self._offered, *crls]
+        return self.offer(self._offered)[0]
+
     def offer(self, crls: Sequence[Crl]) -> tuple[bool, list[str]]:
         """Return whether anything was taken, and why anything was not."""
         statuses = list(self._statuses.values())

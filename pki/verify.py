@@ -12,10 +12,11 @@ from typing import Self
 from cryptography import x509
 from OpenSSL import crypto
 
-from ..base.errors import InputError, RefusedError
+from ..base.errors import InputError, RefusedError, StorageError
+from ..base.files import write_atomically
 from .crls import CaStatus, Crl, CrlBook
 from .describe import curve_of, extension_of, is_ca, is_han, is_quality_seal, is_self_issued, label_of, role_of, use_of
-from .encoding import MALFORMED, load_certificates, load_crls
+from .encoding import MALFORMED, load_certificates, load_crls, to_pem
 from .roles import BRAINPOOL_CURVES, Curve, Role, Use
 from .times import utc
 from .watch import stamp_of
@@ -81,9 +82,14 @@ class _Path:
 
 
 class TrustStore:
-    """Trusted CAs and their CRLs. Without a CRL file, revocation is not checked. Use it from one thread."""
+    """Trusted CAs and their CRLs. Without a CRL file, revocation is not checked. Use it from one thread.
 
-    def __init__(self, trust_path: Path | str | None, crl_path: Path | str | None = None) -> None:
+    The newest CRLs are copied to `crl_memory`, so that an older file does not replace them after a restart either.
+    """
+
+    def __init__(
+        self, trust_path: Path | str | None, crl_path: Path | str | None = None, *, crl_memory: Path | None = None
+    ) -> None:
         self.problem: str | None = None
         self._trust_path = None if trust_path is None else Path(trust_path)
         self._crl_path = None if crl_path is None else Path(crl_path)
@@ -93,9 +99,13 @@ class TrustStore:
         self._store = _openssl_store([], None)
         self._crls = CrlBook()
         self._paths: OrderedDict[tuple[x509.Certificate, ...], _Path] = OrderedDict()
+        self._memory_path = crl_memory if crl_path else None
+        self._remembered: list[Crl] = []
         self._read_trust()
         if problems := self._read_crls()[1]:
             raise InputError(problems[0])
+        self._recall_crls()
+        self._remember_crls()
 
     @classmethod
     def of(
@@ -132,6 +142,7 @@ class TrustStore:
         self.problem = f"{'; '.join(problems)}; what was loaded before stays in use" if problems else None
         if self.problem:
             log.warning("%s", self.problem)
+        self._remember_crls()
         return new_trust or new_crls
 
     def verify(
@@ -190,6 +201,28 @@ class TrustStore:
         taken, problems = self._crls.offer([Crl.read(crl, str(self._crl_path)) for crl in load_crls(self._crl_path)])
         return taken, [f"{self._crl_path}: {problem}" for problem in problems]
 
+    def _recall_crls(self) -> None:
+        if self._memory_path is None or not self._memory_path.exists():
+            return
+        try:
+            self._remembered = [Crl.read(crl, str(self._memory_path)) for crl in load_crls(self._memory_path)]
+        except InputError as error:
+            log.warning("%s; going on with %s alone", error, self._crl_path)
+        if self._crls.offer_too(self._remembered):
+            self.problem = f"{self._crl_path} is older than the CRLs in {self._memory_path}, which stay in use"
+            log.warning("%s", self.problem)
+
+    def _remember_crls(self) -> None:
+        if self._memory_path is None:
+            return
+        newest = self._crls.newest(self._remembered)
+        if [crl.signed for crl in newest] != [crl.signed for crl in self._remembered]:
+            self._remembered = newest
+            try:
+                write_atomically(self._memory_path, to_pem(crl.signed for crl in newest))
+            except StorageError as error:  # A full disk must not keep a revocation from taking effect.
+                log.warning("%s", error)
+
     def _remember(self, sent: tuple[x509.Certificate, ...], path: _Path) -> None:
         # A peer that pads its chain with certificates of its own must not be able to fill the memory with them.
         if all(certificate in path.certificates or certificate in self._trusted for certificate in sent):
@@ -220,6 +253,7 @@ class TrustStore:
         except (crypto.Error, *MALFORMED) as error:
             raise CertificateRejected(Reason.BAD_CHAIN, "the chain holds a malformed certificate") from error
         self._remember(sent, path)
+        self._remember_crls()  # The chain may have brought the sub-CA whose CRL was on offer.
         return path
 
     def _describe(self, certificates: tuple[x509.Certificate, ...]) -> _Path:

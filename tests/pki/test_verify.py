@@ -204,6 +204,27 @@ def test_no_bad_file_brings_a_revoked_certificate_back(pki, trust, caplog):
     assert (store.problem, verdict(store, good.certificates)) == (None, "revoked")
 
 
+@pytest.mark.parametrize("trust", ["root.crt", "trust.crt"])
+def test_an_older_crl_does_not_return_with_a_restart(pki, trust, tmp_path):
+    def started(of=pki):
+        return TrustStore(of.folder / trust, of.crl_path, crl_memory=tmp_path / "memory.pem")
+
+    good, bad = (pki.issue("emt", holder, now=NOW).certificates for holder in ("good", "bad"))
+    older, store = pki.crl_path.read_bytes(), started()
+    assert verdict(store, bad) == "valid"
+    pki.revoke(bad[0], now=NOW)
+    assert store.refresh()
+    pki.crl_path.write_bytes(older)
+    assert "is older" in started().problem
+    assert [verdict(started(), chain) for chain in (good, bad)] == ["valid", "revoked"]
+
+    another = Pki.init(tmp_path / "another", now=NOW, parties=False)
+    assert started(another).problem is None
+    assert verdict(started(another), another.issue("emt", "shop", now=NOW).certificates) == "valid"
+    (tmp_path / "memory.pem").write_text("damaged")
+    assert verdict(started(), good) == "valid"
+
+
 def test_a_damaged_trust_file_does_not_hold_up_a_new_crl(pki):
     issued = pki.issue("emt", "shop", now=NOW)
     store = pki.trust_store()

@@ -8,6 +8,7 @@ from typing import Annotated
 
 import typer
 
+from ..base.errors import InputError
 from .output import Format, FormatOption, print_json, print_table, say
 
 app = typer.Typer()
@@ -54,7 +55,13 @@ def personalise(
 ) -> None:
     """Give a site and an aEMP their shared keys. Both tokens must be at hand, on a machine that you trust."""
     from ..pki import keys
+    from ..wire.messages import SITE_NAME
 
+    if not SITE_NAME.fullmatch(site):
+        raise InputError(
+            f"{site[:80]!r} is no site's name: use 1 to 64 of A-Z, a-z, 0-9, '.', '_' and '-', "
+            "starting with a letter or a digit"
+        )
     with (
         keys.open_token(aemp_token, _secret(aemp_pin_file, "aEMP PIN", "SMGWKIT_AEMP_PIN")) as at_aemp,
         keys.open_token(site_token, _secret(site_pin_file, "site PIN", "SMGWKIT_SITE_PIN")) as at_site,

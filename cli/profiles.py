@@ -177,6 +177,8 @@ def new(
         say(f"wrote {output}")
     else:
         typer.echo(commented_yaml(profiles).encode(), nl=False)
+    if not admin:
+        say("This set is for `gwa put`. To start a gateway from it, add the admin's profiles with --admin.")
 
 
 @app.command()

@@ -52,7 +52,7 @@ class ProfilesRefused(RefusedError):
     """A gateway kept its profiles as they were, because of these findings."""
 
     def __init__(self, message: str, findings: tuple[Finding, ...]) -> None:
-        errors = [f"{each.code}: {each.message}" for each in findings if each.severity == "error"]
+        errors = [f"{each.code}: {each.message}. {each.fix}" for each in findings if each.severity == "error"]
         super().__init__("\n".join([message, *errors[:20]]))
         self.summary = message
         self.findings = findings

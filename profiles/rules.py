@@ -80,7 +80,7 @@ WAN_ROLE_SCENARIO = _rule("wan-role-scenario", "error", _WAN,
 WAN_CERTIFICATE_MISSING = _rule("wan-certificate-missing", "error", _WAN,
     "A partner that exchanges CMS lacks a certificate.", "Add sig_certificate and enc_certificate.")
 ADMIN_MISSING = _rule("admin-missing", "error", _WAN,
-    "MANAGEMENT or ADMIN-SERVICE has no active profile.", "Keep an active admin profile for each of the two.")
+    "MANAGEMENT or ADMIN-SERVICE has no active profile.", "Keep one of each; `profiles new --admin` writes both.")
 ADMIN_ADDRESS_SHARED = _rule("admin-address-shared", "error", "TR-03109-1 v1.0, 3.2.3",
     "MANAGEMENT and ADMIN-SERVICE have the same address.", "Give each its own port or host.")
 ADMIN_ENDS = _rule("admin-ends", "warning", _OURS,

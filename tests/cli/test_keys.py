@@ -57,3 +57,9 @@ def test_a_token_is_not_made_from_bad_settings(smgwkit, monkeypatch, tmp_path, p
     monkeypatch.setenv("SMGWKIT_PIN", pin)
     outcome = smgwkit("keys", "create", "token", *options)
     assert outcome.status == 2 and cause in outcome.err and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("site", ["Haus Müller", "a/b", "+", "x" * 65])
+def test_a_name_that_no_site_can_have_gets_no_keys(smgwkit, site):
+    outcome = smgwkit("keys", "personalise", site, "--site-token", "site", "--aemp-token", "aemp")
+    assert (outcome.status, "is no site's name" in outcome.err) == (2, True)

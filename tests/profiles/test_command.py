@@ -40,6 +40,11 @@ def test_examples_are_clean_for_years(smgwkit, path, at):
     assert (outcome.status, findings_of(outcome)) == (0, [])
 
 
+def test_the_lint_objects_only_to_the_examples_long_lifetime(smgwkit):
+    outcome = smgwkit("pki", "lint", *EXAMPLES.rglob("*.crt"), "--at", "2030-01-01", "--format", "json")
+    assert {code for _, code in findings_of(outcome)} == {"han-lifetime", "wan-lifetime"}
+
+
 def test_examples_hold_no_private_key():
     assert [path for path in EXAMPLES.rglob("*.*") if b"PRIVATE KEY" in path.read_bytes()] == []
 

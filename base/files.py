@@ -9,6 +9,7 @@ from .errors import StorageError
 
 def write_atomically(path: Path, content: bytes | str, *, private: bool = False) -> None:
     """Replace `path` in one step, creating its folder. A private file has mode 0600 from its first byte."""
+    require_writable(path)
     data = content.encode() if isinstance(content, str) else content
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
     try:
@@ -25,6 +26,17 @@ def write_atomically(path: Path, content: bytes | str, *, private: bool = False)
         sync_folder(path.parent)
     except OSError as error:
         raise StorageError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def require_writable(path: Path) -> None:
+    """Refuse a place where no file can be put. Commands ask before any long work."""
+    if os.path.isdir(path):
+        raise StorageError(f"{path}: cannot be written: this is a folder, not a file")
+    nearest = next((folder for folder in path.parents if os.path.lexists(folder)), path.parent)
+    if not os.path.isdir(nearest):
+        raise StorageError(f"{path}: cannot be written: {nearest} is not a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise StorageError(f"{path}: cannot be written: no permission to write in {nearest.absolute()}")
 
 
 def append_private(path: Path, content: bytes) -> None:

@@ -11,7 +11,7 @@ from rich.progress import track
 
 from ..base.config import load_config
 from ..base.errors import InputError
-from ..base.files import write_atomically
+from ..base.files import require_writable, write_atomically
 from ..ems.backtest import report
 from ..ems.backtest.household import EXAMPLE_HOUSEHOLD, Household, replay_household
 from ..ems.backtest.nights import read_commute, replay_nights
@@ -47,6 +47,8 @@ def command(
     car = {name: value for name, value in car.items() if value is not None}
     if not no_chart and chart.resolve() in [path.resolve() for path in (file, house, tariff) if path]:
         raise InputError(f"{chart}: the chart would overwrite an input file")
+    if not no_chart:
+        require_writable(chart)
     series = read_price_file(file, ReadOptions(unit, column, sequence, date_order))
     fees = prices.load_tariff(tariff, series)
     prices.tell_of_flaws(series)

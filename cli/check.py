@@ -189,7 +189,7 @@ def _run(
     import asyncio
 
     from ..base.config import config_data
-    from ..base.files import write_atomically
+    from ..base.files import require_writable, write_atomically
     from ..lab.checks import output
     from ..lab.checks.dialect import lookalikes
     from ..lab.checks.run import choose
@@ -197,6 +197,8 @@ def _run(
     from ..link.clock import Clock
     from ..link.trace import TraceFile
 
+    for path in filter(None, (options.junit, options.trace, dialect_file)):
+        require_writable(path)
     chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
     plan = [(replace(each, settle_s=options.settle_s), chosen[each.role]) for each in targets]
     numbers, total = count(1), sum(map(len, chosen.values()))

@@ -1,14 +1,15 @@
 """smgwkit grid: estimate a feeder's state, steer its sites, and run the studies."""
 
 import textwrap
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from ..base.errors import InputError
-from ..base.files import write_atomically
-from .output import Format, FormatOption, print_json, print_table, say
+from ..base.files import require_writable, write_atomically
+from .output import Format, FormatOption, print_json, print_table, say, working
 
 if TYPE_CHECKING:
     from ..grid.studies.report import StudyReport
@@ -17,7 +18,16 @@ app = typer.Typer(rich_markup_mode=None)
 study = typer.Typer(rich_markup_mode=None)
 app.add_typer(study, name="study", help="Repeat a published experiment, and compare the figures.", no_args_is_help=True)
 
-Report = Annotated[Path | None, typer.Option(help="Also write an HTML page with the plots to this file.")]
+
+def _writable(path: Path | None) -> Path | None:
+    if path:
+        require_writable(path)
+    return path
+
+
+Report = Annotated[
+    Path | None, typer.Option(callback=_writable, help="Also write an HTML page with the plots to this file.")
+]
 Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same figures.")]
 
 
@@ -38,7 +48,7 @@ def estimate(
         Path, typer.Argument(help="CSV with the columns time, element, id, side, quantity, value.")
     ],
     at: Annotated[str | None, typer.Option(help="The moment to estimate. By default the file's latest.")] = None,
-    timezone: Annotated[str, typer.Option(help="Of times that have no offset.")] = "Europe/Berlin",
+    time_zone: Annotated[str, typer.Option(help="Of times that have no offset.")] = "Europe/Berlin",
     power_factor: Annotated[float, typer.Option(min=0.1, max=1, help="Where no reactive power is given.")] = 0.95,
     output: FormatOption = Format.TEXT,
 ) -> None:
@@ -49,9 +59,9 @@ def estimate(
     from ..grid.readings_file import parse_time
 
     try:
-        zone = ZoneInfo(timezone)
+        zone = ZoneInfo(time_zone)
     except (KeyError, ValueError, OSError):
-        raise InputError(f"--timezone: {timezone!r} is no time zone such as Europe/Berlin or UTC") from None
+        raise InputError(f"--time-zone: {time_zone!r} is no time zone such as Europe/Berlin or UTC") from None
     try:
         moment = parse_time(at, zone) if at else None
         settings = EstimatorSettings(power_factor=power_factor)
@@ -110,7 +120,7 @@ def estimation(
     """The voltage error against the number of live meters."""
     from ..grid.studies.estimation import estimation_study
 
-    _show(estimation_study(seed=seed, samples=samples), report, output)
+    _show(lambda: estimation_study(seed=seed, samples=samples), report, output)
 
 
 @study.command()
@@ -119,7 +129,7 @@ def frequency(report: Report = None, output: FormatOption = Format.TEXT) -> None
     from ..grid.studies.frequency import frequency_study
     from ..lab.studies import ems_frequency_controller
 
-    _show(frequency_study(ems_frequency_controller), report, output)
+    _show(lambda: frequency_study(ems_frequency_controller), report, output)
 
 
 @study.command()
@@ -132,7 +142,7 @@ def appliances(
     """The load of household appliances, and the number of flexibility reports."""
     from ..grid.studies.flexibility import appliance_study
 
-    _show(appliance_study(seed=seed, transformers=transformers), report, output)
+    _show(lambda: appliance_study(seed=seed, transformers=transformers), report, output)
 
 
 @study.command()
@@ -140,10 +150,12 @@ def powerline(seed: Seed = 0, report: Report = None, output: FormatOption = Form
     """Flooding against routing, and the recovery after a change of topology."""
     from ..grid.studies.powerline import powerline_study
 
-    _show(powerline_study(seed=seed), report, output)
+    _show(lambda: powerline_study(seed=seed), report, output)
 
 
-def _show(result: "StudyReport", report: Path | None, output: Format) -> None:
+def _show(run: Callable[[], "StudyReport"], report: Path | None, output: Format) -> None:
+    with working("Running the study"):
+        result = run()
     if output is Format.JSON:
         print_json(result.data())
     else:

@@ -1,8 +1,11 @@
 """The entry point. It imports only the command that was asked for, and turns errors into exit codes."""
 
+import errno
 import io
+import os
 import sys
 from importlib import import_module
+from typing import NoReturn
 
 import typer
 
@@ -68,7 +71,30 @@ def main(arguments: list[str] | None = None) -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     words = [argument for argument in arguments if not argument.startswith("-")]
     try:
-        build_app(words[:1])(arguments, prog_name="smgwkit")
+        try:
+            build_app(words[:1])(arguments, prog_name="smgwkit")
+        finally:
+            sys.stdout.flush()  # Here, where a closed pipe or a full disk can still be answered.
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except BrokenPipeError:
+        _drop_output()
+        sys.exit(141)
     except SmgwkitError as error:
-        print("error:", "\n".join(printable(line) for line in str(error).split("\n")), file=sys.stderr)
-        sys.exit(1 if isinstance(error, RefusedError) else 2)
+        _fail(str(error), 1 if isinstance(error, RefusedError) else 2)
+    except OSError as error:
+        if error.filename is None and error.errno != errno.ENOSPC:
+            raise
+        if error.filename is None:
+            _drop_output()
+        _fail(f"{error.filename or 'cannot write'}: {error.strerror}", 2)
+
+
+def _drop_output() -> None:
+    """Keep Python from trying once more, as it exits, to write what nobody takes."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    print("error:", "\n".join(printable(line) for line in message.split("\n")), file=sys.stderr)
+    sys.exit(status)

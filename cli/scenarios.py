@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from .output import print_json, say
+from .output import print_json, say, working
 
 if TYPE_CHECKING:
     from ..lab.runner.record import Result
@@ -39,13 +39,14 @@ def run_and_report(
 ) -> None:
     import asyncio
 
-    from ..base.files import write_atomically
+    from ..base.files import require_writable, write_atomically
     from ..lab.runner import formats
     from ..lab.runner.play import run_scenario
     from ..lab.runner.record import Verdict
     from ..lab.runner.report import render_report
     from ..lab.runner.scenario import load_scenario
 
+    require_writable(report)
     changes = {"for_hks": hks and (hks,), "prices": prices, "seed": seed}
     scenario = load_scenario(name_or_file).changed(**{name: each for name, each in changes.items() if each is not None})
     is_text = form is ResultFormat.TEXT
@@ -63,15 +64,16 @@ def run_and_report(
         lines += [f"        {formats.spell_costs(result.costs)}"] if result.costs else []
         print(*lines, "", sep="\n", flush=True)
 
-    results = asyncio.run(
-        run_scenario(
-            scenario,
-            folder,
-            on_start=show_start,
-            on_verdict=show_verdict if is_text and not by_criteria else None,
-            on_result=show_result if is_text else None,
+    with working(f"Running {scenario.name}"):
+        results = asyncio.run(
+            run_scenario(
+                scenario,
+                folder,
+                on_start=show_start,
+                on_verdict=show_verdict if is_text and not by_criteria else None,
+                on_result=show_result if is_text else None,
+            )
         )
-    )
     if is_text:
         print(formats.summary_line(results))
     elif form is ResultFormat.JSON:

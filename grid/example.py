@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ..base.documents import dump_yaml
 from ..base.errors import InputError
-from ..base.files import write_atomically
+from ..base.files import require_writable, write_atomically
 from .network_file import pandapower, quietly
 
 _CAR_MW = 0.011
@@ -17,6 +17,7 @@ def write_example(folder: Path, now: datetime) -> list[Path]:
     paths = [folder / name for name in ("network.json", "measurements.csv", "control.yaml")]
     if taken := [path for path in paths if path.exists()]:
         raise InputError(f"{taken[0]} exists already; choose another folder")
+    require_writable(paths[0])
     today, yesterday = (moment.isoformat(timespec="minutes") for moment in (now, now - timedelta(days=1)))
     with quietly():
         net = import_module("pandapower.networks").create_kerber_dorfnetz()

@@ -227,6 +227,8 @@ class Register:
                 path.touch(0o600)  # Private keys pass through it.
         except Timeout:
             raise StorageError(f"{self.folder}: another command has held this PKI for {_LOCK_WAIT_S} s") from None
+        except FileExistsError:
+            raise StorageError(f"{self.folder}: this is a file, not a folder") from None
         except OSError as error:
             raise StorageError(f"{self.folder}: cannot be used as a PKI folder: {error.strerror}") from error
         database = stack.enter_context(closing(sqlite3.connect(path, isolation_level=None)))

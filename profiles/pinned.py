@@ -40,7 +40,7 @@ class PinnedCertificate:
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        if path.exists() and not path.is_file():
+        if path.exists() and not (path.is_file() or path.is_dir()):
             raise InputError(f"{path}: not a regular file")
         data = read_bytes(path, max_bytes=MAX_CERTIFICATE_BYTES)
         try:

@@ -19,6 +19,10 @@ _CAUSES = {
         "the peer shares no suite, curve or signature algorithm with us. Most TLS libraries need Brainpool "
         "curves switched on, and many support them in TLS 1.2 only"
     ),
+    "alert illegal parameter": (
+        "the peer rejects a part of our handshake, most likely our certificate's curve. Most TLS libraries need "
+        "Brainpool added to their list of groups, and many support it in TLS 1.2 only"
+    ),
     "did not return a certificate": (
         "the peer sent no certificate: it has none configured, or it has a Brainpool key and needs TLS 1.2 for it"
     ),

@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives import keywrap
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
 from ...base.errors import InputError, StorageError
-from ...base.files import sync_folder, write_atomically
+from ...base.files import require_writable, sync_folder, write_atomically
 
 FORMAT_VERSION = 1
 DEFAULT_KDF_COST = 17
@@ -39,6 +39,7 @@ CREATE TABLE keys (
 def create_token_file(path: Path, pin: str, puk: str, kdf_cost: int) -> None:
     if kdf_cost not in _KDF_COSTS:
         raise InputError(f"the KDF cost lies between {_KDF_COSTS[0]} and {_KDF_COSTS[-1]}, not at {kdf_cost}")
+    require_writable(path)
     master = os.urandom(32)
     with closing(sqlite3.connect(":memory:")) as memory:
         memory.executescript(_SCHEMA)
@@ -141,6 +142,8 @@ class TokenFile:
             self._connection.close()
 
     def _no_token(self) -> InputError:
+        if self.path.is_file() and not self.path.stat().st_size:
+            return InputError(f"{self.path}: the file is empty, so it is not a software token")
         return InputError(f"{self.path}: this is not a software token, or it is damaged")
 
     @contextmanager

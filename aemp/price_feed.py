@@ -25,6 +25,7 @@ _MAX_REPLY_BYTES = 5_000_000
 _FIRST_RETRY_S = 60
 _RATE_LIMIT_PAUSE_S = 600  # ENTSO-E bans a client for ten minutes.
 _LONGEST_PAUSE_S = 86_400
+_AWATTAR_INTERVAL_S = 900
 _TIBBER_QUERY = (
     "{viewer{homes{currentSubscription{priceInfo(resolution: QUARTER_HOURLY)"
     "{today{total startsAt currency} tomorrow{total startsAt currency}}}}}}"
@@ -37,8 +38,8 @@ class PriceFeedConfig(ConfigModel):
     """Says how to ask for today and tomorrow. `plain` gets the URL as it is. The reply may have any known format."""
     token_file: ConfigPath | None = None
     """Read at each poll. ENTSO-E and Tibber need one."""
-    interval_s: Annotated[Seconds, Field(ge=60)] = 3600
-    timeout_s: Annotated[Seconds, Field(gt=0)] = 30
+    interval_seconds: Annotated[Seconds, Field(ge=60)] = 3600
+    timeout_seconds: Annotated[Seconds, Field(gt=0)] = 30
     unit: Unit | None = None
     """For a reply that names none."""
 
@@ -52,6 +53,8 @@ class PriceFeedConfig(ConfigModel):
             raise ValueError("url must start with https:// or http:// and name a host")
         if self.provider in ("entsoe", "tibber") and self.token_file is None:
             raise ValueError(f"{self.provider} needs a token_file")
+        if self.provider == "awattar" and self.interval_seconds < _AWATTAR_INTERVAL_S:
+            raise ValueError(f"awattar allows 100 requests a day: make interval_seconds {_AWATTAR_INTERVAL_S} or more")
         if self.token_file and url.scheme == "http" and not Address(url.host, 0).is_loopback:
             raise ValueError("a token is sent only over https")
         return self
@@ -82,13 +85,13 @@ class PriceFeed:
         while True:
             try:
                 await self.poll()
-                pause_s, retry_s = self._config.interval_s, _FIRST_RETRY_S
+                pause_s, retry_s = self._config.interval_seconds, _FIRST_RETRY_S
             except SmgwkitError as error:
                 _log.warning("no new prices: %s", self.last_error)
                 # A refused token or an unreadable reply does not mend within minutes.
-                pause_s = retry_s if isinstance(error, LinkError) else self._config.interval_s
+                pause_s = retry_s if isinstance(error, LinkError) else self._config.interval_seconds
                 pause_s = max(pause_s, error.pause_s) if isinstance(error, _BusyError) else pause_s
-                retry_s = min(2 * retry_s, self._config.interval_s)
+                retry_s = min(2 * retry_s, self._config.interval_seconds)
             await self._clock.sleep(pause_s)
 
     async def poll(self) -> None:
@@ -151,7 +154,7 @@ class PriceFeed:
         self._transport = self._transport or httpx.AsyncHTTPTransport(limits=httpx.Limits(max_keepalive_connections=0))
         body = bytearray()
         try:
-            async with self._clock.timeout(self._config.timeout_s):
+            async with self._clock.timeout(self._config.timeout_seconds):
                 reply = await self._transport.handle_async_request(request)
                 try:
                     async for chunk in reply.aiter_bytes():
@@ -161,7 +164,7 @@ class PriceFeed:
                 finally:
                     await asyncio.shield(reply.aclose())
         except TimeoutError:
-            raise LinkError(f"{self._name}: no answer within {self._config.timeout_s:g} s") from None
+            raise LinkError(f"{self._name}: no answer within {self._config.timeout_seconds:g} s") from None
         except httpx.HTTPError as error:
             raise LinkError(f"{self._name}: {str(error) or type(error).__name__}") from None
         self._check_status(reply, bytes(body))

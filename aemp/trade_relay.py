@@ -26,7 +26,7 @@ class TradeRelayConfig(ConfigModel):
     """Names in `links` that only pass messages on: a transformer, a cable box, a site that does not trade."""
     max_messages_per_minute: int = Field(default=3000, ge=1)
     """For each site, with those that it forwards. More are dropped."""
-    settle_s: Seconds = 10
+    settle_seconds: Seconds = 10
     """How long a buyer may still draw quota after its trade has ended."""
 
     @model_validator(mode="after")
@@ -92,7 +92,7 @@ class TradeRelay:
         shift_w = 0
         for trade in self.trades:
             if quota and trade.command == quota[0] and trade.acknowledgement.valid_from <= now_s:
-                if trade.buyer == site and now_s < trade.ends_at + self._config.settle_s:
+                if trade.buyer == site and now_s < trade.ends_at + self._config.settle_seconds:
                     shift_w += trade.acknowledgement.power
                 elif trade.seller == site and now_s < trade.ends_at:
                     shift_w -= trade.acknowledgement.power
@@ -146,7 +146,7 @@ class TradeRelay:
                     trade.ends_at = min(trade.ends_at, now_s)
                     self.on_change()
         elif isinstance(message, Acknowledgement):
-            self.trades = [trade for trade in self.trades if now_s < trade.ends_at + self._config.settle_s]
+            self.trades = [trade for trade in self.trades if now_s < trade.ends_at + self._config.settle_seconds]
             self._record(site, message, now_s)
 
     def _record(self, seller: str, message: Acknowledgement, now_s: float) -> None:

@@ -2,10 +2,15 @@
 
 The aEMP, the gateway and the simulated wallbox share one process, and the EMS has another. The grid state is
 authenticated. Times are wall-clock, so run it on a quiet machine.
+
+Then the gap at the 48-hour cut, in all three scenarios: from the old tunnel's end at the EMS to the grid state on the
+new one. All parts share one process and a simulated clock here, so a gap is the real time spent plus any timer's wait.
 """
 
 import asyncio
 import logging
+import os
+import random
 import socket
 import statistics
 import sys
@@ -14,13 +19,17 @@ import time
 from datetime import timedelta
 from pathlib import Path
 
+import uvloop
+
 sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 
 from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.config import dump_config, load_config
 from smgwkit.ems import Ems, EmsConfig
+from smgwkit.ems.config import AempLinkConfig
 from smgwkit.ems.planning import Limit, PlanRequest, Vehicle, plan
 from smgwkit.ems.replanning import favour_event_loop
+from smgwkit.ems.uplink import Uplink
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.clock import Clock
 from smgwkit.link.ports import free_address
@@ -35,6 +44,7 @@ ROUNDS = 40
 PAUSE_S = 0.17  # Longer than the wallbox's gap between commands.
 BULK = bytes(32_768)
 BULK_PAUSE_S = 0.02
+CUTS = 5
 
 
 class ProbedEms(Ems):
@@ -107,7 +117,58 @@ async def measure(aemp, box):
         bare_ms, red_ms = statistics.median(bare), statistics.median(red)
         print(
             f"{load:<13} bare {bare_ms:6.2f} ms   red {red_ms:6.2f} ms   {red_ms / bare_ms:4.1f}x"
-            f"   (medians of {ROUNDS}; slowest red {max(red):.0f} ms)"
+            f"   (medians of {ROUNDS}; slowest: bare {max(bare):.0f} ms, red {max(red):.0f} ms)"
+        )
+
+
+class TimedUplink(Uplink):
+    """It notes for how long no grid state could reach it."""
+
+    def __init__(self, config, folder, clock):
+        super().__init__(config, SITE, folder, clock, random.Random(0))
+        self.gaps_ms, self.ended_s = [], None
+        self.handlers |= {"grid": self.note_state, "prices": len}
+
+    def now_s(self):
+        return time.monotonic() + self._clock.monotonic_s()
+
+    def note_end(self):
+        self.ended_s = self.now_s()
+
+    def note_state(self, _payload):
+        if self.ended_s:
+            self.gaps_ms.append(1000 * (self.now_s() - self.ended_s))
+            self.ended_s = None
+
+    async def _converse(self, channel):
+        channel.on_close(self.note_end)
+        await super()._converse(channel)
+
+
+async def measure_cuts(folder, hks):
+    tokens = personalise_lab(folder / "tokens", sites=[SITE])
+    async with Bench(folder / "street") as bench:
+        bench.trust["recheck_seconds"] = 86_400
+        config = AempConfig(
+            tunnel=bench.emt_fields(),
+            sites={SITE: {"gateway_id": GATEWAY_ID, "hks4": hks == 4}},
+            state=folder / "aemp",
+            protection={"token": TokenConfig.of(tokens.aemp)},
+            gwa=bench.gwa_config.api,
+            front={"sweep_seconds": 86_400},
+            resend_seconds=3600,
+        )
+        protection = {"token": TokenConfig.of(tokens.sites[SITE])}
+        link = AempLinkConfig(tunnel=bench.cls_fields(hks), protection=protection, keepalive_seconds=1800)
+        await bench.start_gwa()
+        await bench.enter_async_context(Aemp(config, bench.clock))
+        uplink = await bench.enter_async_context(TimedUplink(link, folder, bench.clock))
+        await bench.start_gateway(bench.profiles(hks))
+        await bench.clock.advance(CUTS * 48 * 3600 + 600)
+        gaps_ms = uplink.gaps_ms
+        assert len(gaps_ms) == CUTS, gaps_ms
+        print(
+            f"HKS{hks} at the cut: {statistics.median(gaps_ms):.0f} ms (median of {CUTS}; longest {max(gaps_ms):.0f} ms)"
         )
 
 
@@ -122,7 +183,7 @@ async def main(folder):
         await bench.start_gateway(bench.profiles(3))
         link = {"tunnel": bench.cls_fields(3), "protection": {"token": TokenConfig.of(tokens.sites[SITE])}}
         boxes = [{"address": box.address}]
-        ems = EmsConfig(site=SITE, state_dir=folder / "ems", keba_listen=keba_listen, wallboxes=boxes, aemps=[link])
+        ems = EmsConfig(site=SITE, state=folder / "ems", keba_listen=keba_listen, wallboxes=boxes, aemps=[link])
         (folder / "ems.yaml").write_text(dump_config(ems))
         box.plug_in()
         process = await asyncio.create_subprocess_exec(
@@ -146,4 +207,7 @@ if __name__ == "__main__":
     else:
         logging.disable(logging.WARNING)
         with tempfile.TemporaryDirectory() as scratch:
-            asyncio.run(main(Path(scratch)))
+            uvloop.run(main(Path(scratch)))
+            for scenario in (3, 4, 5):
+                asyncio.run(measure_cuts(Path(scratch) / f"hks{scenario}", scenario))
+            print(f"load average: {os.getloadavg()[0]:.1f}")

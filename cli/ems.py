@@ -54,8 +54,8 @@ def records(
     from ..ems.records import read_records, to_cells, to_csv
     from ..pki.times import parse_time
 
-    state_dir = load_config(config, EmsConfig).state_dir
-    found = read_records(state_dir, parse_time(start) if start else None, parse_time(end) if end else None)
+    state = load_config(config, EmsConfig).state
+    found = read_records(state, parse_time(start) if start else None, parse_time(end) if end else None)
     if form is RecordFormat.JSON:
         print_json({"records": [record.model_dump(mode="json") for record in found]})
     elif form is RecordFormat.CSV:

@@ -128,7 +128,7 @@ class HomeAssistantConfig(ConfigModel):
 class EmsConfig(ConfigModel):
     version: Literal[1] = 1
     site: SiteName
-    state_dir: ConfigPath = Field(default=Path("ems-state"), validate_default=True)
+    state: ConfigPath = Field(default=Path("ems-state"), validate_default=True)
     aemps: tuple[AempLinkConfig, ...] = Field(default=(), max_length=8)
     wallboxes: tuple[WallboxConfig, ...] = Field(default=(), max_length=32)
     devices: tuple[DeviceConfig, ...] = Field(default=(), max_length=32)

@@ -34,7 +34,7 @@ class HouseMeterConfig(ConfigModel):
     certificate: ConfigPath | None = None
     """HKS1: the consumer's certificate."""
     key: ConfigPath | None = None
-    user_name: str | None = None
+    username: str | None = None
     """HKS2, in place of a certificate."""
     password: Secret | None = None
     meter: str | None = None
@@ -45,9 +45,9 @@ class HouseMeterConfig(ConfigModel):
 
     @model_validator(mode="after")
     def _one_login(self) -> Self:
-        given = [each is not None for each in (self.certificate, self.key, self.user_name, self.password)]
+        given = [each is not None for each in (self.certificate, self.key, self.username, self.password)]
         if given not in ([True, True, False, False], [False, False, True, True]):
-            raise ValueError("give certificate and key (HKS1), or user_name and password (HKS2)")
+            raise ValueError("give certificate and key (HKS1), or username and password (HKS2)")
         return self
 
 
@@ -68,8 +68,8 @@ class HouseMeter:
         self._credentials = self._digest = None
         if config.certificate and config.key:
             self._credentials = Credentials(config.certificate, config.key, TlsConfig())
-        elif config.user_name and config.password:
-            self._digest = DigestClient(config.user_name, config.password.get_secret_value())
+        elif config.username and config.password:
+            self._digest = DigestClient(config.username, config.password.get_secret_value())
 
     async def run(self) -> None:
         while self._config.allowed:

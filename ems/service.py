@@ -43,7 +43,7 @@ class Ems(Service):
         super().__init__()
         self.config = config
         self.clock = clock
-        self.store = Store(config.state_dir, clock)
+        self.store = Store(config.state, clock)
         self.prices = PriceBook(config.tariff, self.store)
         self.limits = Limits(config.limits, len(config.wallboxes), [each.example() for each in config.devices])
         self.controller = Controller(self.limits, config.house, clock)
@@ -51,7 +51,7 @@ class Ems(Service):
         self.recorder = Recorder(self.controller, self.limits, self.store, clock)
         self.charge_points: dict[str, ChargePoint] = {}
         rng = rng or random.Random()
-        self.uplinks = {each.name: Uplink(each, config.site, config.state_dir, clock, rng) for each in config.aemps}
+        self.uplinks = {each.name: Uplink(each, config.site, config.state, clock, rng) for each in config.aemps}
         self.reporters: dict[str, Reporter] = {}
         self.web_address: Address | None = None
         self.web_url: str | None = None
@@ -163,10 +163,10 @@ class Ems(Service):
         uplink = self.uplinks[aemp.name]
         if Sends.GRID in aemp.sends:
             self.restore_limit(aemp.name)
-            await self.add(Steering(uplink, self.limits, self.set_limit, self.store, self.clock))
+            await self.add(Steering(uplink, self.limits, self.controller, self.set_limit, self.store, self.clock))
         if aemp.trading:
             parts = (self.limits, self.controller, self.replanner, self.clock)
-            await self.add(SiteTrading(aemp.trading, self.config.state_dir, uplink, *parts))
+            await self.add(SiteTrading(aemp.trading, self.config.state, uplink, *parts))
         if Sends.PRICES in aemp.sends:
             uplink.handlers[Prices.kind] = lambda payload: self._take_prices(uplink, payload)
         outbox, points = Outbox(uplink, self.store, self.clock), list(self.charge_points.values())

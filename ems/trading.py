@@ -151,7 +151,7 @@ class QuotaTrader:
             return _Stored(node_id=random_id())
         except (OSError, ValidationError):
             # A neighbour may be using any part of the quota, until the longest trade has run out.
-            hold_s = self._config.max_duration_s + self._config.guard_s
+            hold_s = self._config.max_duration_seconds + self._config.guard_seconds
             log.error("%s is unreadable; all quota counts as given away for %d s", self._state_file, hold_s)
             unknown = Sale(
                 buyer="unknown",

@@ -51,13 +51,13 @@ class GridControlConfig(ConfigModel):
     network: ConfigPath
     measurements: ConfigPath | None = None
     """A CSV file that another program keeps current. It is read again in every step."""
-    timezone: ZoneInfo = ZoneInfo("Europe/Berlin")
+    time_zone: ZoneInfo = ZoneInfo("Europe/Berlin")
     """Of times in that file that have no offset."""
     state: ConfigPath | None = None
     """Where the loop notes its own commands. Without it, a new loop takes every limit in force for set by hand."""
     aemp: AempAccess
     sites: dict[SiteName, ControlledSite] = Field(min_length=1, max_length=2000)
-    interval_s: Seconds = Field(default=60, ge=1)
+    interval_seconds: Seconds = Field(default=60, ge=1)
     rules: PhaseRules = PhaseRules()
     estimator: EstimatorSettings = EstimatorSettings()
 
@@ -127,7 +127,7 @@ class GridControl(Service):
                 self.last_error = str(error)
             for callback in self.on_step:
                 callback()
-            await self._clock.sleep(self._config.interval_s)
+            await self._clock.sleep(self._config.interval_seconds)
 
     def step(self, now: datetime, *, send: bool = True) -> Decision:
         """One round. It blocks. Where it raises, nothing was guessed, and the next round makes up for it."""
@@ -140,7 +140,7 @@ class GridControl(Service):
             for site in sites
             if site.power_w is not None
             and site.power_at
-            and (now - site.power_at).total_seconds() <= self._config.estimator.live_s
+            and (now - site.power_at).total_seconds() <= self._config.estimator.live_seconds
         }
         readings = self._readings(self.network, now)
         estimate = estimate_state(
@@ -155,7 +155,7 @@ class GridControl(Service):
 
     def _read_file(self, network: Network, _now: datetime) -> list[Reading]:
         assert self._config.measurements
-        return read_readings(self._config.measurements, network, self._config.timezone)
+        return read_readings(self._config.measurements, network, self._config.time_zone)
 
     def _fetch_sites(self) -> list[_Site]:
         known = {site.name: site for site in self._call("GET", "sites", _Sites).sites}

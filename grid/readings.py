@@ -21,7 +21,7 @@ _SMALLEST_DEVIATION_KW = 0.02
 
 
 class EstimatorSettings(ConfigModel):
-    live_s: Seconds = Field(default=900, lt=12 * 3600)
+    live_seconds: Seconds = Field(default=900, lt=12 * 3600)
     """A value counts as live up to this age."""
     power_factor: float = Field(default=0.95, gt=0, le=1)
     """Assumed for consumption without a reactive power."""
@@ -96,7 +96,7 @@ def _choose(readings: Iterable[Reading], at: datetime, settings: EstimatorSettin
     yesterday = at - timedelta(days=1)
     best: dict[tuple[Element, str, Quantity], tuple[tuple[bool, timedelta], Reading]] = {}
     for reading in readings:
-        if 0 <= (at - reading.at).total_seconds() <= settings.live_s:
+        if 0 <= (at - reading.at).total_seconds() <= settings.live_seconds:
             rank = (False, at - reading.at)
         elif abs(reading.at - yesterday) <= _YESTERDAY_WITHIN:
             rank = (True, abs(reading.at - yesterday))

@@ -53,9 +53,9 @@ class PhaseRules(ConfigModel):
     """Yellow begins where the sites' wishes would pass this. Quotas fill up to it, and red ends within it."""
     red: Threshold = Threshold(loading_percent=100, voltage_pu=0.90)
     """Red begins where the feeder is past this now."""
-    hold_s: Seconds = 600
+    hold_seconds: Seconds = 600
     """How long things must look better before a phase is eased or quotas are raised."""
-    lead_s: Seconds = 300
+    lead_seconds: Seconds = 300
     """How long before an expected peak its quotas are sent."""
     expected_peaks: tuple[ExpectedPeak, ...] = ()
     """Times at which every site may start at once, such as the cheapest hour."""
@@ -121,7 +121,7 @@ class TrafficLight:
         proposal = self._propose(what_if, estimate.at, powers)
         if self._eases(proposal):
             self._better_since = self._better_since or estimate.at
-            if (estimate.at - self._better_since).total_seconds() < self._rules.hold_s:
+            if (estimate.at - self._better_since).total_seconds() < self._rules.hold_seconds:
                 self.decision = replace(self.decision, reason=f"{proposal.reason}; waiting out the hold time")
                 return self.decision
         self._better_since = None
@@ -165,7 +165,7 @@ class TrafficLight:
         return np.array([powers[name].power_w if name in powers else 0.0 for name in self.nodes], dtype=np.float64)
 
     def _wished_w(self, at: datetime, powers: Mapping[str, SitePower]) -> Floats:
-        lead, present_w = timedelta(seconds=self._rules.lead_s), self._present_w(powers)
+        lead, present_w = timedelta(seconds=self._rules.lead_seconds), self._present_w(powers)
         most_w = np.maximum(present_w, self._max_w)
         if any(peak.start - lead <= at < peak.end for peak in self._rules.expected_peaks):
             return most_w

@@ -118,7 +118,7 @@ class Configs:
         wallbox = {"id": "wallbox", "address": site.addresses["wallbox"]}
         return {
             "site": site.name,
-            "state_dir": site.folder / "state" / "ems",
+            "state": site.folder / "state" / "ems",
             "aemps": links,
             "keba_listen": site.addresses["keba"],
             "wallboxes": [wallbox | self._slowly(poll_seconds=120, idle_poll_seconds=900, failsafe_seconds=600)],

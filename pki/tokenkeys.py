@@ -47,7 +47,7 @@ def generate_in_token(spec: TokenSpec, name: str, curve: ec.EllipticCurve) -> Ke
 
 def write_reference(spec: TokenSpec, label: str = "") -> bytes:
     reference = {
-        "format_version": FORMAT_VERSION,
+        "version": FORMAT_VERSION,
         "token": spec.location if is_pkcs11_uri(spec.location) else os.path.abspath(spec.location),
         "label": label,
         "pin_file": spec.pin_file and os.path.abspath(spec.pin_file),
@@ -63,7 +63,7 @@ def read_reference(data: bytes, path: Path) -> tuple[TokenSpec, str] | None:
     damaged = InputError(f"{path}: neither a private key nor a reference to one in a token")
     try:
         fields: dict[str, Any] = json.loads(decode_text(data, str(path)))
-        version, location, label = fields["format_version"], fields["token"], fields["label"]
+        version, location, label = fields["version"], fields["token"], fields["label"]
     except (ValueError, KeyError, RecursionError):
         raise damaged from None
     if version != FORMAT_VERSION:

@@ -138,8 +138,8 @@ def _han_scenario(profile: HanProfile, _review: Review) -> Iterator[Issue]:
 
 
 def _han_credentials(profile: HanProfile, _review: Review) -> Iterator[Issue]:
-    needed = ("user_name", "password") if profile.scenario is HanScenario.HKS2 else ("certificate",)
-    for field in ("certificate", "user_name", "password"):
+    needed = ("username", "password") if profile.scenario is HanScenario.HKS2 else ("certificate",)
+    for field in ("certificate", "username", "password"):
         if (field in needed) != bool(getattr(profile, field)):
             message = f"{profile.scenario} {'needs a' if field in needed else 'takes no'} {field}"
             yield Issue(rules.HAN_CREDENTIALS, profile, (field,), message)
@@ -156,12 +156,12 @@ def _han_identities(review: Review) -> Iterator[Issue]:
     """A login decides whose readings are shown. A CLS may also log in, so tunnels are left out."""
 
     def logins(profile: HanProfile) -> list[object]:
-        return [] if profile.scenario.is_tunnel else [each for each in (profile.certificate, profile.user_name) if each]
+        return [] if profile.scenario.is_tunnel else [each for each in (profile.certificate, profile.username) if each]
 
     for profile, other in review.clashes(HanProfile, logins):
         with suppress(UnreadField):
             if (profile.role, profile.consumer_id) != (other.role, other.consumer_id):
-                field = "certificate" if profile.certificate else "user_name"
+                field = "certificate" if profile.certificate else "username"
                 yield Issue(rules.HAN_IDENTITY_SHARED, profile, (field,), f"{label(other)} has the same {field}")
 
 

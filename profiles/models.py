@@ -105,7 +105,7 @@ class HanProfile(PeerProfile):
     """The consumer or technician who logs in with this profile, or the consumer to whom the CLS belongs."""
     certificate: CertificateField | None = None
     """The peer's certificate: a path relative to this file, or PEM. Every scenario but HKS2 needs it."""
-    user_name: Text | None = None
+    username: Text | None = None
     """HKS2 only."""
     password: Secret | None = None
     """HKS2 only: the secret for HTTP Digest."""

@@ -70,7 +70,7 @@ HAN_ROLE_INTERFACE = _rule("han-role-interface", "error", _HAN,
 HAN_ROLE_SCENARIO = _rule("han-role-scenario", "error", "TR-03109-1 v1.0, 3.4.3, 3.4.4.3",
     "The HAN scenario does not fit the role.", "Give a CLS HKS3 to HKS5, a consumer HKS1 or HKS2, a technician HKS1.")
 HAN_CREDENTIALS = _rule("han-credentials", "error", _HAN,
-    "The credentials are not those of the scenario.", "Give HKS2 a user_name and password, all others a certificate.")
+    "The credentials are not those of the scenario.", "Give HKS2 a username and password, all others a certificate.")
 HAN_IDENTITY_SHARED = _rule("han-identity-shared", "error", _OURS,
     "One login stands for two consumers or roles.", "Give each its own certificate or user name.")
 HAN_PASSWORD_SHORT = _rule("han-password-short", "warning", _OURS,

@@ -83,8 +83,8 @@ class DigestServer:
 
 
 class DigestClient:
-    def __init__(self, user_name: str, password: str) -> None:
-        self._user_name, self._password = user_name, password
+    def __init__(self, username: str, password: str) -> None:
+        self._username, self._password = username, password
         self._challenge: dict[str, str] = {}
         self._count = 0
 
@@ -103,7 +103,7 @@ class DigestClient:
         self._count += 1
         algorithm, count = self._challenge["algorithm"], f"{self._count:08x}"
         given = {name: text for name, text in self._challenge.items() if name in ("realm", "nonce", "opaque")}
-        given |= {"username": self._user_name, "uri": target, "cnonce": secrets.token_hex(8)}
+        given |= {"username": self._username, "uri": target, "cnonce": secrets.token_hex(8)}
         given["response"] = _response(algorithm, {**given, "nc": count}, self._password, method)
         quoted = ", ".join(f"{name}={_quoted(text)}" for name, text in given.items())
         return {"authorization": f"Digest {quoted}, qop=auth, algorithm={algorithm}, nc={count}"}

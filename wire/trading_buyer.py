@@ -56,7 +56,7 @@ class Buyer:
             power=power_w,
             command=period.command,
         )
-        self._demand = _OpenDemand(message, now + self._terms.collect_s)
+        self._demand = _OpenDemand(message, now + self._terms.collect_seconds)
         self._router.send(message)
 
     def hear_answer(self, offer: Offer, now: float) -> None:
@@ -83,7 +83,7 @@ class Buyer:
             if power_w > 0:
                 part_w = min(power_w, offer.power)
                 self.purchases.append(
-                    Purchase(header["id"], offer, part_w, offer.valid_from, now + self._terms.collect_s)
+                    Purchase(header["id"], offer, part_w, offer.valid_from, now + self._terms.collect_seconds)
                 )
                 power_w -= part_w
         self._router.send(Accepted(**header, accepted=self._taken(header["id"])))

@@ -53,7 +53,7 @@ class TradingNode(Router):
             self._seller.withdraw_offers(now)
             self.period = period
             # The neighbours get the same command at about the same time, and need a moment to hear it.
-            self._ask_again_at = now + self._terms.collect_s
+            self._ask_again_at = now + self._terms.collect_seconds
         self._need_w, self._need_from = min(need_w, MAX_POWER_W), need_from
         self.advance(now)
 
@@ -84,7 +84,7 @@ class TradingNode(Router):
         in_period = self.period.until is None or start < self.period.until
         if self._lack_w() > 0 and in_period and not self._buyer.is_asking and self._ask_again_at <= now:
             self._buyer.demand(self._lack_w(), self.period, now, start)
-            self._ask_again_at = now + self._terms.retry_s
+            self._ask_again_at = now + self._terms.retry_seconds
         return None
 
     def next_deadline(self, now: float) -> float | None:
@@ -120,7 +120,7 @@ class TradingNode(Router):
                     power_w = min(message.power, self._spare_w())
                     matched_w = self._seller.offer(power_w, self.period, now, message.valid_from, message)
                 else:
-                    in_time = message.valid_from <= max(now, self._need_from) + self._terms.guard_s
+                    in_time = message.valid_from <= max(now, self._need_from) + self._terms.guard_seconds
                     matched_w = self._buyer.take_unasked(message, self._lack_w(), now) if in_time else 0
                 rest_w = message.power - matched_w
                 return message.model_copy(update={"power": rest_w}) if rest_w else None
@@ -132,7 +132,7 @@ class TradingNode(Router):
             case Withdrawal():
                 self._buyer.hear_withdrawal(message, now)
                 return None if message.to == self.id else message
-            case Offline() if message.valid_from <= now + self._terms.collect_s:
+            case Offline() if message.valid_from <= now + self._terms.collect_seconds:
                 self._buyer.forget_offers(lambda offer: offer.sender == message.sender)
             case _:
                 pass

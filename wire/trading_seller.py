@@ -56,7 +56,7 @@ class Seller:
 
     def offer(self, power_w: int, period: Period, now: float, valid_from: int, demand: Demand | None = None) -> int:
         """Offer up to `power_w`, in answer to a demand or unasked. Return the power that was offered."""
-        ends = [int(now + self._terms.max_duration_s), period.until, demand.valid_until if demand else None]
+        ends = [int(now + self._terms.max_duration_seconds), period.until, demand.valid_until if demand else None]
         valid_until = min(end for end in ends if end is not None)
         if power_w < 1 or valid_until <= max(valid_from, now) or len(self._offers) + len(self.sales) >= _MAX_OPEN:
             return 0
@@ -69,7 +69,7 @@ class Seller:
             command=period.command,
             to=demand.sender if demand else None,
         )
-        self._offers[message.id] = _OpenOffer(message, power_w, now + 3 * self._terms.collect_s)
+        self._offers[message.id] = _OpenOffer(message, power_w, now + 3 * self._terms.collect_seconds)
         self._router.send(message)
         return power_w
 
@@ -78,7 +78,7 @@ class Seller:
         if message.replaces is not None:
             self.sales = tuple(
                 sale.model_copy(
-                    update={"returned": True, "held_until": min(sale.held_until, now + self._terms.settle_s)}
+                    update={"returned": True, "held_until": min(sale.held_until, now + self._terms.settle_seconds)}
                 )
                 if (sale.acceptance, sale.buyer) == (message.replaces, message.sender) and sale.offer not in mine
                 else sale
@@ -116,8 +116,8 @@ class Seller:
             command=offer.message.command,
             power_w=power_w,
             # A trade that has begun stays held even if the clock is set back.
-            held_from=valid_from - self._terms.guard_s if valid_from - self._terms.guard_s > now else 0,
-            held_until=valid_until + self._terms.guard_s,
+            held_from=valid_from - self._terms.guard_seconds if valid_from - self._terms.guard_seconds > now else 0,
+            held_until=valid_until + self._terms.guard_seconds,
         )
         self.sales += (sale,)
         self._router.send(
@@ -152,7 +152,7 @@ class Seller:
         for sale, due in self._reclaim_again_at.items():
             if due <= now:
                 self._withdraw(sale.request, sale.offer, now, sale.buyer, sale.acceptance)
-                self._reclaim_again_at[sale] = now + self._terms.retry_s
+                self._reclaim_again_at[sale] = now + self._terms.retry_seconds
 
     def _withdraw(self, request: str, offer: str, now: float, to: str | None, acceptance: str | None = None) -> None:
         header = self._router.header_about(request, now)

@@ -20,15 +20,15 @@ class Period:
 class TradingTerms(ConfigModel):
     ttl: int = Field(default=32, ge=1, le=MAX_TTL)
     """How many links a message may cross."""
-    collect_s: Seconds = Field(default=5, gt=0)
+    collect_seconds: Seconds = Field(default=5, gt=0)
     """How long to wait for offers, and then for their acknowledgements. Longer than a round trip along the feeder."""
-    retry_s: Seconds = Field(default=60, gt=0)
+    retry_seconds: Seconds = Field(default=60, gt=0)
     """The pause before an unmet demand or an unconfirmed withdrawal is repeated."""
-    max_duration_s: Seconds = Field(default=1800, ge=1, le=86400)
+    max_duration_seconds: Seconds = Field(default=1800, ge=1, le=86400)
     """The longest trade, and so the longest that a cut-off site can be without the quota that it gave away."""
-    guard_s: Seconds = 30
+    guard_seconds: Seconds = 30
     """How long a seller holds back past a trade's end. It covers two clocks' difference and the buyer's wallbox."""
-    settle_s: Seconds = 10
+    settle_seconds: Seconds = 10
     """How long a seller holds back quota that was handed back, while the buyer's wallbox follows."""
     cost_ct_per_kwh: float = 0
     """What this site's offers ask. Nothing is billed."""

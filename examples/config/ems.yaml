@@ -1,7 +1,7 @@
 # smgwkit ems run ems.yaml. Paths are relative to this file. All keys: docs/ems.md
 version: 1
 site: house
-state_dir: state/ems
+state: state/ems
 aemps:
   - tunnel:
       hks: 3

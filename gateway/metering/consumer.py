@@ -15,6 +15,7 @@ from ...link.clock import Clock
 from ...link.credentials import Credentials, check_pinned
 from ...link.http import Request, Response, serve_http
 from ...link.listener import Listener
+from ...link.rate import HostRates
 from ...link.service import Service
 from ...profiles.fields import parse_instant
 from ...profiles.models import HanProfile, HanRole, HanScenario
@@ -27,6 +28,7 @@ from .store import MeteringStore
 
 MAX_ROWS = 10_000
 MAX_REPORTS = 100
+MAX_REQUESTS_PER_SECOND = 20
 _WRONG_LOGINS, _LOCKED_S = 10, 300.0
 _MAX_TRACKED_HOSTS = 1000
 _SPAN = ("from", "to")
@@ -50,9 +52,16 @@ class ConsumerInterface(Service):
         self._clock = clock
         self._digest = DigestServer(host.keys.device_id.lower(), config.digest_algorithm)
         self._wrong_logins: dict[str, tuple[int, float]] = {}  # by source host: how many, and when they are forgotten
+        self._rates = HostRates(MAX_REQUESTS_PER_SECOND)
         make_engine = partial(credentials.server, self._check_certificate)
         self.listener = Listener(
-            "the consumer interface", config.listen, make_engine, self._serve, clock, limits=config.limits
+            "the consumer interface",
+            config.listen,
+            make_engine,
+            self._serve,
+            clock,
+            limits=config.limits,
+            lets_strangers_in=True,
         )
 
     async def start(self) -> None:
@@ -82,7 +91,9 @@ class ConsumerInterface(Service):
         logins = self._logins(HanScenario.HKS1) + self._logins(HanScenario.HKS2)
         timer = self._clock.call_later(min((each.session_seconds for each in logins), default=60), channel.close)
         try:
-            await serve_http(channel, self._clock, partial(self._answer, channel), max_body_bytes=4096)
+            await serve_http(
+                channel, self._clock, partial(self._answer, channel), max_body_bytes=4096, rates=self._rates
+            )
         finally:
             timer.cancel()
 
@@ -93,6 +104,7 @@ class ConsumerInterface(Service):
                 consumer = self._check_certificate(channel.tls.peer_chain)
             elif isinstance(consumer := self._log_in(channel.peer.host, request), Response):
                 return consumer
+            self.listener.keep(channel)
             if request.method not in ("GET", "HEAD"):
                 return _json(405, {"error": "this interface only reads"}, allow="GET, HEAD")
             return await self._page(consumer, request.target)
@@ -111,7 +123,7 @@ class ConsumerInterface(Service):
             return _json(429, {"error": "too many wrong logins"}, **{"retry-after": f"{forgotten_s - now_s:.0f}"})
         is_stale = False
         if header := request.headers.get("authorization"):
-            logins = {each.user_name: each for each in self._logins(HanScenario.HKS2)}
+            logins = {each.username: each for each in self._logins(HanScenario.HKS2)}
             passwords = {name: each.password.get_secret_value() for name, each in logins.items() if each.password}
             try:
                 name = self._digest.verify(header, request.method, request.target, passwords.get, now_s)

@@ -15,7 +15,7 @@ REPEATED_BIT_PER_S = 2368
 
 
 class PowerlineSettings(ConfigModel):
-    bit_per_s: float = Field(default=BRIDGED_BIT_PER_S, ge=1)
+    bits_per_second: float = Field(default=BRIDGED_BIT_PER_S, ge=1)
     """The payload rate of a long transfer without loss. The field trial measured 1328 over a bridge and 2368 over
     one repeater level. That is far less than the slots could carry, so a fragment waits out the difference."""
     fragment_bytes: int = Field(default=32, ge=1, le=1024)
@@ -24,7 +24,7 @@ class PowerlineSettings(ConfigModel):
     """The share of fragments that are lost and sent again, on top of what the measured rate includes."""
     max_attempts: int = Field(default=8, ge=1)
     """For each fragment. After that its connection breaks."""
-    poll_s: Seconds = Field(default=1, gt=0)
+    poll_seconds: Seconds = Field(default=1, gt=0)
     """How often the master asks an idle slave whether it has data."""
 
 
@@ -62,8 +62,8 @@ class Medium:
 
     def send(self, stream: Stream, data: bytes, now_s: float) -> None:
         if data and not stream.waiting:
-            poll_s = self._settings.poll_s
-            stream.known_at_s = math.ceil(now_s / poll_s) * poll_s if stream.uplink else now_s
+            poll_seconds = self._settings.poll_seconds
+            stream.known_at_s = math.ceil(now_s / poll_seconds) * poll_seconds if stream.uplink else now_s
             self._turns.append(stream)
         stream.waiting += data
 
@@ -93,7 +93,7 @@ class Medium:
         self._on_air = (stream, min(len(stream.waiting), settings.fragment_bytes))
         # Packets have one size, so a short fragment takes as long as a full one.
         exchange_s = 2 * (settings.repeater_levels + 1) * SLOT_S
-        self._free_at_s = start_s + max(exchange_s, 8 * settings.fragment_bytes / settings.bit_per_s)
+        self._free_at_s = start_s + max(exchange_s, 8 * settings.fragment_bytes / settings.bits_per_second)
         self.fragments += 1
 
     def _finish(self, stream: Stream, size: int) -> list[Delivery]:

@@ -57,7 +57,7 @@ class StartGridControl(Action):
                 "state": run.lab.folder / "state" / "grid-control.json",
                 "aemp": {"url": f"http://{aemp.web_address}", "token": aemp.config.web.tokens[0]},
                 "sites": {name: {"bus": f"#{bus.index}", **terms} for name, bus in buses.items()},
-                "interval_s": self.interval,
+                "interval_seconds": self.interval,
                 "rules": self.rules,
             }
         )

@@ -31,7 +31,7 @@ class _Timing(Expectation):
             if (moment := self.happened_at(run, site, start)) is None:
                 return Seen(False, f"not after {spell_span((run.clock.now() - start).total_seconds())}")
             took_s = (moment - start).total_seconds()
-            link = f" at {site.plan.spec.powerline.bit_per_s:g} bit/s" if site.plan.spec.powerline else ""
+            link = f" at {site.plan.spec.powerline.bits_per_second:g} bit/s" if site.plan.spec.powerline else ""
             return Seen(self.at_least <= took_s <= self.at_most, f"took {spell_span(took_s)}{link}")
 
         return at_each(self.sites(run), at)

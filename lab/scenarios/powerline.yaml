@@ -2,8 +2,8 @@ version: 1
 description: The WAN leg runs over powerline. How long does a tunnel take to open, and red to arrive?
 sites:
   # The two rates that the REMPLI field trial measured.
-  - {name: bridged, powerline: {bit_per_s: 1328}}
-  - {name: repeated, powerline: {bit_per_s: 2368}}
+  - {name: bridged, powerline: {bits_per_second: 1328}}
+  - {name: repeated, powerline: {bits_per_second: 2368}}
 # Without prices: three days of them fill such a link for minutes, and red would wait behind them.
 aemps: [{role: grid-operator}]
 

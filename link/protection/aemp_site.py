@@ -115,7 +115,7 @@ class ProtectedSite(Channel):
                 self._rotation = rotation or Rotation(
                     management=ring.generations(Layer.MANAGEMENT)[0], working=ring.generations(Layer.WORKING)[0]
                 )
-                keys = TemporaryKeys(ring, self._config.tolerance_s)
+                keys = TemporaryKeys(ring, self._config.tolerance_seconds)
                 self._choose_keys(keys)
                 self._keys, self._marks = keys, marks
 

@@ -73,10 +73,10 @@ class SiteProtectionConfig(ConfigModel):
     """The level of each kind of message: what is sent, and the least that is accepted. `grid` is authenticated."""
     default_level: Level = Level.NONE
     """The level of the kinds that `levels` leaves out. It can raise `grid`, but not lower it."""
-    tolerance_s: Seconds = 1800
+    tolerance_seconds: Seconds = 1800
     """How far a message's time may lie from the receiver's clock: its time in transit plus the skew."""
 
-    @field_validator("tolerance_s")
+    @field_validator("tolerance_seconds")
     @classmethod
     def _within_a_keys_life(cls, seconds: float) -> float:
         if not 1 <= seconds <= MAX_TOLERANCE_S:

@@ -21,7 +21,7 @@ _log = logging.getLogger(__name__)
 
 
 class _Saved(BaseModel):
-    format_version: Literal[1]
+    version: Literal[1]
     run: Annotated[int, Field(ge=0, lt=2**63)] = 0
     pairing: str = ""
     marks: dict[str, Mark] = {}
@@ -34,7 +34,7 @@ class SiteProtection(Channel):
         levels = config.level_table()
         config.require_token_for(levels)
         self._state_path = state_path
-        self._saved = _load(state_path) if config.token else _Saved(format_version=1)
+        self._saved = _load(state_path) if config.token else _Saved(version=1)
         super().__init__(config, levels, site, Direction.UP, Sequence(self._saved.run, now))
         self._lock = threading.Lock()
         self._token = config.token.spec().open() if config.token else None
@@ -50,7 +50,7 @@ class SiteProtection(Channel):
             if any(level.needs_key for level in (*self._levels.values(), self._config.default_level)):
                 raise self._not_personalised()
             return
-        self._keys = TemporaryKeys(ring, self._config.tolerance_s)
+        self._keys = TemporaryKeys(ring, self._config.tolerance_seconds)
         self._keys.prepare(now)
         if self._saved.pairing == ring.pairing:
             self._marks = dict(self._saved.marks)
@@ -64,9 +64,7 @@ class SiteProtection(Channel):
         if self._keys is None:
             return
         with self._lock:
-            state = _Saved(
-                format_version=1, run=self._sequence.run, pairing=self._keys.ring.pairing, marks=dict(self._marks)
-            )
+            state = _Saved(version=1, run=self._sequence.run, pairing=self._keys.ring.pairing, marks=dict(self._marks))
             if state != self._saved:
                 write_atomically(self._state_path, state.model_dump_json(), private=True)
                 self._saved = state
@@ -113,7 +111,7 @@ def _load(path: Path) -> _Saved:
     try:
         return _Saved.model_validate_json(path.read_bytes())
     except (FileNotFoundError, NotADirectoryError):
-        return _Saved(format_version=1)
+        return _Saved(version=1)
     except OSError as error:
         raise StorageError(f"{path}: cannot be read: {error.strerror}") from error
     except ValidationError as error:

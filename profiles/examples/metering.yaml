@@ -4,7 +4,7 @@ version: 1
 
 han:
   - id: han-display
-    scenario: HKS1  # HKS2 takes user_name and password in place of the certificate.
+    scenario: HKS1  # HKS2 takes username and password in place of the certificate.
     role: consumer
     consumer_id: consumer
     certificate: certificates/display.crt

@@ -1,9 +1,11 @@
 """The feed against a local server that answers as the providers do."""
 
 import asyncio
+import json
 import logging
 from contextlib import asynccontextmanager
 from datetime import timedelta
+from itertools import pairwise
 from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
 
@@ -11,8 +13,10 @@ import h11
 import pytest
 from pydantic import ValidationError
 
+from smgwkit.aemp import Aemp
 from smgwkit.aemp.price_feed import PriceFeed, PriceFeedConfig
-from smgwkit.link.clock import SimulatedClock
+from smgwkit.link.clock import Clock, SimulatedClock
+from support.fleets import eventually
 from support.price_documents import MIDNIGHT, a44, a44_series, acknowledgement, awattar, energy_charts, tibber
 
 TOKEN = "very-secret-token"
@@ -131,3 +135,35 @@ async def test_a_failure_is_told_and_loses_neither_prices_nor_the_token(reply, c
 def test_a_config_that_cannot_work_is_refused(config, complaint):
     with pytest.raises(ValidationError, match=complaint):
         PriceFeedConfig(**config)
+
+
+def test_an_interval_past_awattars_fair_use_is_refused():
+    assert PriceFeedConfig(url="http://127.0.0.1/", provider="awattar", interval_seconds=900).interval_seconds == 900
+    with pytest.raises(ValueError, match="100 requests a day"):
+        PriceFeedConfig(url="http://127.0.0.1/", provider="awattar", interval_seconds=600)
+
+
+async def test_a_running_aemp_sends_what_its_feed_brings(estate, tmp_path):
+    clock, has_asked, may_answer = Clock(), asyncio.Event(), asyncio.Event()
+    start_ms = int(clock.now().timestamp() // 3600 * 3_600_000)
+    hours = [start_ms + 3_600_000 * hour for hour in range(5)]
+    data = [
+        {"start_timestamp": a, "end_timestamp": b, "marketprice": 80, "unit": "Eur/MWh"} for a, b in pairwise(hours)
+    ]
+
+    async def serve(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        has_asked.set()
+        await may_answer.wait()
+        writer.write(b"HTTP/1.0 200 OK\r\n\r\n" + json.dumps({"object": "list", "data": data}).encode())
+        writer.close()
+
+    async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
+        feed = {"url": f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}/", "provider": "awattar"}
+        async with Aemp(estate.config(tmp_path, prices={"feed": feed})) as aemp:
+            site = await estate.connect(aemp.address, "a", clock)
+            await eventually(lambda: has_asked.is_set() and site.phase)
+            assert not site.prices
+            may_answer.set()
+            (prices,) = await eventually(lambda: site.prices)
+            assert ({slot.eur_per_kwh for slot in prices.slots}, prices.generated) == ({0.08}, False)

@@ -61,7 +61,7 @@ async def test_under_frequency_stops_the_car_without_any_tunnel(house):
 
 
 async def test_house_power_comes_from_the_gateway(house, tmp_path):
-    login = {"user_name": "anna", "password": "a-long-password"}
+    login = {"username": "anna", "password": "a-long-password"}
     async with Rig(tmp_path, START, house.clock) as rig:
         meter = await rig.start(MbusMeter(rig.clock, power_w=-2500))
         han = {"id": "anna", "scenario": "HKS2", "role": "consumer", "consumer_id": "anna", **login}

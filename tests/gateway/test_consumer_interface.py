@@ -49,7 +49,7 @@ async def rig(tmp_path):
                             "scenario": "HKS2",
                             "role": "consumer",
                             "consumer_id": name,
-                            "user_name": name,
+                            "username": name,
                             "password": f"{name}-pässword-2025",
                         }
                         for name in ("anna", "ben")
@@ -121,7 +121,7 @@ async def test_a_new_tenant_sees_nothing_of_the_last_one(rig):
 @pytest.mark.parametrize("scenario", ["HKS1", "HKS2"])
 async def test_the_ems_reads_house_power_while_the_household_allows_it(rig, scenario):
     login = {"certificate": rig.anna.certificate_path, "key": rig.anna.key_path}
-    login = login if scenario == "HKS1" else {"user_name": "anna", "password": "anna-pässword-2025"}
+    login = login if scenario == "HKS1" else {"username": "anna", "password": "anna-pässword-2025"}
     config = HouseMeterConfig(
         allowed=False, address=rig.address, gateway_certificate=rig.file("gateway/han.crt"), **login
     )

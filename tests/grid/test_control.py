@@ -38,7 +38,7 @@ class Loop:
             network=self.network_file,
             aemp={"url": f"http://{self.aemp.web_address}", "token": token},
             sites={name: {"bus": bus} for name, bus in BUSES.items()},
-            rules={"hold_s": 60},
+            rules={"hold_seconds": 60},
             state=self.network_file.with_name("state.json"),
         )
         self.draw()

@@ -53,12 +53,12 @@ def drain(medium):
     return arrivals
 
 
-@pytest.mark.parametrize("bit_per_s", [1328, 2368])
-def test_a_long_transfer_has_the_measured_rate_and_ends_on_slots(bit_per_s):
-    medium = Medium(PowerlineSettings(bit_per_s=bit_per_s), random.Random(0))
+@pytest.mark.parametrize("bits_per_second", [1328, 2368])
+def test_a_long_transfer_has_the_measured_rate_and_ends_on_slots(bits_per_second):
+    medium = Medium(PowerlineSettings(bits_per_second=bits_per_second), random.Random(0))
     medium.send(Stream(uplink=False), bytes(32_000), 0)
     arrivals = drain(medium)
-    assert 8 * 32_000 / arrivals[-1][0] == pytest.approx(bit_per_s, rel=0.001)
+    assert 8 * 32_000 / arrivals[-1][0] == pytest.approx(bits_per_second, rel=0.001)
     assert all(at_s == pytest.approx(round(at_s, 2)) for at_s, _, _ in arrivals)
 
 
@@ -73,7 +73,7 @@ def test_an_urgent_message_overtakes_after_one_fragment_and_equals_take_turns():
 
 
 def test_a_slave_speaks_only_when_polled():
-    medium = Medium(PowerlineSettings(poll_s=4), random.Random(0))
+    medium = Medium(PowerlineSettings(poll_seconds=4), random.Random(0))
     medium.send(Stream(uplink=True), b"alarm", 0.5)
     assert drain(medium)[0][0] == pytest.approx(4.2)
 

@@ -80,9 +80,9 @@ async def test_group_quota_purchases_and_times_can_fail(tmp_path):
     ("text", "cause"),
     [
         ("trading: {links: [[house, hose]]}", "'hose' is neither a site nor"),
-        ("sites: [{powerline: {bit_per_s: 0}}]", "bit_per_s"),
+        ("sites: [{powerline: {bits_per_second: 0}}]", "bits_per_second"),
         ("feeder: {network: net.json, streets: 3}", "streets describes the generated streets"),
-        ("  - {do: grid-control, rules: {hold: 5}}", "hold_s"),
+        ("  - {do: grid-control, rules: {hold: 5}}", "hold_seconds"),
     ],
 )
 def test_a_faulty_file_is_explained(tmp_path, text, cause):

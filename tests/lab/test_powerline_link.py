@@ -30,11 +30,11 @@ async def converse(serve, say, **settings):
         return bytes(heard), clock.monotonic_s()
 
 
-@pytest.mark.parametrize("bit_per_s", [1328, 2368])
-async def test_both_directions_share_the_measured_rate(bit_per_s):
-    heard, elapsed_s = await converse(echo, DATA, bit_per_s=bit_per_s)
+@pytest.mark.parametrize("bits_per_second", [1328, 2368])
+async def test_both_directions_share_the_measured_rate(bits_per_second):
+    heard, elapsed_s = await converse(echo, DATA, bits_per_second=bits_per_second)
     assert heard == DATA
-    assert 2 * 8 * len(DATA) / elapsed_s == pytest.approx(bit_per_s, rel=0.03)
+    assert 2 * 8 * len(DATA) / elapsed_s == pytest.approx(bits_per_second, rel=0.03)
 
 
 async def test_what_was_sent_before_a_close_still_arrives():

@@ -261,7 +261,7 @@ def test_the_default_level_raises_grid_but_never_lowers_it():
         ({"levels": {"Status": "encrypted"}}, "did you mean 'status'"),
         ({"sites": {"a": {"gird": "encrypted"}}}, "did you mean 'grid'"),
         ({"levels": {"keys": "none"}}, "protect themselves"),
-        ({"tolerance_s": "7h"}, "between 1s and 6h"),
+        ({"tolerance_seconds": "7h"}, "between 1s and 6h"),
         ({"token": {"pin_env": "PIN"}}, "either `file` or `pkcs11`"),
     ],
 )
@@ -271,6 +271,6 @@ def test_config_slips_are_named(settings, cause):
 
 
 def test_a_damaged_state_file_is_named(pair):
-    pair.site_state.write_text('{"format_version": 2}')
+    pair.site_state.write_text('{"version": 2}')
     with pytest.raises(StorageError, match=r"a-aemp\.json: is damaged, or not of format version 1"):
         SiteProtection(pair.site_config, site="a", state_path=pair.site_state, now=NOW)

@@ -125,7 +125,7 @@ def test_damaged_requests_crls_and_keys_give_only_our_errors(pki, issued, tmp_pa
         for crl in parse_crls(damaged(der(pki.refresh_crl(now=NOW)[:1]), damage), "file"):
             Crl.read(crl, "file").is_signed_by(issued.chain[0])
     path = tmp_path_factory.getbasetemp() / "damaged.key"
-    for content in (key_file_content(issued.key), b'{"format_version": 1, "token": "none", "label": "a"}'):
+    for content in (key_file_content(issued.key), b'{"version": 1, "token": "none", "label": "a"}'):
         path.write_bytes(damaged(content, damage))
         with suppress(SmgwkitError):
             load_key(path)

@@ -76,10 +76,10 @@ def test_a_file_as_people_save_it_gives_the_same_set(folder, name, content):
 
 def test_yaml_surprises_keep_their_value(folder):
     (folder / "a.yaml").write_text(
-        "han: [{id: 007, name: no, scenario: HKS2, consumer_id: 1.10, user_name: 12:30, password: 0x1F, attempts: 010}]"
+        "han: [{id: 007, name: no, scenario: HKS2, consumer_id: 1.10, username: 12:30, password: 0x1F, attempts: 010}]"
     )
     (han,) = load_profiles(folder / "a.yaml").han
-    assert (han.id, han.name, han.consumer_id, han.user_name, han.attempts) == ("007", "no", "1.10", "12:30", 10)
+    assert (han.id, han.name, han.consumer_id, han.username, han.attempts) == ("007", "no", "1.10", "12:30", 10)
     assert han.password.get_secret_value() == "0x1F"
 
 

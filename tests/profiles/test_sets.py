@@ -103,7 +103,7 @@ def test_a_passive_emt_has_no_tunnel(tunnel):
 @pytest.mark.parametrize("name", ["set.yaml", "set.json"])
 def test_a_set_survives_files_and_the_wire(whole, tmp_path, name):
     login = HanProfile(
-        id="müller", scenario="hks2", role="consumer", consumer_id="007", user_name="no", password="#0123"
+        id="müller", scenario="hks2", role="consumer", consumer_id="007", username="no", password="#0123"
     )
     profiles = whole.merged(load_profiles(EXAMPLES / "metering.yaml")).merged(ProfileSet.of([login]))
     write_profiles(tmp_path / name, profiles)

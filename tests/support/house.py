@@ -45,7 +45,7 @@ class House:
             {"id": "abcd"[number], "address": str(box.address), "poll_seconds": 30, **(wallbox or {})}
             for number, box in enumerate(self.boxes)
         ]
-        common = {"site": "house-1", "state_dir": str(self.folder / "state"), "keba_listen": str(self.keba_listen)}
+        common = {"site": "house-1", "state": str(self.folder / "state"), "keba_listen": str(self.keba_listen)}
         return {**common, "wallboxes": wallboxes, **settings}
 
     def configure(self, **settings):

@@ -175,7 +175,7 @@ def test_quota_that_is_no_longer_needed_goes_back():
 
 
 def test_a_cut_off_seller_has_its_quota_back_after_the_trade_and_the_guard_time():
-    feeder = pair(max_duration_s=100)
+    feeder = pair(max_duration_seconds=100)
     feeder.run(10)
     feeder.run(120, lose=lambda message: True)
     assert feeder.limits() == {"a": 6000, "b": 1000}
@@ -184,7 +184,7 @@ def test_a_cut_off_seller_has_its_quota_back_after_the_trade_and_the_guard_time(
 
 
 def test_the_guard_time_covers_a_buyer_whose_clock_is_behind():
-    feeder = Feeder([("a", "b")], {"a": (6000, 11000), "b": (6000, 0)}, {"a": -30}, max_duration_s=100)
+    feeder = Feeder([("a", "b")], {"a": (6000, 11000), "b": (6000, 0)}, {"a": -30}, max_duration_seconds=100)
     feeder.run(10)
     assert feeder.limits()["a"] == 11000
     for _ in range(150):
@@ -241,7 +241,7 @@ def feeders(draw):
     links |= set(draw(st.lists(st.sampled_from(list(itertools.combinations(names, 2))), max_size=3)))
     sites = {name: (draw(st.sampled_from([0, 4200, 6000])), draw(st.sampled_from([0, 3000, 11000]))) for name in names}
     skews = {name: draw(st.sampled_from([-15, 0, 15])) for name in names}
-    return Feeder(sorted(links), sites, skews, max_duration_s=120, retry_s=10, settle_s=0)
+    return Feeder(sorted(links), sites, skews, max_duration_seconds=120, retry_seconds=10, settle_seconds=0)
 
 
 @given(feeders())

@@ -16,7 +16,9 @@ app = typer.Typer()
 Config = Annotated[Path, typer.Argument(metavar="CONFIG", help="The config file.")]
 Where = Annotated[
     str,
-    typer.Argument(metavar="CONFIG_OR_URL", help="The aEMP's config, or its URL with a token in SMGWKIT_AEMP_TOKEN."),
+    typer.Argument(
+        metavar="CONFIG_OR_URL", help="The aEMP's config, a lab's folder, or a URL with a token in SMGWKIT_AEMP_TOKEN."
+    ),
 ]
 Site = Annotated[str, typer.Argument(metavar="SITE")]
 Number = Annotated[int, typer.Argument(metavar="ID", help="The command's number.")]
@@ -193,7 +195,7 @@ def groups(where: Where, form: FormatOption = Format.TEXT) -> None:
 def readings(
     where: Where,
     site: Site,
-    since: Annotated[str | None, typer.Option(help=_TIME_HELP)] = None,
+    since: Annotated[str | None, typer.Option("--from", metavar="TIME", help=_TIME_HELP)] = None,
     until: str | None = None,
     limit: Annotated[int, typer.Option(help="At most this many, the newest of the span.")] = 100,
     form: FormatOption = Format.TEXT,

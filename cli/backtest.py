@@ -30,10 +30,14 @@ def command(
     arrival: Annotated[str | None, typer.Option(help="By Berlin's clocks. [default: 18:00]")] = None,
     departure: Annotated[str | None, typer.Option(help="By Berlin's clocks. [default: 07:00]")] = None,
     limit: Annotated[list[str] | None, typer.Option(help="A daily limit in W, such as 17:00-20:00=4200.")] = None,
-    household: Annotated[bool, typer.Option("--household", help="Replay the example house instead of a car.")] = False,
+    household: Annotated[
+        bool, typer.Option("--example-house", help="Replay the example house instead of a car.")
+    ] = False,
     house: Annotated[Path | None, typer.Option(help="Replay the house that this file describes.")] = None,
-    chart: Annotated[Path, typer.Option(help="Where to write the page with the charts.")] = Path("backtest.html"),
-    no_chart: Annotated[bool, typer.Option("--no-chart", help="Write no page.")] = False,
+    page_file: Annotated[Path, typer.Option("--report", help="Where to write the page with the charts.")] = Path(
+        "backtest.html"
+    ),
+    no_report: Annotated[bool, typer.Option("--no-report", help="Write no page.")] = False,
     tariff: prices.TariffOption = None,
     unit: prices.UnitOption = None,
     column: prices.ColumnOption = None,
@@ -45,10 +49,10 @@ def command(
     car = {"energy_kwh": energy_kwh, "max_w": max_w, "min_w": min_w, "efficiency": efficiency}
     car = {**car, "arrival": arrival, "departure": departure, "limits": limit}
     car = {name: value for name, value in car.items() if value is not None}
-    if not no_chart and chart.resolve() in [path.resolve() for path in (file, house, tariff) if path]:
-        raise InputError(f"{chart}: the chart would overwrite an input file")
-    if not no_chart:
-        require_writable(chart)
+    if not no_report and page_file.resolve() in [path.resolve() for path in (file, house, tariff) if path]:
+        raise InputError(f"{page_file}: the report would overwrite an input file")
+    if not no_report:
+        require_writable(page_file)
     series = read_price_file(file, ReadOptions(unit, column, sequence, date_order))
     fees = prices.load_tariff(tariff, series)
     prices.tell_of_flaws(series)
@@ -75,9 +79,9 @@ def command(
         print_table(*report.totals_table(result.totals()))
     if result.skipped:
         say(f"note: {len(result.skipped)} day(s) were left out for gaps in the prices, from {result.skipped[0]}")
-    if not no_chart:
-        write_atomically(chart, page)
-        say(f"Wrote {chart}")
+    if not no_report:
+        write_atomically(page_file, page)
+        say(f"Wrote {page_file}")
 
 
 def _progress(days: Sequence[date]) -> Iterable[date]:

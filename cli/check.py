@@ -56,7 +56,6 @@ Only = Annotated[
 Skip = Annotated[list[str] | None, typer.Option(metavar="CHECK", help="Leave these out.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for a failed SHOULD too.")]
 Form = Annotated[ReportFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
-Junit = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write JUnit XML to this file.")]
 Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="Append a decoded trace of every connection.")]
 Settle = Annotated[
     float, typer.Option(metavar="SECONDS", min=0.05, max=600, help="How long a tunnel must stand to count as accepted.")
@@ -69,7 +68,6 @@ class _Options:
     skip: list[str] | None
     strict: bool
     form: ReportFormat
-    junit: Path | None
     trace: Path | None
     settle_s: float
     quick: bool = False
@@ -95,7 +93,6 @@ def cls(
     skip: Skip = None,
     strict: Strict = False,
     form: Form = ReportFormat.TEXT,
-    junit: Junit = None,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -103,7 +100,7 @@ def cls(
     from ..lab.checks.targets import cls_target
 
     target = cls_target(address, listen, sni=via is Via.SNI, pki=pki, certificate=certificate)
-    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, junit, trace, settle, quick))
+    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, trace, settle, quick))
 
 
 @app.command("aemp")
@@ -115,14 +112,13 @@ def aemp(
     skip: Skip = None,
     strict: Strict = False,
     form: Form = ReportFormat.TEXT,
-    junit: Junit = None,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
     """Play a gateway to your aEMP's server. This is no certification."""
     from ..lab.checks.targets import aemp_target
 
-    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, junit, trace, settle))
+    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, trace, settle))
 
 
 @app.command("gateway")
@@ -141,7 +137,6 @@ def gateway(
     skip: Skip = None,
     strict: Strict = False,
     form: Form = ReportFormat.TEXT,
-    junit: Junit = None,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -154,7 +149,7 @@ def gateway(
         raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
     targets = gateway_targets(address, sni, server_name, pki, certificate)
     name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
-    _run(targets, _Options(only, skip, strict, form, junit, trace, settle), name or "found", dialect)
+    _run(targets, _Options(only, skip, strict, form, trace, settle), name or "found", dialect)
 
 
 @app.command("list")
@@ -197,7 +192,7 @@ def _run(
     from ..link.clock import Clock
     from ..link.trace import TraceFile
 
-    for path in filter(None, (options.junit, options.trace, dialect_file)):
+    for path in filter(None, (options.trace, dialect_file)):
         require_writable(path)
     chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
     plan = [(replace(each, settle_s=options.settle_s), chosen[each.role]) for each in targets]
@@ -211,19 +206,16 @@ def _run(
 
     trace = TraceFile(options.trace) if options.trace else None
     found = asyncio.run(run_session(plan, Clock(), say=say, on_result=show, trace=trace, dialect_name=dialect_name))
-    junit = output.as_junit(found.reports, strict=options.strict)
     if options.form is ReportFormat.JSON:
         dialect = found.dialect and {"dialect": config_data(found.dialect), "agrees_with": lookalikes(found.dialect)}
         print_json(output.as_json(found.reports) | (dialect or {}))
     elif options.form is ReportFormat.JUNIT:
-        print(junit, end="")
+        print(output.as_junit(found.reports, strict=options.strict), end="")
     else:
         if found.dialect:
             print(f"\nIts dialect:\n{_as_yaml(found.dialect)}")
             print(f"Known dialects that agree with what was seen: {', '.join(lookalikes(found.dialect)) or 'none'}.")
         print("", *map(output.summary_text, found.reports), output.NOTICE, sep="\n")
-    if options.junit:
-        write_atomically(options.junit, junit)
     if dialect_file and found.dialect:
         write_atomically(dialect_file, _as_yaml(found.dialect))
         say(f"Wrote {dialect_file}. Use it with: smgwkit profiles validate PATH --vendor {dialect_file}")

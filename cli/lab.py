@@ -33,7 +33,9 @@ def up(
     external: Annotated[
         list[External] | None, typer.Option(case_sensitive=False, help="Leave out a part that you bring. Repeat it.")
     ] = None,
-    dialect: Annotated[str | None, typer.Option(help="The vendor dialect for the gateway: a name or a file.")] = None,
+    dialect: Annotated[
+        str | None, typer.Option("--vendor", metavar="NAME_OR_FILE", help="The dialect for the gateway.")
+    ] = None,
     prices: Annotated[Path | None, typer.Option(help="A price file, in place of generated prices.")] = None,
     listen: Annotated[
         str, typer.Option(metavar="IP", help="This machine's address in the LAN, for a physical device.")

@@ -17,7 +17,7 @@ app = typer.Typer()
 
 ReceiverFile = Annotated[Path, typer.Argument(help="A passive EMP's config, or an aEMP's with a `reports` section.")]
 FromOption = Annotated[str | None, typer.Option("--from", help="The first moment, in ISO 8601 with an offset.")]
-ToOption = Annotated[str | None, typer.Option("--to", help="The last moment.")]
+UntilOption = Annotated[str | None, typer.Option("--until", help="The last moment.")]
 
 
 class MeterProtocol(StrEnum):
@@ -74,7 +74,7 @@ def receive(config: ReceiverFile) -> None:
 
 @app.command()
 def values(
-    config: ReceiverFile, start: FromOption = None, end: ToOption = None, output: FormatOption = Format.TEXT
+    config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Show the values that gateways have reported."""
     from ..aemp.report_receiver import load_receiver_config, open_readings
@@ -91,7 +91,7 @@ def values(
 
 @app.command()
 def losses(
-    config: ReceiverFile, start: FromOption = None, end: ToOption = None, output: FormatOption = Format.TEXT
+    config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Compare each transformer's meter with the sum of its sites. A loss or a surplus gives exit status 1."""
     from ..aemp.report_receiver import load_receiver_config, open_readings
@@ -115,6 +115,7 @@ def readout(
     profile: Annotated[str, typer.Argument(help="The id of an evaluation profile of TAF 6, 9, 10 or 14.")],
     reason: Annotated[str, typer.Option(help="Why. The consumer sees it in their log.")],
     day: Annotated[datetime | None, typer.Option(formats=["%Y-%m-%d"], help="TAF 6: the day.")] = None,
+    output: FormatOption = Format.TEXT,
 ) -> None:
     """Have a gateway send an evaluation profile's values to its partners now."""
     import asyncio
@@ -129,7 +130,11 @@ def readout(
     asked = Document("readout", {"profile": profile, "reason": reason, "day": day and day.date()})
     request = validate_document(asked, ReadoutRequest)
     answer = asyncio.run(Operator(load_config(config, GwaConfig)).command(gateway, "POST", "readout", request))
-    print(f"values queued for the profile's partners: {decode(ReadoutResult, answer).values}")
+    result = decode(ReadoutResult, answer)
+    if output is Format.JSON:
+        print_json(result.model_dump(mode="json"))
+    else:
+        print(f"values queued for the profile's partners: {result.values}")
 
 
 def _time(text: str | None) -> datetime | None:

@@ -114,7 +114,9 @@ def sign(
     folder: Folder,
     role: RoleArgument,
     csr: Annotated[Path, typer.Argument(metavar="CSR", help="A PKCS#10 request, in PEM or DER.")],
-    out: Annotated[Path | None, typer.Option(help="The certificate file; by default CSR with the suffix .crt.")] = None,
+    out: Annotated[
+        Path | None, typer.Option("--output", "-o", help="The certificate file; by default CSR with the suffix .crt.")
+    ] = None,
     name: Annotated[str | None, typer.Option(help="The common name, in place of the request's.")] = None,
     use: Annotated[str | None, typer.Option("--use", metavar="USE", help="tls (the default), sig or enc.")] = None,
     not_before: NotBefore = None,

@@ -85,7 +85,7 @@ def lint(
     files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Certificates or bundles, in PEM or DER.")],
     at: At = None,
     network: Annotated[
-        str | None, typer.Option("--as", metavar="NETWORK", help="Apply the rules of the wan or the han to all.")
+        str | None, typer.Option("--network", metavar="NETWORK", help="Apply the rules of the wan or the han to all.")
     ] = None,
     ignore: IgnoreOption = None,
     form: FindingsFormatOption = FindingsFormat.TEXT,

@@ -1,4 +1,4 @@
-# A made-up house for `smgwkit backtest --household`. Copy it, and pass the copy with --house.
+# A made-up house for `smgwkit backtest --example-house`. Copy it, and pass the copy with --house.
 yearly_load_kwh: 3500
 connection_max_w: 30000
 feed_in_eur_per_kwh: 0.08

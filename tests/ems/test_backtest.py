@@ -9,7 +9,7 @@ from support.price_documents import energy_charts
 def backtest(smgwkit, tmp_path):
     def run(prices, *options):
         (path := tmp_path / "<b>prices.json").write_text(energy_charts(prices))
-        outcome = smgwkit("backtest", path, "--chart", tmp_path / "chart.html", "--format", "json", *options)
+        outcome = smgwkit("backtest", path, "--report", tmp_path / "chart.html", "--format", "json", *options)
         return json.loads(outcome.out) if outcome.status == 0 else outcome.err
 
     return run
@@ -17,7 +17,7 @@ def backtest(smgwkit, tmp_path):
 
 def test_the_year_2025_gives_the_reference_figures(smgwkit, shared_data):
     [path] = (shared_data / "prices").glob("*2025_full_year*")
-    result = json.loads(smgwkit("backtest", path, "--no-chart", "--format", "json").out)
+    result = json.loads(smgwkit("backtest", path, "--no-report", "--format", "json").out)
     assert result["nights"] == 364
     assert [round(result[way]["cost_eur"], 2) for way in ("at_once", "heuristic", "plan")] == [943.98, 563.47, 563.47]
 
@@ -45,8 +45,8 @@ def test_a_night_with_a_gap_is_left_out_and_named(backtest):
     ("options", "complaint"),
     [
         ((), "cover no whole stay"),
-        (("--household",), "cover no whole day"),
-        (("--household", "--max-w", 5), "stand in its file"),
+        (("--example-house",), "cover no whole day"),
+        (("--example-house", "--max-w", 5), "stand in its file"),
         (("--arrival", "25:00"), "no time of day"),
         (("--limit", "evening"), "no daily limit"),
         (("--energy-kwh", "nan"), "energy_kwh"),
@@ -77,7 +77,7 @@ devices:
 def test_the_example_house_pays_less_and_keeps_the_red_limits(backtest, tmp_path):
     result = backtest(
         [60, 50, 40, 40, 50, 90, 140, 120, 80, 20, 0, -30, -40, -10, 20, 60, 150, 220, 200, 140, 110, 90, 80, 70] * 3,
-        "--household",
+        "--example-house",
     )
     free, planned = result["uncontrolled"], result["planned"]
     assert planned["cost_eur"] < free["cost_eur"]

@@ -29,7 +29,7 @@ class AempClient:
 
     @classmethod
     def of(cls, where: str) -> Self:
-        """From the aEMP's config file, or from its URL and the token in the environment."""
+        """From the aEMP's config file or a lab's folder, or from its URL and the token in the environment."""
         token = os.environ.get(TOKEN_VARIABLE)
         if where.lower().startswith(("http://", "https://")):
             if not token:
@@ -37,7 +37,8 @@ class AempClient:
             return cls(where, token)
         from .config import AempConfig
 
-        web = load_config(Path(where), AempConfig).web
+        path = Path(where)
+        web = load_config(path / "aemp.yaml" if path.is_dir() else path, AempConfig).web
         if web is None or not web.tokens:
             raise InputError(f"{where}: this command uses the aEMP's API; add web.listen and web.tokens to the config")
         if web.listen.port == 0:

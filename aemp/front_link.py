@@ -38,14 +38,19 @@ class Account:
         self._counts = counts
         self._warnings = TokenBucket(per_second=1 / 60, burst=10)
 
-    def deliver(self, topic: str, payload: bytes, but: "Link | None" = None) -> None:
+    def deliver(self, topic: str, payload: bytes) -> None:
         for link in self.links:
-            if link.guard and link is not but and link.guard.wants(topic):
+            if link.guard and link.guard.wants(topic):
                 if topic.endswith("/down/prices"):
                     link.guard.offer_bulk(topic, payload)
                     link.flush(link.guard)
                 else:
                     link.write(mqtt.encode_plain_publish(topic, payload))
+
+    def deliver_own(self, message: mqtt.Publish, but: "Link | None") -> None:
+        for link in self.links:
+            if link.guard and link is not but and link.guard.wants(message.topic):
+                link.write(link.guard.encode_own(message))
 
     @property
     def takes_pieces(self) -> bool:
@@ -189,7 +194,7 @@ class Link:
             else:
                 self._bus.publish_soon(message.topic, message.payload)
         for message in own:
-            account.deliver(message.topic, message.payload, but=self if guard.request.bridge else None)
+            account.deliver_own(message, but=self if guard.request.bridge else None)
         for refusal in refusals:
             account.warn("refused", refusal)
         if guard.newly_subscribed:

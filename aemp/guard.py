@@ -20,6 +20,8 @@ MAX_RETAINED_BYTES = 65_536
 CONFIRMED_KINDS = (Status.kind, Flexibility.kind)
 _MAX_UNRELEASED = 1000
 _MAX_BULK_BYTES = 262_144
+_PACKET_IDS = 0x7FFF  # So many for prices, and as many above them for a site's own messages.
+_BRIDGE_STATE = "$SYS/broker/connection/"  # Every Mosquitto bridge reports here by default.
 # Their senders notice a loss by themselves, so the broker need not confirm them.
 _REPEATED_KINDS = ("hello", "ack", "keys", "trade")
 # Some brokers close the connection for other characters, and all sites share that connection.
@@ -71,7 +73,7 @@ class Guard:
         self._held: deque[Upward] = deque()
         self._filters: dict[str, int] = {}
         self._bulk: deque[bytes] = deque()
-        self._bulk_bytes = self._bulk_id = 0
+        self._bulk_bytes = self._bulk_id = self._own_id = 0
         self._is_welcomed = False
         self._wanted_topics: set[str] = set()
         self._unreleased: set[int] = set()
@@ -116,14 +118,21 @@ class Guard:
 
     def offer_bulk(self, topic: str, payload: bytes) -> None:
         """With QoS 1, one message at a time is under way, so that a grid command never waits behind more than one."""
-        if not any(qos and mqtt.matches(each, topic) for each, qos in self._filters.items()):
+        if not self._wants_confirmed(topic):
             self.to_site.append(mqtt.encode_plain_publish(topic, payload))
         elif self._bulk_bytes < _MAX_BULK_BYTES:
-            self._bulk_id = self._bulk_id % 0xFFFF + 1
+            self._bulk_id = self._bulk_id % _PACKET_IDS + 1
             self._bulk.append(Publish(topic, payload, 1, packet_id=self._bulk_id).encode())
             self._bulk_bytes += len(self._bulk[-1])
             if len(self._bulk) == 1:
                 self.to_site.append(self._bulk[0])
+
+    def encode_own(self, message: Publish) -> bytes:
+        """With the lower of its QoS and the granted one (MQTT-3.8.4-6). A clean session never sends it again."""
+        if not (message.qos and self._wants_confirmed(message.topic)):
+            return mqtt.encode_plain_publish(message.topic, message.payload)
+        self._own_id = self._own_id % _PACKET_IDS + 1
+        return Publish(message.topic, message.payload, 1, packet_id=_PACKET_IDS + self._own_id).encode()
 
     def end(self) -> None:
         """The tunnel has closed."""
@@ -143,12 +152,15 @@ class Guard:
         if self._held:
             self.to_broker.append(Upward(self._held[0].topic, self._held[0].payload))
 
+    def _wants_confirmed(self, topic: str) -> bool:
+        return any(qos and mqtt.matches(each, topic) for each, qos in self._filters.items())
+
     def _answer(self, answer: bytes | None) -> None:
         if answer:
             self.to_site.append(answer)
 
     def _bulk_taken(self, packet_id: int) -> None:
-        if self._bulk and packet_id == (self._bulk_id - len(self._bulk)) % 0xFFFF + 1:
+        if self._bulk and packet_id == (self._bulk_id - len(self._bulk)) % _PACKET_IDS + 1:
             self._bulk_bytes -= len(self._bulk.popleft())
             if self._bulk:
                 self.to_site.append(self._bulk[0])
@@ -173,12 +185,15 @@ class Guard:
         name, own = message.topic, f"sites/{self._site}/up/"
         is_private = name.partition("/")[0] != "sites" and name[0] != "$"
         kind = name[len(own) :] if name.startswith(own) else ""
+        if self.request.bridge and name.startswith(_BRIDGE_STATE):
+            self._answer(answer)
+            return
         if len(name.encode()) > MAX_TOPIC_BYTES or not (is_private or _SAFE_LEVELS.fullmatch(kind)):
             # MQTT 3.1.1 cannot refuse a message (MQTT-3.3.5-2), and closing would cut the site off from commands.
             self.refusals.append(f"may not publish to {name[:100]!r}, only to plain names below {own}")
             self._answer(answer)
             return
-        self.to_own_tunnels.append(Publish(name, message.payload))
+        self.to_own_tunnels.append(Publish(name, message.payload, message.qos))
         if is_private:
             if message.retain:
                 self._retain(name, message.payload)

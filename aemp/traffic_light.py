@@ -97,7 +97,7 @@ class TrafficLight(Service):
             for site in sites:
                 self._awaited.pop(site, None)
         self._send(sites)
-        if len(sites) > _SITES_A_WRITE:
+        if any(site.connected for site in sites):
             self._recorder.hold(self._exchange.mark())
         self._set_change_timer()
         self._recorder.save()

@@ -73,3 +73,42 @@ def test_filters_and_retained_messages_are_limited():
     assert (len(retained), guard.wants("own/31"), guard.wants("own/32")) == (32, True, False)
     guard.receive(Subscription(PacketType.UNSUBSCRIBE, 2, [("own/31", 0)]).encode())
     assert not guard.wants("own/31")
+
+
+@pytest.mark.parametrize("packet", [b"\x38\x03\x00\x01a", b"\x40\x03\x00\x01\x00", b"\x62\x03\x00\x01\x00"])
+def test_a_duplicate_with_qos_0_and_an_overlong_answer_are_refused(packet):
+    with pytest.raises(ProtocolError):
+        new_guard().receive(packet)
+
+
+@pytest.mark.parametrize(("flags", "field"), [(0x42, b"\x00\x01p"), (0x82, b"\x00\x01\xff")])
+def test_a_password_without_a_name_and_a_name_that_is_no_text_are_refused(flags, field):
+    with pytest.raises(ProtocolError):
+        Connect.decode(encode_packet(PacketType.CONNECT, b"\0\4MQTT\4" + bytes([flags]) + b"\0\0\0\1x" + field))
+
+
+def test_a_repeat_with_qos_2_is_answered_again_but_not_before_it_is_stored():
+    guard, packet = new_guard(), Publish("sites/a/up/status", b"{}", 2, packet_id=7).encode()
+    guard.receive(packet)
+    guard.receive(packet)
+    assert guard.to_site == []
+    guard.confirm(receipt_for(b"{}"))
+    guard.receive(packet)
+    assert (guard.to_site, len(guard.to_broker)) == ([encode_answer(PacketType.PUBREC, 7)] * 2, 1)
+
+
+@pytest.mark.parametrize("asked", [0, 1, 2])
+@pytest.mark.parametrize("sent", [0, 1, 2])
+def test_a_site_reads_its_own_message_back_with_the_lower_qos(asked, sent):
+    guard = new_guard()
+    guard.receive(Subscription(PacketType.SUBSCRIBE, 1, [("#", asked)]).encode())
+    guard.receive(Publish("own", b"x", sent, packet_id=7).encode())
+    (echo,) = (Publish.decode(guard.encode_own(each)) for each in guard.to_own_tunnels)
+    assert (echo.topic, echo.payload, echo.qos) == ("own", b"x", min(asked, sent, 1))
+
+
+@pytest.mark.parametrize(("bridge", "refusals"), [(True, 0), (False, 1)])
+def test_a_bridges_report_on_itself_is_dropped_without_complaint(bridge, refusals):
+    guard = Guard("a", Connect("x", bridge=bridge), {}, confirm_readings=True)
+    guard.receive(Publish("$SYS/broker/connection/x/state", b"1", 1, packet_id=1).encode())
+    assert (len(guard.to_site), guard.to_broker, len(guard.refusals)) == (1, [], refusals)

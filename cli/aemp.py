@@ -202,7 +202,7 @@ def readings(
 ) -> None:
     """Show what a site has reported."""
     path = f"sites/{quote(site, safe='')}/readings"
-    answer = _call(where, "GET", path, since=_time(since), until=_time(until), limit=limit)
+    answer = _call(where, "GET", path, limit=limit, **{"from": _time(since), "until": _time(until)})
     _show(answer, "readings", "at power_w phase quota_w limit_w", form)
 
 

@@ -39,8 +39,9 @@ log = logging.getLogger(__name__)
 class Ems(Service):
     """Use it with `async with`. It has resumed its charges and limits before any tunnel opens."""
 
-    def __init__(self, config: EmsConfig, clock: Clock, *, rng: random.Random | None = None) -> None:
+    def __init__(self, config: EmsConfig, clock: Clock | None = None, *, rng: random.Random | None = None) -> None:
         super().__init__()
+        clock = clock or Clock()
         self.config = config
         self.clock = clock
         self.store = Store(config.state, clock)

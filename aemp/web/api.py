@@ -9,6 +9,7 @@ from pydantic import BaseModel
 
 from ...wire.messages import Moment
 from ...wire.prices.slots import PriceSlot
+from ..losses import Balance
 from ..models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
 from ..service import MAX_READINGS, Aemp
 
@@ -27,6 +28,10 @@ class Commands(BaseModel):
 
 class Readings(BaseModel):
     readings: list[Reading]
+
+
+class Losses(BaseModel):
+    flagged: list[Balance]
 
 
 class CurrentPrices(BaseModel):
@@ -48,7 +53,7 @@ def api_routes(aemp: Aemp) -> APIRouter:
     @routes.get("/sites/{name}/readings")
     async def list_readings(
         name: str,
-        since: Moment | None = None,
+        since: Annotated[Moment | None, Query(alias="from")] = None,
         until: Moment | None = None,
         limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000,
     ) -> Readings:
@@ -79,6 +84,10 @@ def api_routes(aemp: Aemp) -> APIRouter:
     @routes.delete("/commands/{number}")
     async def cancel_command(number: int) -> CommandView:
         return await aemp.cancel(number)
+
+    @routes.get("/losses")
+    async def list_losses() -> Losses:
+        return Losses(flagged=list(aemp.reports.flagged.values()) if aemp.reports else [])
 
     @routes.get("/prices")
     async def show_prices() -> CurrentPrices:

@@ -104,7 +104,8 @@ class Channel:
             raise MessageRefusedError(
                 Reason.STALE,
                 f"the message is dated {abs(age_s):,.0f} s {'ago' if age_s > 0 else 'ahead'}, "
-                f"past the tolerance of {self._config.tolerance_seconds:,.0f} s; if it is new, one of the clocks is wrong",
+                f"past the tolerance of {self._config.tolerance_seconds:,.0f} s; "
+                "if it is new, one of the clocks is wrong",
             )
         key = self._keys.key_to_open(header, self._receives, now_s) if self._keys else None
         if key is None:

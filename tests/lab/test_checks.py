@@ -148,11 +148,11 @@ def test_a_stock_openssl_server_is_told_what_to_fix(smgwkit, stock_pki, tmp_path
     address = free_address()
     only = "tls-1.2,other-suites,no-certificate,forged-*,REQ.TA.TLS.Handshake.80"
     with s_server(stock_pki, address.port, "-groups", "brainpoolP256r1", "-no_tls1_3", "-Verify", "3"):
-        files = ["--junit", tmp_path / "r.xml", "--trace", tmp_path / "trace"]
-        ran = smgwkit("check", "aemp", address, "--pki", stock_pki.folder, "--only", only, "--settle", 0.1, *files)
+        command = ["check", "aemp", address, "--pki", stock_pki.folder, "--only", only, "--settle", 0.1]
+        ran, junit = smgwkit(*command, "--trace", tmp_path / "trace"), smgwkit(*command, "--format", "junit")
     assert ran.status == 1
     assert "3 passed, 2 failed, 0 not tested" in ran.out and "no certification" in ran.out
-    failed = {case.get("name") for case in ElementTree.parse(tmp_path / "r.xml").iterfind(".//testcase[failure]")}
+    failed = {case.get("name") for case in ElementTree.fromstring(junit.out).iterfind(".//testcase[failure]")}
     # Without -verify_return_error, s_server only prints what is wrong with a certificate.
     assert failed == {"other-suites [TR-03116-3 4.2.1, 4.3.1, 5.2]", "forged-certificate [REQ.TA.TLS.Handshake.20]"}
     assert "Fix: Allow only these suites" in ran.out

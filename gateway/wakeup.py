@@ -10,7 +10,7 @@ from ..base.address import Address
 from ..base.errors import LinkError, RefusedError, StorageError
 from ..link.clock import Clock
 from ..link.credentials import Trust
-from ..link.rate import TokenBucket
+from ..link.rate import HostRates, TokenBucket
 from ..link.service import Service
 from ..link.storage import Database
 from ..wire.wakeup import parse_wakeup
@@ -43,7 +43,8 @@ class WakeupReceiver(Service, asyncio.DatagramProtocol):
         self._clock = clock
         self._on_wakeup = on_wakeup
         self._seen_s: list[int] = json.loads(read_setting(database, "wakeups") or "[]")
-        self._signature_checks = TokenBucket(per_second=20, burst=40)
+        self._checks_by_host = HostRates(per_second=10)
+        self._signature_checks = TokenBucket(per_second=100, burst=200)
         self._refusal_reports = TokenBucket(per_second=1, burst=20)
 
     async def start(self) -> None:
@@ -59,7 +60,7 @@ class WakeupReceiver(Service, asyncio.DatagramProtocol):
 
     def datagram_received(self, data: bytes, addr: tuple[str, int]) -> None:
         try:
-            timestamp_s = self._check(data)
+            timestamp_s = self._check(data, addr[0])
         except RefusedError as error:
             if self._refusal_reports.take(self._clock.monotonic_s()):
                 self._logbook.system("wake-up", f"refused a wake-up from {Address(*addr[:2])}: {error}", "W")
@@ -67,14 +68,15 @@ class WakeupReceiver(Service, asyncio.DatagramProtocol):
         self._seen_s = [*self._seen_s[1 - _REMEMBERED :], timestamp_s]
         self.spawn(self._accept())
 
-    def _check(self, packet: bytes) -> int:
+    def _check(self, packet: bytes, host: str) -> int:
         wakeup = parse_wakeup(packet, self._device_id, self._clock.now())
         if wakeup.timestamp_s in self._seen_s:
             raise RefusedError("it is a replay: a packet with this timestamp was accepted before")
         profile = self._store.management
         if profile is None or profile.sig_certificate is None:
             raise RefusedError("no MANAGEMENT profile with a SIG certificate is in force")
-        if not self._signature_checks.take(self._clock.monotonic_s()):
+        now_s = self._clock.monotonic_s()
+        if not (self._checks_by_host.take(host, now_s) and self._signature_checks.take(now_s)):
             raise RefusedError("too many packets are coming to check their signatures")
         key = profile.sig_certificate.leaf.public_key()
         assert isinstance(key, ec.EllipticCurvePublicKey), "the validator allows no other key"

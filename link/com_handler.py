@@ -76,7 +76,10 @@ class ComHandler(Service):
     async def start(self) -> None:
         await self.add(self.end)
         if self._listen:
-            self.local = await self.add(Listener("the local port", self._listen, Engine, self._serve, self._clock))
+            local = Listener(
+                "the local port", self._listen, Engine, self._serve, self._clock, limits=self._config.limits
+            )
+            self.local = await self.add(local)
         if isinstance(self._config, AempHandlerConfig):
             for gateway_id in self._config.gateways if self._config.gwa else ():
                 self.spawn(self._keep_asking(self._config, gateway_id.upper()))

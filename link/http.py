@@ -12,10 +12,14 @@ import h11
 from ..base.errors import LinkError, ProtocolError
 from .channel import Channel, LinkTimeout
 from .clock import Clock
+from .rate import HostRates
 
 MAX_BODY_BYTES = 1 << 20
 TIMEOUT_S = 60.0
+MAX_REQUESTS_PER_SECOND = 100
 _MAX_HEAD_BYTES = 16_384
+_THROTTLE_S = 0.1
+_PHRASES = {status.value: status.phrase for status in HTTPStatus}
 
 
 @dataclass(frozen=True)
@@ -122,34 +126,52 @@ async def serve_http(
     *,
     max_body_bytes: int = MAX_BODY_BYTES,
     idle_timeout_s: float | None = TIMEOUT_S,
+    rates: HostRates | None = None,
 ) -> None:
-    """Answer requests until the peer closes, errs or stays silent. The caller closes the channel."""
+    """Answer requests until the peer closes, errs or stays silent. The caller closes the channel.
+
+    A fast peer is slowed. A listener's own `rates` make all connections of a host share one allowance.
+    """
+    rates = rates or HostRates(MAX_REQUESTS_PER_SECOND)
     exchange = _Exchange(channel, h11.SERVER, max_body_bytes)
 
     async def respond(response: Response, *, head_only: bool = False) -> None:
         headers = {"content-length": str(len(response.body)), **response.headers}
-        reason = HTTPStatus(response.status).phrase
+        reason = _PHRASES.get(response.status, "")
         head = h11.Response(status_code=response.status, reason=reason, headers=list(headers.items()))
         async with clock.timeout(TIMEOUT_S):
             await exchange.send(head, b"" if head_only else response.body)
 
     try:
         while True:
+            head_only = False
+            await _wait_for_turn(rates, channel, clock)
             try:
                 async with clock.timeout(idle_timeout_s):
                     head = await exchange.next_event()
                 if not isinstance(head, h11.Request):
                     return
+                head_only = head.method == b"HEAD"
+                if head.method == b"CONNECT":  # Any 2xx would turn the connection into a tunnel.
+                    raise h11.RemoteProtocolError("this is no proxy", 405)
                 async with clock.timeout(TIMEOUT_S):
                     body, headers = await exchange.read_body(head)
             except h11.RemoteProtocolError as error:
                 if not channel.closing:
                     refusal = Response(error.error_status_hint, f"{error}\n".encode(), {"connection": "close"})
-                    await respond(refusal)
+                    await respond(refusal, head_only=head_only)
                 return
             request = Request(head.method.decode(), head.target.decode(), body, headers)
-            await respond(await handle(request), head_only=request.method == "HEAD")
+            await respond(await handle(request), head_only=head_only)
             if not exchange.begin_next():
                 return
     except TimeoutError:
         return
+
+
+async def _wait_for_turn(rates: HostRates, channel: Channel, clock: Clock) -> None:
+    await asyncio.sleep(0)  # Requests that have all come at once would otherwise keep the loop to themselves.
+    while not rates.take(channel.peer.host, clock.monotonic_s()):
+        if channel.closing:
+            raise TimeoutError
+        await clock.sleep(_THROTTLE_S)

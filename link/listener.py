@@ -12,12 +12,11 @@ from ..base.errors import LinkError, SmgwkitError
 from ..wire.engine import Engine
 from .channel import OPEN_TIMEOUT_S, Channel, LinkTimeout
 from .clock import Clock
-from .rate import TokenBucket
+from .rate import HostRates, TokenBucket, of_busiest_host
 from .service import Service
 
 log = logging.getLogger(__name__)
 
-_MAX_TRACKED_HOSTS = 10_000
 _GOODBYE_S = 1.0
 
 
@@ -30,7 +29,10 @@ class ListenerLimits(ConfigModel):
 
 
 class Listener(Service):
-    """Runs `handle` for each channel whose handshake succeeds, and closes the channel when that returns."""
+    """Runs `handle` for each channel whose handshake succeeds, and closes the channel when that returns.
+
+    With `lets_strangers_in`, a handshake proves nothing, so a channel may have to make room until `keep` is called.
+    """
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Listener(Service):
         *,
         limits: ListenerLimits | None = None,
         on_refusal: Callable[[Channel, SmgwkitError], object] | None = None,
+        lets_strangers_in: bool = False,
     ) -> None:
         super().__init__()
         self.name = name
@@ -52,8 +55,10 @@ class Listener(Service):
         self._clock = clock
         self._limits = limits or ListenerLimits()
         self._on_refusal = on_refusal or self._log_refusal
-        self._unfinished: dict[Channel, None] = {}
-        self._rates: dict[str, TokenBucket] = {}
+        self._lets_strangers_in = lets_strangers_in
+        self._unfinished: dict[Channel, str] = {}  # With the source host.
+        self._strangers: dict[Channel, str] = {}
+        self._rates = HostRates(self._limits.max_connections_per_second)
         self._refusal_reports = TokenBucket(per_second=5, burst=100)
         self._unreported = 0
         self._server: asyncio.Server | None = None
@@ -74,6 +79,9 @@ class Listener(Service):
         await close_channels(channels)
         await super().stop()
 
+    def keep(self, channel: Channel) -> None:
+        self._strangers.pop(channel, None)
+
     def _admit(self, transport: asyncio.Transport) -> None:
         channel = Channel(self._make_engine(), self._clock)
         transport.set_protocol(channel)
@@ -83,38 +91,46 @@ class Listener(Service):
             self._refuse(channel, LinkError(excess))
             return
         if len(self._unfinished) >= self._limits.max_unfinished_handshakes:
-            # Making room, silent peers first, keeps idle connections from locking honest peers out.
-            victim = next((each for each in self._unfinished if not each.received_bytes), next(iter(self._unfinished)))
-            del self._unfinished[victim]
-            victim.abort(LinkError(f"more than {self._limits.max_unfinished_handshakes} handshakes are unfinished"))
+            cause = f"more than {self._limits.max_unfinished_handshakes} handshakes are unfinished"
+            self._make_room(self._unfinished, cause)
+        elif len(self.channels) >= self._limits.max_connections:
+            self._make_room(self._strangers, f"the limit of {self._limits.max_connections} connections is reached")
         self.channels.add(channel)
-        self._unfinished[channel] = None
+        self._unfinished[channel] = self._strangers[channel] = channel.peer.host
         self.spawn(self._serve(channel))
 
     def _excess(self, host: str) -> str | None:
-        if len(self.channels) >= self._limits.max_connections:
+        if len(self.channels) >= self._limits.max_connections and not self._strangers:
             return f"the limit of {self._limits.max_connections} connections is reached"
-        rate = self._limits.max_connections_per_second
-        if host not in self._rates:
-            if len(self._rates) >= _MAX_TRACKED_HOSTS:
-                self._rates.clear()
-            self._rates[host] = TokenBucket(rate, 5 * rate)
-        if not self._rates[host].take(self._clock.monotonic_s()):
-            return f"this host opens more than {rate:g} connections a second"
+        if not self._rates.take(host, self._clock.monotonic_s()):
+            return f"this host opens more than {self._limits.max_connections_per_second:g} connections a second"
         return None
+
+    def _make_room(self, among: dict[Channel, str], cause: str) -> None:
+        """Dropping the busiest host's, silent ones first, keeps idle connections from locking honest peers out."""
+        crowd = of_busiest_host(among)
+        victim = next((each for each in crowd if not each.received_bytes), crowd[0])
+        self._unfinished.pop(victim, None)
+        self._forget(victim)
+        victim.abort(LinkError(cause))
+
+    def _forget(self, channel: Channel) -> None:
+        self._strangers.pop(channel, None)
+        self.channels.discard(channel)
 
     async def _serve(self, channel: Channel) -> None:
         try:
             if await self._finish_handshake(channel):
                 await self._handle(channel)
         except SmgwkitError as error:
-            log.warning("%s: connection from %s ended: %s", self.name, channel.peer, error)
+            if self._may_log():
+                log.warning("%s: connection from %s ended: %s", self.name, channel.peer, error)
         except Exception:  # One connection's bug must not end the others.
             log.exception("%s: connection from %s failed", self.name, channel.peer)
         finally:
             channel.close()
         await channel.wait_closed()
-        self.channels.discard(channel)
+        self._forget(channel)
 
     async def _finish_handshake(self, channel: Channel) -> bool:
         timeout_s = self._limits.handshake_timeout_seconds
@@ -131,16 +147,22 @@ class Listener(Service):
         finally:
             timer.cancel()
             self._unfinished.pop(channel, None)
+        if not self._lets_strangers_in:
+            self.keep(channel)
         return True
 
     def _refuse(self, channel: Channel, error: SmgwkitError) -> None:
+        if self._may_log():
+            self._on_refusal(channel, error)
+
+    def _may_log(self) -> bool:
         if not self._refusal_reports.take(self._clock.monotonic_s()):
             self._unreported += 1
-            return
+            return False
         if self._unreported:
             log.warning("%s refused %d more connections than it logged", self.name, self._unreported)
             self._unreported = 0
-        self._on_refusal(channel, error)
+        return True
 
     def _log_refusal(self, channel: Channel, error: SmgwkitError) -> None:
         log.warning("%s refused %s: %s", self.name, channel.peer, error)

@@ -17,8 +17,10 @@ from uvicorn.server import ServerState
 from ..base.address import Address
 from ..base.errors import InputError, LinkError, RefusedError, SmgwkitError
 from .clock import Clock
+from .rate import of_busiest_host
 from .service import Service
 from .web_config import WebConfig, WebLimits
+from .web_door import Door, host_of
 from .web_guard import Guard
 from .web_tls import server_context
 
@@ -76,7 +78,7 @@ class WebServer(Service):
         self._name = name
         self._public = public
         self._state = ServerState()
-        self._connections: dict[_Connection, None] = {}
+        self._connections: dict[_Connection, str] = {}
         self._server: asyncio.Server | None = None
 
     @property
@@ -85,14 +87,14 @@ class WebServer(Service):
 
     async def start(self) -> None:
         config = self._config
-        tls = server_context(config.certificate, config.key)
+        door = Door(server_context(config.certificate, config.key), config.limits.request_timeout_seconds)
+        self.cleanup.push_async_callback(door.close)
         try:
             self._server = await asyncio.get_running_loop().create_server(
-                lambda: _Connection(settings, self._state, config.limits, self._connections),
+                lambda: _Connection(settings, self._state, config.limits, door, self._connections),
                 self.address.host,
                 self.address.port,
-                ssl=tls,
-                ssl_handshake_timeout=config.limits.request_timeout_seconds if tls else None,
+                backlog=1024,
                 start_serving=False,
             )
         except OSError as error:
@@ -131,21 +133,29 @@ class _Connection(H11Protocol):
     """uvicorn alone waits for ever on a request that never ends. Browsers live in real time, whatever the clock."""
 
     def __init__(
-        self, settings: uvicorn.Config, state: ServerState, limits: WebLimits, everyone: dict["_Connection", None]
+        self,
+        settings: uvicorn.Config,
+        state: ServerState,
+        limits: WebLimits,
+        door: Door,
+        everyone: dict["_Connection", str],
     ) -> None:
         super().__init__(settings, state, {})
         self._limits = limits
+        self._door = door
         self._everyone = everyone
         self._deadline: asyncio.TimerHandle | None = None
 
     def connection_made(self, transport: Any) -> None:
+        if not self._door.admits(transport, self):
+            return
         super().connection_made(transport)
-        self._everyone[self] = None
+        self._everyone[self] = host_of(transport)
         self._extend_deadline()
         if len(self._everyone) > self._limits.max_connections:
             # Making room keeps idle connections from locking honest clients out.
-            victim = next(each for each in self._everyone if not each._is_being_answered)
-            del self._everyone[victim]
+            idle = {each: host for each, host in self._everyone.items() if not each._is_being_answered}
+            del self._everyone[victim := of_busiest_host(idle)[0]]
             victim.transport.abort()
 
     def connection_lost(self, exc: Exception | None) -> None:

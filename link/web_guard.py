@@ -12,7 +12,7 @@ from starlette.responses import JSONResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from .clock import Clock
-from .rate import TokenBucket
+from .rate import HostRates
 from .web_config import WebConfig
 from .web_login import LoginFailure, Logins
 
@@ -26,7 +26,6 @@ SECURITY_HEADERS = {
     "Cache-Control": "no-store",
 }
 _READING_METHODS = ("GET", "HEAD")
-_MAX_TRACKED_HOSTS = 10_000
 
 
 class Guard:
@@ -40,7 +39,7 @@ class Guard:
         self._public = {"/login", *public}
         self._names = {name.lower().rstrip(".") for name in ("localhost", config.listen.host, *config.hosts)}
         self._logins = Logins(config)
-        self._rates: dict[str, TokenBucket] = {}
+        self._rates = HostRates(config.limits.max_requests_per_second)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def send_secured(message: Message) -> None:
@@ -64,8 +63,9 @@ class Guard:
             await self._app(scope, _replaying(outcome, receive), send_secured)
 
     def _check(self, request: Request) -> Response | None:
-        if not self._is_within_rate(_host_of(request)):
-            return _refusal(429, "too many requests", {"Retry-After": "1"})
+        if not self._rates.take(_host_of(request), time.monotonic()):  # Browsers live in real time, whatever the clock.
+            # Closing drops the requests that are queued behind this one.
+            return _refusal(429, "too many requests", {"Retry-After": "1", "Connection": "close"})
         if not self._is_our_name(request.headers.get("host", "")):
             return _refusal(421, "this server is not known by that name; add it to `hosts` in the web config")
         if request.method not in _READING_METHODS and _is_cross_site(request):
@@ -76,14 +76,6 @@ class Guard:
         if self._config.password and "text/html" in request.headers.get("accept", ""):
             return RedirectResponse("/login", 303)
         return _refusal(401, "log in, or send a bearer token", {"WWW-Authenticate": "Bearer"})
-
-    def _is_within_rate(self, host: str) -> bool:
-        if host not in self._rates:
-            if len(self._rates) >= _MAX_TRACKED_HOSTS:
-                self._rates.clear()
-            per_second = self._config.limits.max_requests_per_second
-            self._rates[host] = TokenBucket(per_second, burst=max(1, 5 * per_second))
-        return self._rates[host].take(time.monotonic())  # Browsers live in real time, whatever the clock.
 
     def _is_our_name(self, header: str) -> bool:
         """Against DNS rebinding, which needs a name: an address is always ours."""

@@ -70,3 +70,12 @@ async def test_bad_wakeup_is_refused_and_does_not_block_a_good_one(bench, gatewa
     assert not await send(bench, build_wakeup(gateway_id, NOW_S + skew_s, bench.pki.identity(signer, "sig").key))
     assert cause in await bench.system_log()
     assert await send(bench, build_wakeup(GATEWAY_ID, NOW_S, bench.pki.identity("gwa", "sig").key))
+
+
+async def test_forgeries_from_one_host_do_not_use_up_the_checks_of_another(bench):
+    await bench.start_gwa()
+    await bench.start_gateway()
+    forged = build_wakeup(GATEWAY_ID, NOW_S, bench.pki.identity("aemp", "sig").key)
+    for _ in range(300):
+        bench.gateway.wakeup.datagram_received(forged, ("127.0.0.2", 1))
+    assert await send(bench, build_wakeup(GATEWAY_ID, NOW_S, bench.pki.identity("gwa", "sig").key))

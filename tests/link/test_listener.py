@@ -7,6 +7,7 @@ from smgwkit.link.channel import dial
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.http import HttpClient, Request, Response, serve_http
 from smgwkit.link.listener import Listener, ListenerLimits
+from smgwkit.link.rate import of_busiest_host
 from smgwkit.wire.engine import Engine
 from support.wiring import ANY_PORT, START, echo, tls_engine
 
@@ -104,8 +105,10 @@ async def test_http_connection_is_reused_until_it_idles(http_server, clock):
         (b"POST / HTTP/1.1\r\nHost: it\r\nTransfer-Encoding: chunked\r\n\r\nff\r\n" + b"x" * 255, b"413"),
         (b"GET / HTTP/1.1\r\nX: " + b"x" * 20_000, b"431"),
         (b"\x16\x03\x01 nonsense\r\n\r\n", b"400"),
+        (b"CONNECT it:1 HTTP/1.1\r\nHost: it\r\n\r\n", b"405"),
+        (b"HEAD / HTTP/1.1\r\nHost: it\r\nContent-Length: 101\r\n\r\n", b"413"),
     ],
-    ids=["declared", "chunked", "head", "nonsense"],
+    ids=["declared", "chunked", "head", "nonsense", "connect", "refusal-without-body"],
 )
 async def test_bad_http_gets_a_quick_refusal(http_server, clock, sent, status):
     channel = await dial(http_server.address, Engine(), clock)
@@ -113,3 +116,44 @@ async def test_bad_http_gets_a_quick_refusal(http_server, clock, sent, status):
     assert (await channel.read()).split()[1] == status
     with suppress(LinkError):
         assert await channel.read() == b""
+
+
+async def test_a_full_listener_drops_a_stranger_but_no_peer_that_has_logged_in(clock):
+    async def handle(channel):
+        if await channel.read() == b"login":
+            server.keep(channel)
+        await channel.wait_ended()
+
+    limits = ListenerLimits(max_connections=3)
+    async with Listener("it", ANY_PORT, Engine, handle, clock, limits=limits, lets_strangers_in=True) as server:
+        channels = []
+        for words in (b"login", b"no", b"no", b"no", b"login"):
+            channels.append(await dial(server.address, Engine(), clock))
+            channels[-1].write(words)
+            await clock.settle()
+        assert [each.closing for each in channels] == [False, True, True, False, False]
+
+
+async def test_unfinished_handshakes_cannot_fill_a_small_listener(stock_pki, clock):
+    identity, limits = stock_pki.identity("cls", "han"), ListenerLimits(max_connections=3)
+    async with Listener(
+        "it", ANY_PORT, lambda: tls_engine(identity, server=True), echo, clock, limits=limits
+    ) as server:
+        silent = [await dial(server.address, Engine(), clock) for _ in range(3)]
+        await dial(server.address, tls_engine(identity, server=False), clock)
+        await clock.settle()
+        assert [each.closing for each in silent] == [True, False, False]
+
+
+def test_room_is_made_at_the_cost_of_the_busiest_host():
+    assert of_busiest_host({"honest": "a", "first": "b", "second": "b"}) == ["first", "second"]
+
+
+async def test_requests_that_come_all_at_once_are_paced(http_server, clock):
+    channel, answers = await dial(http_server.address, Engine(), clock), bytearray()
+    channel.consume(answers.extend)
+    channel.write(b"GET / HTTP/1.1\r\nHost: it\r\n\r\n" * 600)
+    await clock.settle()
+    assert answers.count(b" 200 ") == 500
+    await clock.advance(1.2)
+    assert answers.count(b" 200 ") == 600

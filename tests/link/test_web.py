@@ -10,6 +10,8 @@ from smgwkit.base.errors import InputError, LinkError
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.web import WebServer, load_templates, new_app
 from smgwkit.link.web_config import WebConfig
+from smgwkit.link.web_door import MAX_UNFINISHED_TLS_HANDSHAKES
+from smgwkit.pki.authority import Pki
 
 PASSWORD, TOKEN = "Grüße & more", "0123456789abcdef"
 
@@ -174,8 +176,6 @@ async def test_a_taken_port_is_named(serve):
 
 
 async def test_https_marks_the_cookie_secure(serve, tmp_path):
-    from smgwkit.pki.authority import Pki
-
     Pki.in_memory().issue("cls", "ems", save=False, curve="secp256r1").save(tmp_path / "a.crt", tmp_path / "a.key")
     client = await serve(password=PASSWORD, certificate=tmp_path / "a.crt", key=tmp_path / "a.key")
     assert "Secure" in (await client.post("/login", data={"password": PASSWORD})).headers["set-cookie"]
@@ -186,3 +186,15 @@ async def test_https_marks_the_cookie_secure(serve, tmp_path):
 def test_templates_escape(tmp_path):
     (tmp_path / "page.html").write_text("{{ name }}")
     assert load_templates(tmp_path).get_template("page.html").render(name="<b>") == "&lt;b&gt;"
+
+
+async def test_unfinished_tls_handshakes_are_bounded(serve, tmp_path):
+    Pki.in_memory().issue("cls", "ems", save=False, curve="secp256r1").save(tmp_path / "a.crt", tmp_path / "a.key")
+    files = {"certificate": tmp_path / "a.crt", "key": tmp_path / "a.key"}
+    client = await serve(**files, limits={"request_timeout_seconds": 3600})
+    silent = [await connect(client) for _ in range(MAX_UNFINISHED_TLS_HANDSHAKES + 1)]
+    assert await silent[0][0].read() == b""
+    assert (await client.get("/")).status_code == 200
+    assert not silent[-1][0].at_eof()
+    for _, writer in silent:
+        writer.close()

@@ -11,11 +11,19 @@ from paho.mqtt.enums import CallbackAPIVersion
 from paho.mqtt.reasoncodes import ReasonCode
 
 from ..base.errors import LinkError, ProtocolError, SmgwkitError
-from ..wire.mqtt import PINGREQ, PacketReader
+from ..wire.mqtt import PINGREQ, Fields, PacketReader, PacketType
 from .channel import OPEN_TIMEOUT_S, Channel, LinkTimeout
 from .clock import Clock, Timer
 
 MAX_PACKET_BYTES = 1 << 20
+_ANSWERS = {
+    PacketType.PUBACK,
+    PacketType.PUBREC,
+    PacketType.PUBCOMP,
+    PacketType.SUBACK,
+    PacketType.UNSUBACK,
+    PacketType.PINGRESP,
+}
 
 
 @dataclass(frozen=True)
@@ -75,6 +83,7 @@ class MqttSession:
         self._answers: dict[int, asyncio.Future[bool]] = {}
         self._arrived: list[paho.MQTTMessage] = []
         self._refusal = ""
+        self._is_accepted = False
         self._keepalive: Timer | None = None
         self._pinged_at_bytes = -1
         client.on_connect = self._connected
@@ -122,7 +131,8 @@ class MqttSession:
         return session
 
     async def subscribe(self, *filters: str, qos: int = 1) -> None:
-        _, packet_id = self._client.subscribe([(each, qos) for each in filters])
+        """Messages arrive with QoS 1 at most."""
+        _, packet_id = self._client.subscribe([(each, min(qos, 1)) for each in filters])
         await self._require(self._expect(packet_id), f"the subscription to {', '.join(filters)}")
 
     def publish(self, topic: str, payload: bytes, *, qos: int = 1, retain: bool = False) -> asyncio.Future[bool]:
@@ -149,6 +159,7 @@ class MqttSession:
             self.channel.abort(error)
 
     def _handle(self, packet: bytes) -> None:
+        self._check(packet)
         self._socket.unread = memoryview(packet)
         try:
             outcome = self._client.loop_read()
@@ -162,11 +173,22 @@ class MqttSession:
             acknowledge = partial(self._client.ack, message.mid, message.qos)
             self._on_message(Delivery(topic, bytes(message.payload), bool(message.retain), acknowledge))
 
+    def _check(self, packet: bytes) -> None:
+        """What paho lets pass, though the standard has the receiver close the connection."""
+        kind = packet[0] >> 4
+        if kind == PacketType.PUBLISH and self._is_accepted:
+            if packet[0] & 0x04:  # paho would keep each such message until a release that need never come.
+                raise ProtocolError("the broker sent a message with a higher QoS than was subscribed")
+        elif kind not in (_ANSWERS if self._is_accepted else (PacketType.CONNACK,)):
+            raise ProtocolError(f"the peer does not speak MQTT 3.1.1: a packet of type {kind} has no place here")
+        else:
+            Fields(packet)  # Checks the reserved flags (MQTT-2.2.2-2).
+
     def _connected(self, _client: object, _data: object, flags: paho.ConnectFlags, code: ReasonCode, _: object) -> None:
         if code.is_failure:
             self._refusal = f"the broker refused the connection: {code}"
         else:
-            self.session_present = flags.session_present
+            self.session_present, self._is_accepted = flags.session_present, True
             self._answer(0, True)
 
     def _expect(self, packet_id: int | None) -> asyncio.Future[bool]:

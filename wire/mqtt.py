@@ -148,6 +148,14 @@ def encode_answer(kind: PacketType, packet_id: int, codes: Iterable[int] = ()) -
     return encode_packet(kind, packet_id.to_bytes(2) + bytes(codes))
 
 
+def decode_answer(packet: bytes) -> int:
+    """The packet identifier of a PUBACK, PUBREC, PUBREL, PUBCOMP or UNSUBACK, which hold nothing else."""
+    fields = Fields(packet)
+    if fields.remaining != 2:
+        raise ProtocolError("an MQTT acknowledgement has the wrong length")
+    return fields.packet_id()
+
+
 def encode_connack(code: int) -> bytes:
     return encode_packet(PacketType.CONNACK, bytes([0, code]))
 
@@ -190,6 +198,8 @@ class Publish:
         fields = Fields(packet)
         if (qos := fields.flags >> 1 & 3) == 3:
             raise ProtocolError("an MQTT message has QoS 3")
+        if fields.flags & 0x08 and not qos:
+            raise ProtocolError("an MQTT message with QoS 0 is marked as a duplicate")  # MQTT-3.3.1-2
         name = fields.topic()
         packet_id = fields.packet_id() if qos else 0
         return cls(name, fields.take(fields.remaining), qos, bool(fields.flags & 1), packet_id)
@@ -219,12 +229,13 @@ class Connect:
             raise UnsupportedVersion(f"the client speaks MQTT protocol level {level}; set it to MQTT 3.1.1")
         flags, keepalive_s, client_id = fields.number(1), fields.number(), fields.text()
         will_qos, has_will = flags >> 3 & 3, flags & 0x04
-        if flags & 0x01 or will_qos == 3 or (flags & 0x38 and not has_will):
+        if flags & 0x01 or will_qos == 3 or (flags & 0x38 and not has_will) or flags & 0xC0 == 0x40:
             raise ProtocolError(f"MQTT CONNECT has the forbidden flags 0x{flags:02x}")
         will = Publish(fields.topic(), fields.binary(), will_qos, bool(flags & 0x20)) if has_will else None
-        for credential in (0x80, 0x40):
-            if flags & credential:
-                fields.binary()
+        if flags & 0x80:
+            fields.text()
+        if flags & 0x40:
+            fields.binary()
         if fields.remaining:
             raise ProtocolError("MQTT CONNECT has bytes after its last field")
         return cls(client_id, keepalive_s, will, bool(flags & 0x02), bool(bridge))

@@ -59,3 +59,25 @@ async def test_any_packet_gives_at_most_our_own_error(packets):
     with suppress(LinkError, ProtocolError):
         await opening
     assert channel.error is None or isinstance(channel.error, ProtocolError)
+
+
+@pytest.mark.parametrize(
+    "stream",
+    [
+        b"\x30\x04\x00\x01ab" + CONNACK,
+        CONNACK + CONNACK,
+        CONNACK + b"\xd1\x00",
+        CONNACK + b"\xc0\x00",
+        CONNACK + b"\x34\x06\x00\x01a\x00\x01b",
+    ],
+    ids=["message-first", "second-connack", "reserved-flag", "ping-from-a-server", "qos-2"],
+)
+async def test_what_no_broker_may_send_closes_the_session(stream):
+    clock, messages = SimulatedClock(START), []
+    channel = Channel(Engine(), clock)
+    opening = asyncio.create_task(MqttSession.open(channel, clock, "me", messages.append))
+    await clock.settle()
+    channel.data_received(stream)
+    with suppress(ProtocolError):
+        await opening
+    assert isinstance(channel.error, ProtocolError) and not messages

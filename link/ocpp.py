@@ -6,6 +6,7 @@ Payloads are dictionaries with snake_case keys.
 
 import dataclasses
 import logging
+import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -42,6 +43,7 @@ class OcppPeer:
     def __init__(self, connection: Connection, handlers: Mapping[str, Handler], clock: Clock) -> None:
         self._connection = connection
         self._clock = clock
+        self._awaited_ids: set[str] = set()
         self._library: Any = ChargePoint("peer", connection, logger=QUIET_LOG)
         self._library.route_map = {name: {"_on_action": _answering(name, each)} for name, each in handlers.items()}
 
@@ -53,7 +55,8 @@ class OcppPeer:
                 # Slowed, not dropped: a charger that was offline sends all that it has queued.
                 while not rate.take(self._clock.monotonic_s()):
                     await self._clock.sleep(1 / MAX_MESSAGES_PER_SECOND)
-                await self._library.route_message(message)
+                if self._is_wanted(message):
+                    await self._library.route_message(message)
         except ConnectionClosed:
             return
         except Exception as error:  # The library lets type and recursion errors out for malformed messages.
@@ -61,15 +64,30 @@ class OcppPeer:
 
     async def call(self, action: str, **payload: object) -> Payload | None:
         """The answer, or None for an error in its place. Only one call is under way at a time."""
-        request = getattr(call, action)(**payload)
+        request, unique_id = getattr(call, action)(**payload), str(uuid.uuid4())
+        self._awaited_ids.add(unique_id)
         try:
             async with self._clock.timeout(ANSWER_TIMEOUT_S):
-                answer = await self._library.call(request)
+                answer = await self._library.call(request, unique_id=unique_id)
         except (TimeoutError, ConnectionClosed):
             raise LinkError(f"it did not answer {action}") from None
         except (OCPPError, TypeError, RecursionError):
             return None
+        finally:
+            self._awaited_ids.discard(unique_id)
         return None if answer is None else dataclasses.asdict(answer)
+
+    def _is_wanted(self, text: str | bytes) -> bool:
+        """The library would queue answers that nobody waits for, without a limit."""
+        try:
+            message: Any = ocpp.messages.unpack(text)
+        except OCPPError:
+            return False
+        if isinstance(message, ocpp.messages.Call):
+            return True
+        is_awaited = message.unique_id in self._awaited_ids
+        self._awaited_ids.discard(message.unique_id)
+        return is_awaited
 
 
 def _answering(action: str, handler: Handler) -> Callable[..., object]:

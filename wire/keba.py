@@ -22,6 +22,7 @@ PHASE_SWITCH_BY_UDP = 4
 PLUGGED_AT_BOTH_ENDS = (5, 7)
 
 _MAX_NUMBER = 10**15
+_LAST_COMMA = re.compile(r",\s*}\Z")  # The guide's revision 2.00 prints reports 2 and 3 with one.
 
 
 class State(IntEnum):
@@ -66,8 +67,10 @@ def parse_reply(datagram: bytes) -> Receipt | Report:
     text = datagram.decode("cp437").strip("\0 \t\r\n")
     if text.startswith(("TCH-OK", "TCH-ERR")):  # Guides differ in what follows.
         return Receipt(accepted=text.startswith("TCH-OK"))
+    if text.startswith('"'):
+        text = f"{{{text}}}"
     try:
-        parsed: object = json.loads(f"{{{text}}}" if text.startswith('"') else text)
+        parsed: object = json.loads(_LAST_COMMA.sub("}", text))
     except (ValueError, RecursionError):
         parsed = None
     if not isinstance(parsed, dict):

@@ -13,6 +13,8 @@ _READ_BACK_S = 1.5
 _OFFLINE_AFTER_S = 20.0
 _REVIVE_GAP_S = 60.0
 _FLOWING_MA = 1_000
+# When a cut in power is due. It does not wait out the pause between repeats.
+_AT_ONCE = -math.inf
 
 
 class Job(IntEnum):
@@ -68,6 +70,8 @@ class KebaDialogue:
             self._first_ready(current_ma, now_s)
         if self._unanswered_since_s is not None and self.state.online is not False:
             self.wake_s = min(self.wake_s, self._unanswered_since_s + _OFFLINE_AFTER_S)
+        is_on_its_way = self._awaits_receipt or self._due_s.get(Job.CURRENT) == _AT_ONCE
+        self.state.awaits_cut = is_on_its_way and self.state.online is not False
         return command
 
     def receive(self, reply: Receipt | Report, now_s: float) -> None:
@@ -110,7 +114,10 @@ class KebaDialogue:
         if current_ma != self._sent_ma:
             self.state.confirmed = False
             is_rise = self._sent_ma is not None and current_ma > self._sent_ma
-            self._due_s[Job.CURRENT] = self._changed_s + keba.REPEAT_GAP_S if is_rise else -math.inf
+            self._due_s[Job.CURRENT] = self._changed_s + keba.REPEAT_GAP_S if is_rise else _AT_ONCE
+        if self._setpoint.limited and self.state.plugged:
+            # A box that has rebooted gives full current, and tells nobody.
+            self._at_latest(Job.STATUS, now_s + self._config.poll_seconds)
         if self._failsafe_ma(current_ma) != self._sent_failsafe_ma:
             self._at_latest(Job.FAILSAFE, now_s)
         if not current_ma and (Job.REVIVE_CURRENT in self._due_s or Job.REVIVE_ENABLE in self._due_s):
@@ -131,7 +138,7 @@ class KebaDialogue:
                 continue
             ready_s = max(due_s, self._quiet_until_s)
             # Only a cut in power, new or unanswered, does not wait out the pause between repeats.
-            if not (job is Job.CURRENT and (due_s == -math.inf or self._awaits_receipt)):
+            if not (job is Job.CURRENT and (due_s == _AT_ONCE or self._awaits_receipt)):
                 ready_s = max(ready_s, self._sent_s.get(self._command(job, current_ma), -math.inf) + keba.REPEAT_GAP_S)
             if ready_s <= now_s + 1e-6:
                 return job
@@ -218,7 +225,7 @@ class KebaDialogue:
             plugged = plug in keba.PLUGGED_AT_BOTH_ENDS
             if state.plugged is not None and plugged != state.plugged:
                 state.confirmed = False  # Unplugging resets the box to full current.
-                self._at_latest(Job.CURRENT, now_s)
+                self._at_latest(Job.CURRENT, now_s if plugged else _AT_ONCE)
                 self._at_latest(Job.METER, now_s)
             state.plugged = plugged
         if (number := report.number("State")) is not None:

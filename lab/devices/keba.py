@@ -256,7 +256,7 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
             "Plug": 7 if self.car else 3,
             "AuthON": 0,
             "Authreq": 0,
-            "Enable sys": int(offered_ma > 0),
+            "Enable sys": int(offered_ma > 0 and not self._missing_after_trip),
             "Enable user": int(self._enabled),
             "Max curr": offered_ma,
             "Max curr %": round(offered_ma / 60) if offered_ma else 1000,

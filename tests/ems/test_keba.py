@@ -149,3 +149,13 @@ async def test_strangers_are_ignored_unless_they_bear_a_known_serial(house):
         while not heard:
             await asyncio.sleep(0)
     assert [report.id for report in heard] == [3]
+
+
+@pytest.mark.parametrize("failsafe_a", [0, 6])
+async def test_a_trip_that_no_silence_gave_away_is_read_from_the_report(house, failsafe_a):
+    await house.charging(wallbox={"failsafe_a": failsafe_a})
+    house.box._trip()
+    await house.wait(6)
+    assert house.box.power_w == failsafe_a * 690
+    await house.wait(120)
+    assert (house.box.power_w, house.box.pacing_violations) == (FULL_W, [])

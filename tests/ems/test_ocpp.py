@@ -13,6 +13,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from smgwkit.ems.wallboxes.ocpp_readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 from smgwkit.lab.devices.ocpp import OcppSimulator
+from smgwkit.link.ocpp import OcppPeer
 from smgwkit.link.ports import free_address
 from support.house import FULL_W, at
 
@@ -105,7 +106,6 @@ async def test_a_limit_set_during_an_outage_or_lost_in_a_reboot_is_sent_again(ho
         ({"login": None}, 401),
         ({"login": "cp1:wrong"}, 401),
         ({"identity": "cp2", "login": f"cp2:{PASSWORD}"}, 401),
-        ({"protocol": "ocpp2.0.1"}, 400),
     ],
 )
 async def test_only_known_chargers_get_in(start, caplog, changes, status):
@@ -114,6 +114,31 @@ async def test_only_known_chargers_get_in(start, caplog, changes, status):
         await dial(ems, **changes)
     assert refusal.value.response.status_code == status
     assert PASSWORD not in caplog.text
+
+
+async def test_another_version_gets_a_handshake_and_then_a_close(start):
+    async with dial(await start(None), protocol="ocpp2.0.1") as socket:
+        assert socket.subprotocol is None
+        with pytest.raises(ConnectionClosed):
+            await socket.recv()
+
+
+async def test_the_standards_example_of_a_binary_key_gets_in(start):
+    ems = await start(None, id="AL1000", password="0001020304050607" + "FF" * 12)
+    login = {"Authorization": "Basic QUwxMDAwOgABAgMEBQYH////////////////"}
+    url = f"ws://{ems.ocpp_address}/ocpp/AL%31000"
+    async with connect(url, subprotocols=["ocpp1.6"], additional_headers=login, proxy=None) as socket:
+        assert socket.subprotocol == "ocpp1.6"
+
+
+async def test_answers_that_nobody_waits_for_are_not_kept(house):
+    async def strays():
+        for number in range(50):
+            yield json.dumps([3, str(number), {}])
+
+    peer = OcppPeer(strays(), {}, house.clock)
+    await peer.listen()
+    assert peer._library._response_queue.empty()
 
 
 async def test_idle_connections_lock_no_charger_out(house, start):

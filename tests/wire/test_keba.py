@@ -47,3 +47,8 @@ def test_any_datagram_gives_a_reply_or_our_error(datagram):
     except ProtocolError:
         return
     assert isinstance(reply, Report) and (reply.number("P") or 0) >= 0
+
+
+def test_a_comma_after_the_last_value_is_taken_as_the_guide_prints_it():
+    report = parse_reply(b'{\n"ID": "2",\n"State": 3,\n"Sec": 4294967296,\n}\n')
+    assert (report.id, report.number("State"), report.number("Sec")) == (2, 3, 2**32)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -23,7 +24,10 @@ log = logging.getLogger(__name__)
 
 _TIMEOUT_MS = 10_000
 _LONGEST_RETRY_S = 60.0
-_TOO_LARGE, _BAD_LINES = 413, (400, 422)
+_LONGEST_ASKED_PAUSE_S = 3600
+_BAD_REQUEST, _TOO_LARGE, _UNWRITABLE = 400, 413, 422
+# A wrong setting also gets 400, from a proxy or from an HTTPS port. Only these words blame a line.
+_BLAMES_A_LINE = re.compile(r"pars(e|ing)|partial write|field type|retention|line protocol", re.IGNORECASE)
 
 
 class InfluxWriter(Service):
@@ -43,6 +47,7 @@ class InfluxWriter(Service):
         self._groups = groups
         self._clock = clock
         self._batch_lines = config.batch_lines
+        self._asked_pause_s = 0
         self._wanted = asyncio.Event()
         self._wanted.set()
         self._client: Any = influxdb_client.InfluxDBClient(  # pyright: ignore[reportPrivateImportUsage]
@@ -81,6 +86,7 @@ class InfluxWriter(Service):
                 if self.error is None:
                     log.warning("%s; the lines wait on disk", error)
                 self.error, wait_s = error, max(min(2 * wait_s, _LONGEST_RETRY_S), self._config.flush_seconds)
+                wait_s, self._asked_pause_s = max(wait_s, self._asked_pause_s), 0
                 self._wanted.set()
                 continue
             if self.error:
@@ -100,9 +106,13 @@ class InfluxWriter(Service):
             self._writer.write(self._config.bucket, record="\n".join(lines), write_precision="us")
         except ApiException as error:
             refusal: Any = error
-            if refusal.status not in (_TOO_LARGE, *_BAD_LINES):
-                raise LinkError(f"InfluxDB at {self._config.url} answers {refusal.status} {refusal.reason}") from error
-            self._refused(lines, refusal.status, str(refusal.message))
+            status, cause = refusal.status, str(refusal.message)
+            if status in (_TOO_LARGE, _UNWRITABLE) or (status == _BAD_REQUEST and _BLAMES_A_LINE.search(cause)):
+                self._refused(lines, status, cause)
+                return
+            if re.fullmatch(r"[0-9]{1,9}", asked := str(refusal.retry_after)):
+                self._asked_pause_s = min(int(asked), _LONGEST_ASKED_PAUSE_S)
+            raise LinkError(f"InfluxDB at {self._config.url} answers {status}: {cause[:200]}") from error
         except (HTTPError, OSError) as error:
             raise LinkError(f"cannot reach InfluxDB at {self._config.url}: {error}") from error
 

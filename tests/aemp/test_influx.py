@@ -2,8 +2,10 @@
 
 import json
 import subprocess
+import threading
 from contextlib import contextmanager
 from datetime import timedelta
+from http.server import BaseHTTPRequestHandler, HTTPServer
 from pathlib import Path
 
 import httpx
@@ -11,6 +13,7 @@ import pytest
 
 from smgwkit.aemp import Aemp
 from smgwkit.link.clock import Clock
+from smgwkit.link.http import Response
 from smgwkit.link.ports import free_address
 from smgwkit.wire.messages import Flexibility
 from support.fleets import eventually
@@ -114,3 +117,36 @@ async def test_the_dashboards_queries_find_what_was_measured(estate, clock, conn
             {"": [0, 1]},
             {"": [slot.eur_per_kwh for slot in prices[:2]]},
         ]
+
+
+@pytest.mark.parametrize(
+    ("answer", "kept", "requests"),
+    [
+        (Response(400, b"Client sent an HTTP request to an HTTPS server."), 1, range(3, 9)),
+        (Response(400, b'{"code": "invalid", "message": "unable to parse \'reading\': bad timestamp"}'), 0, [1]),
+        (Response(429, headers={"retry-after": "600"}), 1, [1]),
+        (Response(503, headers={"retry-after": "soon"}), 1, range(3, 9)),
+    ],
+    ids=["wrong-setting", "bad-line", "asked-to-wait", "unavailable"],
+)
+async def test_only_a_line_that_is_blamed_is_dropped(estate, clock, connect, tmp_path, answer, kept, requests):
+    """The server has a loop of its own, since the clock waits for the writer's thread."""
+    seen = []
+
+    class Refusing(BaseHTTPRequestHandler):
+        def do_POST(self):
+            seen.append(self.rfile.read(int(self.headers["content-length"])))
+            self.send_response_only(answer.status)
+            for name, value in answer.headers.items():
+                self.send_header(name, value)
+            self.end_headers()
+            self.wfile.write(answer.body)
+
+    with HTTPServer(("127.0.0.1", 0), Refusing) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        influx = {"url": f"http://127.0.0.1:{server.server_port}", "flush_seconds": 5, "totals_seconds": 3600}
+        async with Aemp(estate.config(tmp_path, influx=influx, role="grid-operator"), clock) as aemp:
+            (await connect(aemp, "a")).report(1)
+            await clock.advance(120)
+            assert aemp.store.spool_length() == kept and len(seen) in requests
+        server.shutdown()

@@ -48,13 +48,13 @@ _logins_lock = threading.Lock()
 
 class Pkcs11Token(Token):
     def __init__(self, uri: Pkcs11Uri, pin: str) -> None:
-        self.location, self._uri = str(uri), uri
+        self.location, self._uri, self._real_uri = str(uri), uri, _resolved(uri)
         with _logins_lock, _explained(uri):
-            if uri not in _logins:
-                _logins[uri] = _Login(_find_token(uri).open(rw=True, user_pin=pin), pin)
-            elif not hmac.compare_digest(_logins[uri].pin.encode(), pin.encode()):
+            if self._real_uri not in _logins:
+                _logins[self._real_uri] = _Login(_find_token(uri).open(rw=True, user_pin=pin), pin)
+            elif not hmac.compare_digest(_logins[self._real_uri].pin.encode(), pin.encode()):
                 raise InputError(f"{uri}: wrong PIN")
-            self._login = _logins[uri]
+            self._login = _logins[self._real_uri]
             self._login.users += 1
         self._is_open = True
         self.serial = self._login.session.token.serial.decode("ascii", "replace").strip()
@@ -177,7 +177,7 @@ class Pkcs11Token(Token):
                 self._is_open = False
                 self._login.users -= 1
                 if not self._login.users:
-                    _logins.pop(self._uri).session.close()
+                    _logins.pop(self._real_uri).session.close()
 
     @contextmanager
     def _session(self) -> Generator[Any]:
@@ -227,7 +227,13 @@ def describe(uri: Pkcs11Uri) -> tuple[str, bool]:
 def _find_token(uri: Pkcs11Uri) -> Any:
     if not Path(uri.module_path).is_file():
         raise InputError(f"{uri.module_path}: no such PKCS#11 module")
-    return pkcs11.lib(uri.module_path).get_token(token_label=uri.token)
+    return pkcs11.lib(_resolved(uri).module_path).get_token(token_label=uri.token)
+
+
+def _resolved(uri: Pkcs11Uri) -> Pkcs11Uri:
+    """A process initialises a module and logs in once, whichever path leads to that module."""
+    module = Path(uri.module_path)
+    return Pkcs11Uri(uri.token, str(module.resolve())) if module.is_file() else uri
 
 
 def _folder_id(folder: str) -> bytes:

@@ -277,3 +277,12 @@ def test_a_wrong_location_is_explained(location, cause):
     with pytest.raises(SmgwkitError, match=cause) as raised:
         open_token(location, PIN)
     assert "secret" not in str(raised.value)
+
+
+def test_two_paths_to_one_pkcs11_module_share_its_login(tmp_path):
+    with new_tokens("pkcs11", tmp_path, "one") as (spec,), spec.open() as token:
+        uri = parse_pkcs11_uri(spec.location)
+        (tmp_path / "alias.so").symlink_to(uri.module_path)
+        with TokenSpec(str(Pkcs11Uri(uri.token, str(tmp_path / "alias.so"))), spec.pin_file).open() as same:
+            same.install_secret("kek", KeyUse.WRAP, bytes(32))
+        assert token.labels() == ["kek"]

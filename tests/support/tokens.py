@@ -36,7 +36,9 @@ def new_tokens(kind, folder, *names):
         return
     import pkcs11
 
-    module = str(next((path for path in _MODULES if path.exists()), None) or unavailable("SoftHSM is not installed"))
+    module = str(
+        next((path.resolve() for path in _MODULES if path.exists()), None) or unavailable("SoftHSM is not installed")
+    )
     (folder / "softhsm").mkdir()
     (folder / "softhsm.conf").write_text(f"directories.tokendir = {folder / 'softhsm'}\nlog.level = ERROR\n")
     with pytest.MonkeyPatch.context() as patch:

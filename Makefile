@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench fuzz
 
 demo: .venv/.base
 	@$(BIN)/smgwkit demo
@@ -19,15 +19,19 @@ bench: .venv/.dev
 	@status=0; for benchmark in benchmarks/bench_*.py; do \
 		echo "== $$benchmark"; $(BIN)/python $$benchmark || status=1; done; exit $$status
 
+fuzz: .venv/.dev
+	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e '.[fuzz]'
+	nice $(BIN)/python fuzz/run.py $(FUZZ)
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/.base: pyproject.toml | $(BIN)/python
 	@echo "Installing smgwkit into .venv (about a minute, once)"
-	@$(BIN)/python -m pip install --quiet -e .
+	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e .
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	@echo "Installing smgwkit, its extras and the test tools into .venv (a few minutes, once)"
-	@$(BIN)/python -m pip install --quiet -e '.[dev]'
+	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e '.[dev]'
 	@touch $@ .venv/.base

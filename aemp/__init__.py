@@ -5,12 +5,8 @@ from typing import TYPE_CHECKING
 from ..base.imports import lazy_exports
 
 if TYPE_CHECKING:
-    from .config import AempConfig, FrontConfig, SiteConfig
-    from .front_alone import TunnelFront
+    from .config import AempConfig
     from .service import Aemp
 
-__all__ = ["Aemp", "AempConfig", "FrontConfig", "SiteConfig", "TunnelFront"]
-__getattr__ = lazy_exports(
-    __name__,
-    {".config": ["AempConfig", "FrontConfig", "SiteConfig"], ".front_alone": ["TunnelFront"], ".service": ["Aemp"]},
-)
+__all__ = ["Aemp", "AempConfig"]
+__getattr__ = lazy_exports(__name__, {".config": ["AempConfig"], ".service": ["Aemp"]})

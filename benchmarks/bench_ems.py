@@ -168,7 +168,8 @@ async def measure_cuts(folder, hks):
         gaps_ms = uplink.gaps_ms
         assert len(gaps_ms) == CUTS, gaps_ms
         print(
-            f"HKS{hks} at the cut: {statistics.median(gaps_ms):.0f} ms (median of {CUTS}; longest {max(gaps_ms):.0f} ms)"
+            f"HKS{hks} at the cut: {statistics.median(gaps_ms):.0f} ms "
+            f"(median of {CUTS}; longest {max(gaps_ms):.0f} ms)"
         )
 
 

@@ -55,7 +55,8 @@ def estimate(
     """Estimate voltages and loading from yesterday's meter values and a few live ones."""
     from zoneinfo import ZoneInfo
 
-    from ..grid import EstimatorSettings, estimate_state, read_network, read_readings
+    from ..grid import estimate_state, read_network, read_readings
+    from ..grid.readings import EstimatorSettings
     from ..grid.readings_file import parse_time
 
     try:

@@ -9,30 +9,20 @@ if TYPE_CHECKING:
     from .estimation import Estimate, estimate_state
     from .network import Network
     from .network_file import network_from_pandapower, read_network
-    from .observability import UnobservableError
-    from .readings import EstimatorSettings, Reading
+    from .readings import Reading
     from .readings_file import read_readings
-    from .traffic_light import ControlledSite, Decision, PhaseRules, SitePower, TrafficLight
 
 __all__ = [
-    "ControlledSite",
-    "Decision",
     "Estimate",
-    "EstimatorSettings",
     "GridControl",
     "GridControlConfig",
     "Network",
-    "PhaseRules",
     "Reading",
-    "SitePower",
-    "TrafficLight",
-    "UnobservableError",
     "estimate_state",
     "network_from_pandapower",
     "read_network",
     "read_readings",
 ]
-
 __getattr__ = lazy_exports(
     __name__,
     {
@@ -40,9 +30,7 @@ __getattr__ = lazy_exports(
         ".estimation": ["Estimate", "estimate_state"],
         ".network": ["Network"],
         ".network_file": ["network_from_pandapower", "read_network"],
-        ".observability": ["UnobservableError"],
-        ".readings": ["EstimatorSettings", "Reading"],
+        ".readings": ["Reading"],
         ".readings_file": ["read_readings"],
-        ".traffic_light": ["ControlledSite", "Decision", "PhaseRules", "SitePower", "TrafficLight"],
     },
 )

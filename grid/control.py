@@ -88,14 +88,14 @@ class GridControl(Service):
     def __init__(
         self,
         config: GridControlConfig,
-        clock: Clock,
+        clock: Clock | None = None,
         readings: Callable[[Network, datetime], Iterable[Reading]] | None = None,
     ) -> None:
         super().__init__()
         self.last_error: str | None = None
         self.on_step: list[Callable[[], object]] = []
         self._config = config
-        self._clock = clock
+        self._clock = clock or Clock()
         try:
             self._tls = ssl.create_default_context(cafile=config.aemp.trust)
         except OSError as error:

@@ -9,22 +9,9 @@ if TYPE_CHECKING:
     from .encoding import load_certificates
     from .identity import Identity
     from .lint import lint_files
-    from .roles import Defect, Role, Use
     from .verify import CertificateRejected, TrustStore
 
-__all__ = [
-    "CertificateRejected",
-    "Defect",
-    "Identity",
-    "Issued",
-    "Pki",
-    "Role",
-    "TrustStore",
-    "Use",
-    "lint_files",
-    "load_certificates",
-]
-
+__all__ = ["CertificateRejected", "Identity", "Issued", "Pki", "TrustStore", "lint_files", "load_certificates"]
 __getattr__ = lazy_exports(
     __name__,
     {
@@ -32,7 +19,6 @@ __getattr__ = lazy_exports(
         ".encoding": ["load_certificates"],
         ".identity": ["Identity"],
         ".lint": ["lint_files"],
-        ".roles": ["Defect", "Role", "Use"],
         ".verify": ["CertificateRejected", "TrustStore"],
     },
 )

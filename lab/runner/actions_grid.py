@@ -33,7 +33,7 @@ class StartGridControl(Action):
     @field_validator("rules")
     @classmethod
     def _are_rules(cls, rules: dict[str, Any]) -> dict[str, Any]:
-        from ...grid import PhaseRules
+        from ...grid.traffic_light import PhaseRules
 
         try:
             validate_document(Document("rules", rules), PhaseRules)

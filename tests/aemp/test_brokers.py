@@ -6,7 +6,8 @@ from contextlib import ExitStack
 
 import pytest
 
-from smgwkit.aemp import Aemp, TunnelFront
+from smgwkit.aemp import Aemp
+from smgwkit.aemp.front_alone import TunnelFront
 from smgwkit.base.errors import LinkError, SmgwkitError
 from smgwkit.link.clock import Clock
 from smgwkit.link.listener import Listener

@@ -4,7 +4,8 @@ import socket
 
 import pytest
 
-from smgwkit.aemp import Aemp, SiteConfig
+from smgwkit.aemp import Aemp
+from smgwkit.aemp.config import SiteConfig
 from smgwkit.aemp.presence import FrontReport, Presence
 from smgwkit.aemp.roster import edit_sites, gateway_id_of
 from smgwkit.base.errors import InputError, SmgwkitError

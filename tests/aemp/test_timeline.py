@@ -5,7 +5,8 @@ from datetime import timedelta
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smgwkit.aemp import AempConfig, SiteConfig
+from smgwkit.aemp import AempConfig
+from smgwkit.aemp.config import SiteConfig
 from smgwkit.aemp.fleet import Fleet
 from smgwkit.aemp.models import PhaseRequest
 from support.wiring import START

@@ -6,7 +6,8 @@ import pandapower
 import pandapower.estimation
 import pytest
 
-from smgwkit.grid import Reading, UnobservableError, estimate_state, network_from_pandapower
+from smgwkit.grid import Reading, estimate_state, network_from_pandapower
+from smgwkit.grid.observability import UnobservableError
 from support.feeders import HOUSES, NOW, YESTERDAY, feeder, house_readings, solved, station_readings
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -2,7 +2,8 @@ from datetime import timedelta
 
 import pytest
 
-from smgwkit.grid import ControlledSite, PhaseRules, SitePower, TrafficLight, estimate_state
+from smgwkit.grid import estimate_state
+from smgwkit.grid.traffic_light import ControlledSite, PhaseRules, SitePower, TrafficLight
 from support.feeders import HOUSES, NOW, feeder, house_readings, solved, station_readings
 
 pytestmark = pytest.mark.filterwarnings("ignore")

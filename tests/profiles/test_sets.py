@@ -9,21 +9,12 @@ from hypothesis import strategies as st
 
 from smgwkit.base.address import Address
 from smgwkit.base.errors import InputError
-from smgwkit.profiles import (
-    HanProfile,
-    Partner,
-    ProfileSet,
-    admin_profiles,
-    load_dialect,
-    load_profiles,
-    tunnel_profiles,
-    validate_profiles,
-    write_profiles,
-)
+from smgwkit.profiles import ProfileSet, load_dialect, load_profiles, validate_profiles, write_profiles
+from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.convert import convert_profiles
 from smgwkit.profiles.dialect import BUNDLED, known_dialects
 from smgwkit.profiles.files import profile_data, profiles_from_json, profiles_to_json, redacted
-from smgwkit.profiles.models import KINDS, WanRole
+from smgwkit.profiles.models import KINDS, HanProfile, WanRole
 from smgwkit.profiles.schedule import Schedule
 from smgwkit.profiles.starter import partner_from_pki
 from smgwkit.profiles.validator import check_for_gateway

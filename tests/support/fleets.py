@@ -4,7 +4,8 @@ import asyncio
 import time
 from datetime import UTC, datetime
 
-from smgwkit.aemp import AempConfig, FrontConfig
+from smgwkit.aemp import AempConfig
+from smgwkit.aemp.config import FrontConfig
 from smgwkit.link.channel import dial
 from smgwkit.link.mqtt import MqttSession
 from smgwkit.pki.authority import Pki

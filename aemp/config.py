@@ -9,6 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..base.address import Address
 from ..base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
+from ..base.times import TimeOfDay
 from ..link.protection import AempProtectionConfig
 from ..link.tunnel import EmtEndConfig
 from ..link.web_config import WebConfig
@@ -135,7 +136,7 @@ class PricesConfig(ConfigModel):
     tariff: Tariff | None = None
     """Fees and taxes to add before sending."""
     hours: int = Field(default=72, ge=1, le=336)
-    daily_at: time = time(14)
+    daily_at: TimeOfDay = time(14)
     """German local time."""
     slots_per_message: int = Field(default=2000, ge=1, le=2000)
     """For all sites, also those that do not ask for pieces."""
@@ -150,8 +151,6 @@ class PricesConfig(ConfigModel):
     def _has_one_source(self) -> Self:
         if self.file and self.feed:
             raise ValueError("give file or feed, not both")
-        if self.daily_at.tzinfo:
-            raise ValueError("daily_at is German local time, and takes no offset")
         return self
 
 

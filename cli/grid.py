@@ -53,16 +53,15 @@ def estimate(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Estimate voltages and loading from yesterday's meter values and a few live ones."""
-    from zoneinfo import ZoneInfo
-
+    from ..base.times import parse_time_zone
     from ..grid import estimate_state, read_network, read_readings
     from ..grid.readings import EstimatorSettings
     from ..grid.readings_file import parse_time
 
     try:
-        zone = ZoneInfo(time_zone)
-    except (KeyError, ValueError, OSError):
-        raise InputError(f"--time-zone: {time_zone!r} is no time zone such as Europe/Berlin or UTC") from None
+        zone = parse_time_zone(time_zone)
+    except ValueError as error:
+        raise InputError(f"--time-zone: {error}") from None
     try:
         moment = parse_time(at, zone) if at else None
         settings = EstimatorSettings(power_factor=power_factor)

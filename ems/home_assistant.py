@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from pydantic import BaseModel, Field, ValidationError
 
 from ..base.errors import InputError, SmgwkitError
+from ..base.times import TimeOfDay
 from ..link.channel import dial
 from ..link.mqtt import Delivery, MqttSession
 from ..link.rate import TokenBucket
@@ -60,7 +61,7 @@ class _Wish(BaseModel):
     """What the buttons ask for."""
 
     energy_kwh: float = Field(default=20, gt=0, le=MAX_ENERGY_KWH)
-    departure: time = time(7)
+    departure: TimeOfDay = time(7)
 
 
 class HomeAssistant(Service):
@@ -188,7 +189,7 @@ class HomeAssistant(Service):
         elif key in ("plan", "now"):
             point.request(wish.energy_kwh, next_departure(wish.departure, self._clock.now()) if key == "plan" else None)
         elif key in _Wish.model_fields:
-            value = value.zfill(5) if key == "departure" and ":" in value else value.replace(",", ".")
+            value = value.replace(",", ".")
             try:
                 self._wishes[wallbox] = _Wish.model_validate(wish.model_dump() | {key: value})
             except ValidationError as error:

@@ -14,6 +14,7 @@ from smgwkit.base.config import load_config, parse_seconds
 from smgwkit.base.documents import dump_yaml, parse_document
 from smgwkit.base.errors import SmgwkitError
 from smgwkit.base.text import decode_text
+from smgwkit.base.times import parse_instant
 from smgwkit.ems.backtest.daily import parse_time_of_day
 from smgwkit.ems.config import EmsConfig
 from smgwkit.lab.runner.scenario import load_scenario
@@ -28,7 +29,7 @@ from smgwkit.pki.lint import lint_certificates
 from smgwkit.pki.orders import read_request
 from smgwkit.pki.times import parse_time
 from smgwkit.profiles.dialect import load_dialect
-from smgwkit.profiles.fields import parse_instant, parse_obis
+from smgwkit.profiles.fields import parse_obis
 from smgwkit.profiles.files import load_profiles, profiles_from_json, profiles_to_json
 from smgwkit.profiles.validator import validate_profiles
 from smgwkit.wire.prices.reading import parse_prices

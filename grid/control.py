@@ -13,6 +13,7 @@ from pydantic import AnyHttpUrl, AwareDatetime, BaseModel, Field, ValidationErro
 from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ..base.errors import InputError, LinkError, SmgwkitError, StorageError
 from ..base.files import write_atomically
+from ..base.times import BERLIN
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.messages import Phase, SiteName
@@ -51,7 +52,7 @@ class GridControlConfig(ConfigModel):
     network: ConfigPath
     measurements: ConfigPath | None = None
     """A CSV file that another program keeps current. It is read again in every step."""
-    time_zone: ZoneInfo = ZoneInfo("Europe/Berlin")
+    time_zone: ZoneInfo = BERLIN
     """Of times in that file that have no offset."""
     state: ConfigPath | None = None
     """Where the loop notes its own commands. Without it, a new loop takes every limit in force for set by hand."""

@@ -7,10 +7,10 @@ import re
 from collections.abc import Iterator
 from datetime import UTC, datetime, tzinfo
 from pathlib import Path
-from zoneinfo import ZoneInfo
 
 from ..base.errors import InputError
 from ..base.text import read_text
+from ..base.times import BERLIN
 from .network import Element, Network
 from .readings import Quantity, Reading
 
@@ -43,7 +43,7 @@ def read_readings(path: Path, network: Network, zone: tzinfo | None = None) -> l
     """
     rows = list(_rows(read_text(path, max_bytes=MAX_READINGS_BYTES), path))
     decimal_mark = _decimal_mark(rows)
-    zone = zone or ZoneInfo("Europe/Berlin")
+    zone = zone or BERLIN
     times: dict[str, datetime] = {}
     readings: dict[tuple[datetime, Element, Quantity, str], tuple[int, Reading]] = {}
     for line, row in rows:

@@ -6,10 +6,11 @@ from datetime import datetime, timedelta
 from typing import Self
 
 import numpy as np
-from pydantic import AwareDatetime, Field, model_validator
+from pydantic import Field, model_validator
 
 from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError
+from ..base.times import Instant
 from ..wire.messages import Phase
 from .estimation import Estimate
 from .network import Network
@@ -36,8 +37,8 @@ class ControlledSite(ConfigModel):
 
 
 class ExpectedPeak(ConfigModel):
-    start: AwareDatetime
-    end: AwareDatetime
+    start: Instant
+    end: Instant
 
     @model_validator(mode="after")
     def _check_order(self) -> Self:

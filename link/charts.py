@@ -10,13 +10,13 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from html import escape
 from typing import Literal
-from zoneinfo import ZoneInfo
+
+from ..base.times import BERLIN
 
 X = datetime | float
 Colour = Literal["blue", "orange", "green", "purple", "red", "teal", "yellow", "grey"]
 
 _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "red", "teal", "yellow", "grey")
-_BERLIN = ZoneInfo("Europe/Berlin")
 _WIDTH = 2000  # Of the stretched drawing inside a panel.
 _MAX_TICKS = 8
 _CLOCK_STEPS_S = (1, 2, 5, 10, 15, 30, 60, 120, 300, 600, 900, 1800, 3600, 7200, 10800, 21600, 43200)
@@ -276,13 +276,13 @@ def _time_ticks(axis: _Scale, language: str) -> list[tuple[float, str]]:
     """Ticks on round times of the wall clock. Midnight shows the date."""
     least_s = (axis.high - axis.low) / _MAX_TICKS
     date_format = "%d.%m." if language == "de" else "%d %b"
-    first = datetime.fromtimestamp(axis.low, _BERLIN).replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
+    first = datetime.fromtimestamp(axis.low, BERLIN).replace(hour=0, minute=0, second=0, microsecond=0, fold=0)
     if least_s > 14 * 86400:
         months = next((count for count in (1, 2, 3, 6) if count * 31 * 86400 >= least_s), 12)
         months *= math.ceil(least_s / (366 * 86400))
-        last_year = datetime.fromtimestamp(axis.high, _BERLIN).year
+        last_year = datetime.fromtimestamp(axis.high, BERLIN).year
         counts = range(first.year * 12, last_year * 12 + 12, months)
-        moments = [datetime(count // 12, count % 12 + 1, 1, tzinfo=_BERLIN) for count in counts]
+        moments = [datetime(count // 12, count % 12 + 1, 1, tzinfo=BERLIN) for count in counts]
         date_format = "%m/%Y" if language == "de" else "%b %Y"
     elif least_s > _CLOCK_STEPS_S[-1]:
         days = next(count for count in (1, 2, 4, 7, 14) if count * 86400 >= least_s)
@@ -291,11 +291,11 @@ def _time_ticks(axis: _Scale, language: str) -> list[tuple[float, str]]:
         step_s = next(step for step in _CLOCK_STEPS_S if step >= least_s)
         if step_s <= 3600:  # Counted in UTC, which shows the hour that comes twice.
             counts = range(math.ceil(axis.low / step_s), math.floor(axis.high / step_s) + 1)
-            moments = [datetime.fromtimestamp(count * step_s, _BERLIN) for count in counts]
+            moments = [datetime.fromtimestamp(count * step_s, BERLIN) for count in counts]
         else:
             moments = [first + timedelta(seconds=step_s * index) for index in range(_MAX_TICKS + 14)]
     clock_format = "%H:%M:%S" if least_s <= 30 else "%H:%M"
-    shown = {x: datetime.fromtimestamp(x, _BERLIN) for x in map(_number, moments) if axis.low <= x <= axis.high}
+    shown = {x: datetime.fromtimestamp(x, BERLIN) for x in map(_number, moments) if axis.low <= x <= axis.high}
     return [
         (x, moment.strftime(clock_format if moment.hour or moment.minute or moment.second else date_format))
         for x, moment in shown.items()

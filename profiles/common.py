@@ -4,7 +4,8 @@ from datetime import datetime
 from typing import TYPE_CHECKING, ClassVar
 
 from ..base.config import ConfigModel
-from .fields import Identifier, Instant, Text
+from ..base.times import Instant
+from .fields import Identifier, Text
 
 
 class UnreadField(Exception):

@@ -3,9 +3,7 @@
 import re
 import unicodedata
 from dataclasses import dataclass
-from datetime import UTC, datetime, time
 from typing import Annotated, Literal, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, PlainValidator
 
@@ -58,34 +56,6 @@ def _identifier(value: str) -> str:
     return text
 
 
-def parse_instant(value: object) -> datetime:
-    """Unlike pydantic, take no number for a time: `2026` would become a moment of 1970."""
-    try:
-        moment = value if isinstance(value, datetime) else datetime.fromisoformat(str(value).strip().upper())
-    except ValueError:
-        raise ValueError(f"{str(value)[:40]!r} is no ISO 8601 time such as 2026-01-01T00:00:00+01:00") from None
-    if moment.tzinfo is None:
-        raise ValueError(f"{value} needs a time and an offset from UTC, as in 2026-01-01T00:00:00+01:00")
-    try:
-        return moment.astimezone(UTC)
-    except OverflowError:
-        raise ValueError(f"{value} lies outside the years 1 to 9999") from None
-
-
-def _time_of_day(value: object) -> time:
-    if parts := re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", str(value).strip()):
-        return time(int(parts[1]), int(parts[2]), int(parts[3] or 0))
-    raise ValueError(f"{str(value)[:40]!r} is no time of day from 00:00 to 23:59:59")
-
-
-def _time_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError(f"{name[:60]!r} is no time zone such as Europe/Berlin or UTC") from None
-    return name
-
-
 def parse_obis(value: object) -> str:
     """Spell `1-0:1.8.0*255` and `0100010800ff` both as `1-0:1.8.0`."""
     text = str(value).strip()
@@ -111,9 +81,6 @@ def _attempts(value: object) -> int | Literal["unlimited"]:
 Text = Annotated[str, AfterValidator(_text)]
 Identifier = Annotated[str, AfterValidator(_identifier)]
 ServerName = Annotated[Text, AfterValidator(str.lower)]
-Instant = Annotated[datetime, BeforeValidator(parse_instant)]
-TimeOfDay = Annotated[time, PlainValidator(_time_of_day, json_schema_input_type=str), PlainSerializer(time.isoformat)]
-TimeZone = Annotated[str, AfterValidator(_time_zone)]
 Obis = Annotated[str, BeforeValidator(parse_obis)]
 Attempts = Annotated[int | Literal["unlimited"], BeforeValidator(_attempts)]
 EndpointField = Annotated[Endpoint, PlainValidator(Endpoint.parse, json_schema_input_type=str), PlainSerializer(str)]

@@ -9,8 +9,9 @@ from pydantic import BeforeValidator, Field
 
 from ..base.address import Address
 from ..base.config import Choice, ConfigModel, Seconds
+from ..base.times import TimeOfDay, TimeZone
 from .common import Profile
-from .fields import Identifier, Obis, Text, TimeOfDay, TimeZone
+from .fields import Identifier, Obis, Text
 from .schedule import Schedule
 
 

@@ -6,9 +6,7 @@ from zoneinfo import ZoneInfo
 from pydantic import Field
 
 from ..base.config import Choice, ConfigModel, Seconds
-from .fields import TimeOfDay, TimeZone
-
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+from ..base.times import TimeOfDay, TimeZone, next_multiple
 
 
 class Schedule(ConfigModel):
@@ -28,8 +26,7 @@ class Schedule(ConfigModel):
         days = [today + timedelta(days=offset) for offset in (-1, 0, 1)]
         moments = [datetime.combine(day, at, zone).astimezone(UTC) for day in days for at in self.times]
         if self.every_seconds:
-            step = timedelta(seconds=self.every_seconds)
-            moments.append(_EPOCH + ((now - _EPOCH) // step + 1) * step)
+            moments.append(next_multiple(now, self.every_seconds))
         return min((moment for moment in moments if moment > now), default=None)
 
 

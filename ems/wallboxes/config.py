@@ -1,12 +1,12 @@
 """How wallboxes are configured."""
 
-from datetime import time
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...base.address import Address
 from ...base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
+from ...base.times import TimeOfDay
 from ...wire import keba
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,47}$")]
@@ -14,10 +14,6 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,47}$")]
 
 def _with_keba_port(value: object) -> object:
     return f"{value.strip()}:{keba.PORT}" if isinstance(value, str) and ":" not in value else value
-
-
-def _padded_time(value: object) -> object:
-    return f"0{value}" if isinstance(value, str) and value.find(":") == 1 else value
 
 
 def _count(value: object) -> object:
@@ -34,7 +30,7 @@ class WallboxKind(Choice):
 
 class UsualCharge(ConfigModel):
     energy_kwh: float = Field(gt=0, le=500)
-    departure: Annotated[time, BeforeValidator(_padded_time)]
+    departure: TimeOfDay
     """German time."""
 
 

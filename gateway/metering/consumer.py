@@ -10,6 +10,7 @@ from urllib.parse import parse_qsl
 from cryptography import x509
 
 from ...base.errors import InputError, RefusedError, StorageError
+from ...base.times import parse_instant
 from ...link.channel import Channel
 from ...link.clock import Clock
 from ...link.credentials import Credentials, check_pinned
@@ -17,7 +18,6 @@ from ...link.http import Request, Response, serve_http
 from ...link.listener import Listener
 from ...link.rate import HostRates
 from ...link.service import Service
-from ...profiles.fields import parse_instant
 from ...profiles.models import HanProfile, HanRole, HanScenario
 from ...wire.digest import DigestServer, StaleNonce
 from ...wire.meter_reports import CONSUMER_PATH, Value

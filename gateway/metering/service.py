@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
 
 from ...base.errors import RefusedError, StorageError
+from ...base.times import next_multiple
 from ...link.clock import Clock
 from ...link.credentials import Credentials
 from ...link.management import decode
@@ -24,7 +25,7 @@ from .host import Host
 from .outbox import Outbox
 from .reader import Capture, MeterReader
 from .store import SIX_WEEKS, Changes, MeteringStore
-from .timetable import Timetable, covers, first_covered, is_multiple, next_multiple
+from .timetable import Timetable, covers, first_covered, is_multiple
 
 log = logging.getLogger(__name__)
 

@@ -5,19 +5,14 @@ from collections.abc import Iterable, Mapping
 from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
+from ...base.times import next_multiple
 from ...profiles.common import Profile
 from ...profiles.metering import EvaluationProfile, MeterProfile, Weekday
 
 UNASSIGNED_TARIFF = 63
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _DAY_S = 86_400
 _TICK = timedelta(microseconds=1)
 _WEEKDAYS = tuple(Weekday)
-
-
-def next_multiple(after: datetime, period_s: float) -> datetime:
-    step = max(timedelta(seconds=period_s), timedelta(milliseconds=100))
-    return _EPOCH + ((after - _EPOCH) // step + 1) * step
 
 
 def is_multiple(moment: datetime, period_s: float) -> bool:

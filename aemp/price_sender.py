@@ -7,6 +7,7 @@ from itertools import islice
 from pathlib import Path
 
 from ..base.errors import SmgwkitError
+from ..base.files import stamp_of
 from ..link.clock import Clock
 from ..link.rate import TokenBucket
 from ..link.service import Service
@@ -19,7 +20,6 @@ from .exchange import Exchange
 from .fleet import Fleet
 from .price_feed import PriceFeed
 from .recorder import Recorder
-from .roster import file_stamp
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class PriceSender(Service):
         self._exchange = exchange
         self._recorder = recorder
         self._clock = clock
-        self._stamp = file_stamp(config.file) if config.file else None
+        self._stamp = stamp_of(config.file)
         self._slots = read_prices(config.file) if config.file else []
         self._window: tuple[float, tuple[PriceSlot, ...]] | None = None
         # The messages of one second, by the number of slots in each.
@@ -151,7 +151,7 @@ class PriceSender(Service):
     async def _watch(self, path: Path) -> None:
         while True:
             await self._clock.sleep(self._config.recheck_seconds)
-            if (stamp := file_stamp(path)) != self._stamp:
+            if (stamp := stamp_of(path)) != self._stamp:
                 self._stamp = stamp
                 try:
                     self.replace(await self._clock.in_thread(read_prices, path))

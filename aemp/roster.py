@@ -11,7 +11,7 @@ from filelock import FileLock
 from ..base.config import dump_config, load_config, validate_document
 from ..base.documents import read_document
 from ..base.errors import InputError, RefusedError, SmgwkitError, StorageError
-from ..base.files import write_atomically
+from ..base.files import stamp_of, write_atomically
 from ..link.clock import Clock
 from ..link.service import Service
 from ..pki.identity import common_name_of, device_id_of, load_certificates, role_of
@@ -30,14 +30,6 @@ def read_gateway_id(path: Path) -> str:
     if role_of(certificate) != "gateway":
         raise InputError(f"{path}: {common_name_of(certificate)!r} is not a gateway's certificate")
     return gateway_id_of(certificate)
-
-
-def file_stamp(path: Path) -> tuple[int, int, int] | None:
-    try:
-        status = path.stat()
-    except OSError:
-        return None
-    return status.st_ino, status.st_mtime_ns, status.st_size
 
 
 def _folded(name: str) -> str:
@@ -74,7 +66,7 @@ class Roster(Service):
         self.on_change: list[Callable[[], object]] = []
         self._config = config
         self._clock = clock
-        self._stamp = file_stamp(config.sites_file) if config.sites_file else None
+        self._stamp = stamp_of(config.sites_file)
         if config.sites_file and self._stamp is None:
             log.warning("%s does not exist yet; `smgwkit aemp enrol` writes it", config.sites_file)
         self._take(*self._read(must_exist=self._stamp is not None))
@@ -101,7 +93,7 @@ class Roster(Service):
     async def _watch(self, path: Path) -> None:
         while True:
             await self._clock.sleep(self._config.sites_recheck_seconds)
-            if (stamp := file_stamp(path)) == self._stamp:
+            if (stamp := stamp_of(path)) == self._stamp:
                 continue
             self._stamp = stamp
             try:

@@ -1,4 +1,4 @@
-"""Writing files so that a kill or a power cut leaves the old content or the new, never a mix."""
+"""Writing files so that a kill or a power cut leaves the old content or the new, and noticing that one has changed."""
 
 import os
 import secrets
@@ -56,3 +56,14 @@ def sync_folder(folder: Path) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+def stamp_of(path: Path | None) -> tuple[int, int, int, int] | None:
+    """A value that changes when the file is rewritten or replaced. Take it before reading the file."""
+    if path is None:
+        return None
+    try:
+        status = path.stat()
+    except OSError:
+        return None
+    return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns

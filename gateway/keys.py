@@ -63,13 +63,11 @@ class Keys:
 
     @property
     def sig(self) -> Identity:
-        self._sig.refresh()
-        return self._sig.identity
+        return self._sig.current()
 
     @property
     def enc(self) -> Identity:
-        self._enc.refresh()
-        return self._enc.identity
+        return self._enc.current()
 
     def certificates(self) -> Triple:
         identities = {"tls": self.wan.identity, "sig": self.sig, "enc": self.enc}

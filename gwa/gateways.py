@@ -24,7 +24,7 @@ from ..link.management import (
 )
 from ..link.service import Service
 from ..link.tunnel import EmtEnd, EmtEndConfig
-from ..pki.identity import Identity, WatchedIdentity, device_id_of, parse_certificates
+from ..pki.identity import WatchedIdentity, device_id_of, parse_certificates
 from ..wire.wakeup import build_wakeup
 from .config import GwaConfig
 
@@ -75,7 +75,7 @@ class Gateways(Service):
         session = await self._session(gateway_id.upper())
         self.end.trust.verify(session.sig, "gateway", "sig")
         self.end.trust.verify(session.enc, "gateway", "enc")
-        sealer = Sealer(_current(self._sig), _current(self._enc), session.sig[0], session.enc[0])
+        sealer = Sealer(self._sig.current(), self._enc.current(), session.sig[0], session.enc[0])
         sealed = await self._clock.in_thread(sealer.seal, body)
         answer = await session.http.request(Request(method, route, sealed, SEALED_HEADERS if body else {}))
         if answer.headers.get("content-type") != SEALED_HEADERS["content-type"]:
@@ -109,7 +109,7 @@ class Gateways(Service):
         # A gateway takes each timestamp once, so two packets within a second must differ.
         now_s = int(self._clock.now().timestamp())
         known.last_wakeup_s = known.last_wakeup_s + 1 if 0 <= known.last_wakeup_s - now_s < 20 else now_s
-        packet = build_wakeup(gateway_id, known.last_wakeup_s, _current(self._sig).key, self._config.wakeup_byte_order)
+        packet = build_wakeup(gateway_id, known.last_wakeup_s, self._sig.current().key, self._config.wakeup_byte_order)
         try:
             await self._clock.in_thread(_send_datagram, packet, known.wakeup_address)
         except OSError as error:
@@ -140,11 +140,6 @@ class Gateways(Service):
 
         channel.on_close(forget)
         await channel.wait_ended()
-
-
-def _current(watched: WatchedIdentity) -> Identity:
-    watched.refresh()
-    return watched.identity
 
 
 def _send_datagram(packet: bytes, address: Address) -> None:

@@ -8,12 +8,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from ..base.errors import InputError, SmgwkitError
-from ..base.files import write_atomically
+from ..base.files import stamp_of, write_atomically
 from .describe import common_name_of, device_id_of, fingerprint, is_quality_seal, role_of, use_of
 from .encoding import MALFORMED, load_certificates, parse_certificates, to_pem
 from .keyfiles import generate_key, key_file_content, load_key
 from .roles import Role, Use
-from .watch import stamp_of
 
 __all__ = [
     "Identity",
@@ -88,6 +87,10 @@ class WatchedIdentity:
         changed = loaded != self.identity
         self.identity, self.problem = loaded, None
         return changed
+
+    def current(self) -> Identity:
+        self.refresh()
+        return self.identity
 
 
 def _certifies(certificate: x509.Certificate, key: ec.EllipticCurvePrivateKey) -> bool:

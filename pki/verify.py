@@ -13,13 +13,12 @@ from cryptography import x509
 from OpenSSL import crypto
 
 from ..base.errors import InputError, RefusedError, StorageError
-from ..base.files import write_atomically
+from ..base.files import stamp_of, write_atomically
 from .crls import CaStatus, Crl, CrlBook
 from .describe import curve_of, extension_of, is_ca, is_han, is_quality_seal, is_self_issued, label_of, role_of, use_of
 from .encoding import MALFORMED, load_certificates, load_crls, to_pem
 from .roles import BRAINPOOL_CURVES, Curve, Role, Use
 from .times import utc
-from .watch import stamp_of
 
 log = logging.getLogger(__name__)
 

@@ -32,8 +32,6 @@ from .config import GatewayConfig
 from .logbook import Entry, write_entries
 from .state import read_setting, write_setting
 
-KEY_IDS = (*WAN_USES, "han")
-
 # Asked twice for each tunnel, and reading a certificate's names is slow.
 _is_quality_seal = lru_cache(maxsize=256)(is_quality_seal)
 

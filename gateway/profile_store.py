@@ -12,9 +12,9 @@ from ..pki.identity import load_certificates
 from ..profiles.dialect import Dialect
 from ..profiles.files import load_profiles, profiles_from_json, profiles_to_json
 from ..profiles.models import ProfileSet, TunnelProfiles, WanProfile, WanScenario
+from ..profiles.review import GATEWAY_KEY_IDS
 from ..profiles.validator import check_for_gateway
 from .config import GatewayConfig
-from .keys import KEY_IDS
 from .logbook import Entry, write_entries
 from .state import read_setting, write_setting
 
@@ -74,7 +74,7 @@ class ProfileStore:
         findings = check_for_gateway(
             proposed,
             dialect=self._dialect,
-            key_ids=KEY_IDS,
+            key_ids=GATEWAY_KEY_IDS,
             trust=load_certificates(self._config.trust),
             now=self._clock.now(),
             current=standing,

@@ -12,7 +12,7 @@ from ..base.text import printable
 from .encoding import MALFORMED
 from .roles import HAN_SUFFIXES, WAN_SUFFIXES, Role, Use
 
-DEVICE_ID = re.compile(r"E[A-Z]{3}(?!FF)[0-9A-F]{2}[0-9]{8}")
+DEVICE_ID = re.compile(r"E([A-Z]{3})(?!FF)([0-9A-F]{2})([0-9]{8})")  # Maker, block and number.
 SM_PKI_ORGANISATION = re.compile(r"SM-.*PKI", re.IGNORECASE)
 
 _WAN_ROLES = {suffix: role for role, suffix in WAN_SUFFIXES.items()}

@@ -87,10 +87,9 @@ def _framed(kind: int, payload: bytes) -> bytes:
 
 
 class Decoder:
-    """Finds telegrams in a stream, and finds its place again after noise. What it cannot read, it counts."""
+    """Finds telegrams in a stream, and finds its place again after noise."""
 
     def __init__(self) -> None:
-        self.skipped_bytes = 0
         self._buffer = bytearray()
 
     def feed(self, data: bytes) -> list[Message]:
@@ -108,7 +107,6 @@ class Decoder:
                 messages.append(message)
                 del buffer[:end]
             else:
-                self.skipped_bytes += 1
                 del buffer[0]
         return messages
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from typing import Literal
 
 TlsVersion = Literal["1.2", "1.3"]
-Curve = Literal["secp256r1", "brainpoolP256r1", "secp384r1", "brainpoolP384r1", "brainpoolP512r1"]
 
 VERSIONS: tuple[TlsVersion, ...] = ("1.2", "1.3")
-CURVES: tuple[Curve, ...] = ("secp256r1", "brainpoolP256r1", "secp384r1", "brainpoolP384r1", "brainpoolP512r1")
+# The cheapest first.
+CURVES = ("secp256r1", "brainpoolP256r1", "secp384r1", "brainpoolP384r1", "brainpoolP512r1")
 
 # OpenSSL's name for each suite, and its code point.
 SUITES = {

@@ -1,6 +1,5 @@
 """The signed wake-up packet (chapter 2 of the detail specifications to TR-03109-1 v2.0)."""
 
-import re
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
@@ -10,6 +9,7 @@ from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec, utils
 
 from ..base.errors import InputError, RefusedError
+from ..pki.describe import DEVICE_ID
 
 # The standard's words put the timestamp's least significant byte first; its example does the opposite.
 ByteOrder = Literal["little", "big"]
@@ -21,12 +21,10 @@ _SIGNED_BYTES = 32
 _PLAIN_FORMAT = b"\x01"
 _ECDSA_PLAIN = bytes.fromhex("04007f000701010401")
 _HASHES: dict[int, hashes.HashAlgorithm] = {3: hashes.SHA256(), 4: hashes.SHA384(), 5: hashes.SHA512()}
-_DEVICE_ID = re.compile(r"E([A-Z]{3})([0-9A-F]{2})([0-9]{8})")
 
 
 def encode_device_id(device_id: str) -> bytes:
-    match = _DEVICE_ID.fullmatch(device_id.upper())
-    if not match or match[2] == "FF":
+    if not (match := DEVICE_ID.fullmatch(device_id.upper())):
         raise InputError(f"{device_id!r} is no gateway id: E, three letters, a block from 00 to FE and eight digits")
     return b"\x0e" + match[1].encode() + bytes.fromhex(match[2]) + int(match[3]).to_bytes(4)
 

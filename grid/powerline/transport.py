@@ -11,7 +11,6 @@ from ...base.config import ConfigModel, Seconds
 from .channel import SLOT_S
 
 BRIDGED_BIT_PER_S = 1328
-REPEATED_BIT_PER_S = 2368
 
 
 class PowerlineSettings(ConfigModel):
@@ -53,7 +52,6 @@ class Medium:
     def __init__(self, settings: PowerlineSettings, rng: random.Random) -> None:
         self.fragments = 0
         self.retries = 0
-        self.delivered_bytes = 0
         self._settings = settings
         self._rng = rng
         self._turns = deque[Stream]()
@@ -110,7 +108,6 @@ class Medium:
             return []
         data, stream.attempts = bytes(stream.waiting[:size]), 0
         del stream.waiting[:size]
-        self.delivered_bytes += size
         if stream.waiting:
             self._turns.append(stream)
         return [Delivery(stream, data)]

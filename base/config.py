@@ -15,6 +15,7 @@ from pydantic import (
     SecretStr,
     ValidationInfo,
     WithJsonSchema,
+    field_validator,
 )
 
 from .config_faults import check_model
@@ -42,6 +43,11 @@ class ConfigModel(BaseModel):
         defer_build=True,
     )
 
+    @field_validator("version", mode="before", check_fields=False)
+    @classmethod
+    def _version_in_quotes(cls, value: object) -> object:
+        return 1 if value == "1" else value
+
 
 class Choice(StrEnum):
     """An enumeration that is read in any letter case, with `-`, `_`, a space or nothing between its words."""
@@ -58,6 +64,8 @@ def _folded(word: str) -> str:
 
 def parse_seconds(value: object) -> int | float:
     """Read 172800, `48h` or `1h 30min`. Raise ValueError, as pydantic and typer expect, for anything else."""
+    if value is None:
+        raise ValueError("should be a duration, such as 90 or 48h")
     text = str(value).strip().lower()
     if isinstance(value, int | float) and not isinstance(value, bool):
         seconds = value
@@ -103,8 +111,9 @@ Secret = Annotated[SecretStr, PlainSerializer(SecretStr.get_secret_value, return
 """Hidden in `repr` and in logs, and written in full to JSON and YAML."""
 
 
-def load_config(path: Path, model: type[Model]) -> Model:
+def load_config(path: Path | str, model: type[Model]) -> Model:
     """Read a YAML, JSON or TOML file. The InputError has one line for each fault: file, line, field and cause."""
+    path = Path(path)
     return validate_document(read_document(path), model, folder=path.absolute().parent)
 
 

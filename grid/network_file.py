@@ -55,9 +55,9 @@ def _empty_network() -> Any:
     return pandapower.create_empty_network()
 
 
-def read_network(path: Path) -> Network:
+def read_network(path: Path | str) -> Network:
     """Read a file written by `pandapower.to_json`."""
-    return network_from_pandapower(read_tables(path), str(path))
+    return network_from_pandapower(read_tables(Path(path)), str(path))
 
 
 def read_tables(path: Path) -> Any:

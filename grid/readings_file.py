@@ -36,11 +36,12 @@ _TITLE_LINES = 20
 Row = dict[str, str]
 
 
-def read_readings(path: Path, network: Network, zone: tzinfo | None = None) -> list[Reading]:
+def read_readings(path: Path | str, network: Network, zone: tzinfo | None = None) -> list[Reading]:
     """Read the columns time, element, id, quantity and value, and perhaps side and std_dev.
 
     A time without an offset is local to `zone`, by default Berlin.
     """
+    path = Path(path)
     rows = list(_rows(read_text(path, max_bytes=MAX_READINGS_BYTES), path))
     decimal_mark = _decimal_mark(rows)
     zone = zone or BERLIN

@@ -53,7 +53,7 @@ class Lab(Service):
     """
 
     def __init__(
-        self, folder: Path, spec: LabSpec | None = None, clock: Clock | None = None, *, debugging: bool = False
+        self, folder: Path | str, spec: LabSpec | None = None, clock: Clock | None = None, *, debugging: bool = False
     ) -> None:
         super().__init__()
         self.folder = Path(folder).absolute()

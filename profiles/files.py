@@ -74,8 +74,9 @@ def dump_profiles(profiles: ProfileSet) -> str:
     return _HEADER + dump_yaml(profile_data(profiles))
 
 
-def write_profiles(path: Path, profiles: ProfileSet) -> None:
+def write_profiles(path: Path | str, profiles: ProfileSet) -> None:
     """Write a self-contained file, as JSON if its name says so and else as YAML. One with a password is private."""
+    path = Path(path)
     if path.suffix.lower() == ".toml":
         raise InputError(f"{path}: TOML is read but not written; choose a name that ends in .yaml or .json")
     is_json = path.suffix.lower() == ".json"

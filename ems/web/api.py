@@ -1,8 +1,8 @@
 """The JSON API."""
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Annotated, Literal
 
-from fastapi import APIRouter, HTTPException
+from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -15,6 +15,8 @@ from ..view import SiteView, WallboxView, describe, describe_wallbox
 
 if TYPE_CHECKING:
     from ..service import Ems
+
+From = Annotated[Moment | None, Query(alias="from")]
 
 
 class ChargeRequest(BaseModel):
@@ -58,13 +60,13 @@ def api_routes(ems: "Ems") -> APIRouter:
         await ems.settle()
         return describe_wallbox(ems, point)
 
-    async def records(start: Moment | None = None, end: Moment | None = None) -> Records:
-        return Records(records=await ems.recorder.read(start, end))
+    async def records(start: From = None, until: Moment | None = None) -> Records:
+        return Records(records=await ems.recorder.read(start, until))
 
     async def records_csv(
-        start: Moment | None = None, end: Moment | None = None, delimiter: Literal["comma", "semicolon"] = "comma"
+        start: From = None, until: Moment | None = None, delimiter: Literal["comma", "semicolon"] = "comma"
     ) -> Response:
-        found = await ems.recorder.read(start, end)
+        found = await ems.recorder.read(start, until)
         text = await ems.clock.in_thread(to_csv, found, delimiter="," if delimiter == "comma" else ";")
         headers = {"Content-Disposition": f'attachment; filename="limits-{ems.config.site}.csv"'}
         return Response(text.encode("utf-8-sig"), media_type="text/csv", headers=headers)

@@ -14,9 +14,9 @@ MAX_BYTES = 50_000_000
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 
 
-def read_prices(path: Path) -> list[PriceSlot]:
+def read_prices(path: Path | str) -> list[PriceSlot]:
     """A file's prices, in order and without overlap. `read_price_file` also tells of gaps."""
-    return read_price_file(path).slots
+    return read_price_file(Path(path)).slots
 
 
 def read_price_file(path: Path, options: ReadOptions | None = None) -> PriceSeries:

@@ -11,6 +11,7 @@ from ..base.errors import StorageError
 from ..base.files import write_atomically
 from ..link.clock import Clock
 from ..link.service import Service
+from ..link.storage import refuse_newer_json
 from .trade_relay import Trade, TradeRelay
 
 log = logging.getLogger(__name__)
@@ -34,7 +35,7 @@ class TradeBook(Service):
         self._changed = asyncio.Event()
         relay.on_change = self._changed.set
         try:
-            relay.trades = _Stored.model_validate_json(path.read_bytes()).trades
+            relay.trades = _Stored.model_validate_json(refuse_newer_json(path, path.read_bytes())).trades
         except FileNotFoundError:
             pass
         except (OSError, ValidationError):

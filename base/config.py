@@ -45,7 +45,9 @@ class ConfigModel(BaseModel):
 
     @field_validator("version", mode="before", check_fields=False)
     @classmethod
-    def _version_in_quotes(cls, value: object) -> object:
+    def _known_version(cls, value: object) -> object:
+        if isinstance(value, int) and value > 1:
+            raise ValueError(f"the file has format version {value}, and this smgwkit reads up to 1; upgrade it")
         return 1 if value == "1" else value
 
 

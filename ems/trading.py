@@ -13,6 +13,7 @@ from pydantic import BaseModel, Field, ValidationError
 from ..base.errors import ProtocolError, StorageError
 from ..base.files import write_atomically
 from ..link.clock import Clock
+from ..link.storage import refuse_newer_json
 from ..wire.trading import MAX_POWER_W, Acknowledgement, Frame, Id
 from ..wire.trading_node import TradingNode
 from ..wire.trading_router import random_id
@@ -146,7 +147,7 @@ class QuotaTrader:
 
     def _load(self) -> _Stored:
         try:
-            return _Stored.model_validate_json(self._state_file.read_bytes())
+            return _Stored.model_validate_json(refuse_newer_json(self._state_file, self._state_file.read_bytes()))
         except (FileNotFoundError, NotADirectoryError):
             return _Stored(node_id=random_id())
         except (OSError, ValidationError):

@@ -7,6 +7,7 @@ from pydantic import BaseModel, ValidationError
 
 from ..base.errors import InputError
 from ..base.text import read_bytes
+from ..link.storage import refuse_newer_json
 from ..wire.messages import Phase
 
 _MAX_BYTES = 10_000_000
@@ -33,7 +34,7 @@ class ControlState(BaseModel):
         if path is None or not path.exists():
             return cls()
         try:
-            return cls.model_validate_json(read_bytes(path, max_bytes=_MAX_BYTES))
+            return cls.model_validate_json(refuse_newer_json(path, read_bytes(path, max_bytes=_MAX_BYTES)))
         except ValidationError:
             raise InputError(
                 f"{path}: not a state file of version 1; without it, the limits in force count as set by hand"

@@ -1,10 +1,11 @@
-"""SQLite databases that are private, durable and carry a format version."""
+"""SQLite databases that are private and durable, and the format versions of all that is stored."""
 
+import json
 import os
 import sqlite3
 import threading
 from collections.abc import Generator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from ..base.errors import StorageError
@@ -77,10 +78,7 @@ class Database:
 
     def _migrate(self, connection: sqlite3.Connection) -> None:
         version: int = connection.execute("PRAGMA user_version").fetchone()[0]
-        if version > (newest := len(self._migrations)):
-            raise StorageError(
-                f"{self.path}: has format version {version}, and this smgwkit reads up to {newest}; upgrade it"
-            )
+        _refuse_newer(self.path, version, len(self._migrations))
         connection.executescript("PRAGMA journal_mode=WAL; PRAGMA synchronous=FULL; PRAGMA foreign_keys=ON")
         for number, script in enumerate(self._migrations[version:], start=version + 1):
             connection.executescript(f"BEGIN IMMEDIATE; {script}; PRAGMA user_version={number}; COMMIT")
@@ -94,6 +92,18 @@ class Database:
             raise StorageError(f"{self.path}: {error}{hint}") from error
         except OSError as error:
             raise StorageError(f"{self.path}: {error.strerror}") from error
+
+
+def refuse_newer_json(path: Path, content: bytes, newest: int = 1) -> bytes:
+    """Pass `content` on, unless a later release wrote it. Such a file must not be taken as damaged, and replaced."""
+    with suppress(ValueError, LookupError, TypeError, RecursionError):
+        _refuse_newer(path, json.loads(content)["version"], newest)
+    return content
+
+
+def _refuse_newer(path: Path, version: int, newest: int) -> None:
+    if version > newest:
+        raise StorageError(f"{path}: has format version {version}, and this smgwkit reads up to {newest}; upgrade it")
 
 
 def _lacks_room(error: sqlite3.Error) -> bool:

@@ -13,6 +13,7 @@ from ...base.files import write_atomically
 from ...pki.keys import Layer, MessageRefusedError, Reason
 from ...pki.keys.layers import Direction, KeyRing
 from ...pki.keys.updates import Step, apply_update, read_update
+from ..storage import refuse_newer_json
 from .channel import Channel, KeyStatus, Mark, Sequence, key_status
 from .config import SiteProtectionConfig
 from .temporary_keys import TemporaryKeys
@@ -109,7 +110,7 @@ class SiteProtection(Channel):
 
 def _load(path: Path) -> _Saved:
     try:
-        return _Saved.model_validate_json(path.read_bytes())
+        return _Saved.model_validate_json(refuse_newer_json(path, path.read_bytes()))
     except (FileNotFoundError, NotADirectoryError):
         return _Saved(version=1)
     except OSError as error:

@@ -67,8 +67,10 @@ class ChargePoint(ControlledDevice):
         self._on_change = on_change
         self._replan = replan
         self._memory = store.get(f"wallbox/{config.id}", _Memory) or _Memory()
+        self._forget_car()
         self._planned_for: Charge | None = None
         self._awaits_plan = False
+        self._earlier_kwh = 0.0  # Of the energy that the next reading will bring, what flowed before the request.
         self._steady_from_s = self._planned_s = self._counted_s = -math.inf
         self._trouble: str | None = None
         wallbox.on_change = self._take_news
@@ -94,6 +96,7 @@ class ChargePoint(ControlledDevice):
             raise InputError("the departure needs a UTC offset")
         if departure and not now < departure <= now + MAX_AHEAD:
             raise InputError(f"the departure must lie within the next {MAX_AHEAD.days} days")
+        self._earlier_kwh = self._unmetered_kwh
         self._memory.charge = charge = Charge(
             energy_kwh=energy_kwh,
             departure=departure and departure.astimezone(UTC),
@@ -142,6 +145,10 @@ class ChargePoint(ControlledDevice):
     @property
     def is_confirmed(self) -> bool:
         return self.wallbox.state.confirmed
+
+    @property
+    def awaits_cut(self) -> bool:
+        return self.wallbox.state.awaits_cut
 
     @property
     def is_steady(self) -> bool:
@@ -243,14 +250,21 @@ class ChargePoint(ControlledDevice):
                 return Setpoint(current_a, 1 if phases < self._phases else self.config.phases, limited)
         return Setpoint(0, self.config.phases, limited)
 
-    def _remaining_kwh(self, charge: Charge) -> float:
-        """With what has flowed since the last reading."""
+    @property
+    def _unmetered_kwh(self) -> float:
+        """What has flowed since the last reading."""
         unmetered_s = min(self._clock.monotonic_s() - self.measured_s, 2 * self.config.poll_seconds)
-        return max(0.0, charge.remaining_kwh - (self.power_w or 0) * unmetered_s / 3.6e6 * self.config.efficiency)
+        return (self.power_w or 0) * unmetered_s / 3.6e6
+
+    def _remaining_kwh(self, charge: Charge) -> float:
+        unbooked_kwh = max(0.0, self._unmetered_kwh - self._earlier_kwh)
+        return max(0.0, charge.remaining_kwh - unbooked_kwh * self.config.efficiency)
 
     def _take_news(self) -> None:
         state, now = self.wallbox.state, self._clock.now()
         self._log_trouble("it does not answer" if state.online is False else state.fault)
+        if state.online is False:
+            self._forget_car()
         is_measured = state.measured_s != self._counted_s
         if is_measured or state.meter_kwh != self._memory.meter_kwh:
             self._count_energy(now)
@@ -263,6 +277,10 @@ class ChargePoint(ControlledDevice):
             self._take_plug(state.plugged, now)
         self._check_progress(now)
         self._on_change()
+
+    def _forget_car(self) -> None:
+        """Unseen, another car may have come. A current meant for one phase would be three times the power on three."""
+        self._memory.car_phases = self._memory.car_max_w = None
 
     def _log_trouble(self, trouble: str | None) -> None:
         if trouble != self._trouble:
@@ -288,6 +306,7 @@ class ChargePoint(ControlledDevice):
         if meter_kwh is None:
             return
         before_kwh, since = memory.meter_kwh, memory.metered_at
+        earlier_kwh, self._earlier_kwh = self._earlier_kwh, 0.0
         memory.meter_kwh, memory.metered_at = meter_kwh, now
         if before_kwh is None or since is None or meter_kwh < before_kwh:
             memory.car_phases = memory.car_max_w = None  # A new session may be another car.
@@ -300,6 +319,7 @@ class ChargePoint(ControlledDevice):
         flowed_kwh = meter_kwh - before_kwh if meter_kwh > before_kwh else meter_kwh
         if flowed_kwh > _MOST_THAT_FLOWS_W * (abs((now - since).total_seconds()) + _STEADY_S) / 3.6e6:
             return  # Another box, or a stale reading of a lifetime counter.
+        flowed_kwh = max(0.0, flowed_kwh - earlier_kwh)
         cost_eur = self._prices.cost_eur(since, now, flowed_kwh)
         charge.cost_eur = None if cost_eur is None or charge.cost_eur is None else charge.cost_eur + cost_eur
         charge.metered_kwh += flowed_kwh

@@ -85,8 +85,18 @@ class ControlledDevice(ABC):
         return True
 
     @property
+    def awaits_cut(self) -> bool:
+        """A lower power is still on its way to it."""
+        return False
+
+    @property
     def is_steady(self) -> bool:
         """Its measured power is not about to change."""
+        return True
+
+    @property
+    def has_followed(self) -> bool:
+        """Its reading can be added to the others': it is not from before a change that they have made up for."""
         return True
 
     @property

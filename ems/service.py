@@ -205,5 +205,7 @@ class Ems(Service):
             return
         demand, minimum_w = self.limits.demand_of(source, self.clock.now()), self.limits.minimum_w
         log.info("%s: %s, %s", source, demand.phase, "no limit" if demand.max_w is None else f"{demand.max_w:g} W")
+        if demand.min_w is not None:
+            log.info("%s: Pmin is %g W", source, demand.min_w)
         if minimum_w and demand.max_w is not None and demand.max_w < minimum_w:
             log.warning("%s: this is below the %g W that section 14a guarantees; it is obeyed", source, minimum_w)

@@ -4,12 +4,14 @@ import asyncio
 import logging
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 
 from ..base.errors import RefusedError
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.messages import Acknowledgement, GridState, Hello, Phase
 from .config import HeartbeatConfig
+from .control import Controller
 from .limits import Limits, Order
 from .store import RETRY_S, Store
 from .uplink import Uplink
@@ -17,6 +19,7 @@ from .uplink import Uplink
 log = logging.getLogger(__name__)
 
 _MAX_UNACKNOWLEDGED = 32
+_LONGEST_WAIT_FOR_DEVICES_S = 25.0
 
 
 class Steering(Service):
@@ -24,6 +27,7 @@ class Steering(Service):
         self,
         uplink: Uplink,
         limits: Limits,
+        controller: Controller,
         set_limit: Callable[[str, Order | None], object],
         store: Store,
         clock: Clock,
@@ -31,6 +35,7 @@ class Steering(Service):
         super().__init__()
         self._uplink = uplink
         self._limits = limits
+        self._controller = controller
         self._set_limit = set_limit
         self._store = store
         self._clock = clock
@@ -38,6 +43,8 @@ class Steering(Service):
         self._unacknowledged: deque[int] = deque(maxlen=_MAX_UNACKNOWLEDGED)
         self._has_news = asyncio.Event()
         self._heard = asyncio.Event()
+        self._has_updated = asyncio.Event()
+        controller.listeners.append(self._has_updated.set)
         uplink.handlers[GridState.kind] = self._receive
 
     async def start(self) -> None:
@@ -74,7 +81,7 @@ class Steering(Service):
         self._heard.set()
 
     async def _acknowledge(self) -> None:
-        """An acknowledgement is a promise that outlasts a kill, so it waits for the disk."""
+        """An acknowledgement is a promise that outlasts a kill, so it waits for the disk and the devices."""
         while True:
             await self._clock.wait(self._has_news, RETRY_S if self._unacknowledged else None)
             self._has_news.clear()
@@ -85,8 +92,16 @@ class Steering(Service):
                 self._unacknowledged.extend(each for each in ids if each not in self._unacknowledged)
                 continue
             await self._uplink.remember_accepted()
+            await self._wait_for_cuts()
             for each in ids:
                 self._uplink.send(Acknowledgement(id=each, at=self._clock.now()))
+
+    async def _wait_for_cuts(self) -> None:
+        with suppress(TimeoutError):
+            async with self._clock.timeout(_LONGEST_WAIT_FOR_DEVICES_S):
+                while any(device.awaits_cut for device in self._controller.devices):
+                    self._has_updated.clear()
+                    await self._has_updated.wait()
 
     async def _ask_for_heartbeats(self, heartbeat: HeartbeatConfig) -> None:
         """The grid state that answers is the heartbeat: unlike a ping, it comes from the aEMP itself."""

@@ -38,6 +38,8 @@ class WallboxState:
     """The most that the box may be offering: a lower setpoint counts once the box has confirmed it."""
     confirmed: bool = False
     """The box is known to follow the latest setpoint."""
+    awaits_cut: bool = False
+    """A lower setpoint has not reached the box yet, and would be lost if the EMS died now."""
     fault: str | None = None
 
 

@@ -56,12 +56,17 @@ class KebaWallbox(Wallbox):
             self._dialogue.receive(reply, self._clock.monotonic_s())
             if self.state != before:
                 self.on_change()
-            self._send_what_is_due()
+            self._send_and_tell()
 
     def _wake(self) -> None:
-        before, self._timer_due_s = (self.state.online, self.state.offered_a), None
+        self._timer_due_s = None
+        self._send_and_tell()
+
+    def _send_and_tell(self) -> None:
+        state = self.state
+        before = (state.online, state.offered_a, state.awaits_cut)
         self._send_what_is_due()
-        if (self.state.online, self.state.offered_a) != before:
+        if (state.online, state.offered_a, state.awaits_cut) != before:
             self.on_change()
 
     def _send_what_is_due(self) -> None:

@@ -207,6 +207,16 @@ async def test_a_disk_that_fills_delays_the_acknowledgement_but_not_the_limit(ho
     assert [record.obeyed for record in await house.ems.recorder.read()] == [True]
 
 
+async def test_red_is_acknowledged_only_once_the_wallbox_has_the_cut(house, street):
+    aemp = await street.open()
+    house.box.drop_next = 1
+    await aemp.set_phase("red")
+    assert await house.clock.advance(30, until=lambda: aemp.site(SITE).acknowledged)
+    await house.stop_ems()
+    await house.wait(9)
+    assert house.box.power_w == 0
+
+
 async def test_two_programs_cannot_share_a_state_folder(house):
     await house.start()
     with pytest.raises(InputError, match="another EMS is running"):

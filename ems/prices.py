@@ -44,8 +44,10 @@ class PriceBook:
         if not fresh:
             return False
         first, last, known = fresh[0].start, fresh[-1].end, self._received.slots
-        before = [slot.model_copy(update={"end": min(slot.end, first)}) for slot in known if slot.start < first]
-        after = [slot.model_copy(update={"start": max(slot.start, last)}) for slot in known if slot.end > last]
+        before, after = [slot for slot in known if slot.start < first], [slot for slot in known if slot.end > last]
+        # Prices come in many pieces, so only the two slots that the piece may cut are copied.
+        before[-1:] = [slot.model_copy(update={"end": min(slot.end, first)}) for slot in before[-1:]]
+        after[:1] = [slot.model_copy(update={"start": max(slot.start, last)}) for slot in after[:1]]
         merged = slots_between([*before, *fresh, *after], now - _KEPT_PAST, now + _KEPT_FUTURE)[:_MAX_SLOTS]
         received = _Received(slots=tuple(merged), generated=generated)
         if received == self._received:

@@ -46,6 +46,8 @@ class Address:
         from pydantic_core import core_schema
 
         def validate(value: object) -> "Address":
+            if value is None:
+                raise ValueError("should be host:port, as in 127.0.0.1:1080")
             return value if isinstance(value, cls) else cls.parse(str(value))
 
         return core_schema.no_info_plain_validator_function(

@@ -103,6 +103,7 @@ def _fault(model: type[BaseModel], data: object, details: ErrorDetails) -> Fault
         cause = "unknown field" if suggestion else f"unknown field; the fields here are {', '.join(fields)}"
         return Fault(place, "unknown", cause, kind, suggestion)
     cause = _CAUSES.get(kind) or details["msg"].removeprefix("Value error, ").removeprefix("Input ")
+    cause = cause.replace("an instance of Sequence", "a list")
     is_secret = any(_SECRET_FIELD.search(str(part)) for part in place)
     if given is None:
         cause = f"has no value, but {cause}" if cause.startswith("should") else cause

@@ -46,6 +46,10 @@ def _syntax_error(error: Any, text: str, source: str) -> DocumentError:
         cause += "; replace the file's no-break spaces (U+00A0) by plain ones"
     elif re.search(r"\[[0-9a-fA-F:]+\]:[0-9]", content):
         cause += '; put an IPv6 address in quotes, as in "[::1]:443"'
+    elif "mapping values are not allowed" in cause:
+        cause += "; check the indentation, or put a value with a colon in quotes"
+    elif "could not find expected ':'" in cause:
+        cause += "; a key needs a colon and a space after it"
     return DocumentError(source, line, cause)
 
 

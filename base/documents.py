@@ -18,7 +18,8 @@ def read_document(path: Path, *, max_bytes: int = MAX_BYTES, allow_duplicates: b
     try:
         text = read_text(path, max_bytes=max_bytes)
     except InputError as error:
-        raise DocumentError(str(path), None, str(error).removeprefix(f"{path}: ")) from error
+        line, _, cause = str(error).removeprefix(f"{path}:").partition(" ")
+        raise DocumentError(str(path), int(line.rstrip(":")) if line else None, cause) from error
     syntax = SYNTAXES.get(path.suffix.lower(), "yaml")
     return parse_document(text, str(path), syntax, allow_duplicates=allow_duplicates)
 

@@ -82,3 +82,23 @@ def test_no_number_is_guessed(load, value, cause):
 def test_a_json_number_does_not_become_other_text(load):
     with pytest.raises(InputError, match="put it in quotes"):
         load('{"name": 1.10}', "c.json")
+
+
+def test_the_version_may_stand_in_quotes(load):
+    assert load('version: "1"').version == 1
+
+
+def test_a_stray_byte_is_placed_at_its_line(tmp_path):
+    (path := tmp_path / "c.yaml").write_bytes("name: Küche\n".encode() + b"# \xff\n")
+    with pytest.raises(InputError) as refusal:
+        load_config(path, Config)
+    assert str(refusal.value).startswith(f"{path}:2: not readable as text")
+
+
+def test_an_address_without_a_value_is_named_so(tmp_path):
+    class Listening(ConfigModel):
+        listen: Address
+
+    (path := tmp_path / "c.yaml").write_text("listen:")
+    with pytest.raises(InputError, match="has no value, but should be host:port"):
+        load_config(path, Listening)

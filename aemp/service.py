@@ -220,7 +220,7 @@ class Aemp(Service):
         elif any(site.hks4 for site in self.roster.sites.values()):
             log.warning("some sites have hks4, but the config names no gwa to ask for their tunnels")
         if config.reports:
-            self.reports = await self.add(ReportReceiver(config.reports, clock))
+            self.reports = await self.add(ReportReceiver(config.reports.with_state(config.state / "reports"), clock))
         if config.influx:
             require_extra("influx", "influxdb_client")
             from .influx import InfluxWriter

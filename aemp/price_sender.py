@@ -13,7 +13,7 @@ from ..link.rate import TokenBucket
 from ..link.service import Service
 from ..wire.messages import Prices
 from ..wire.prices.generated import GENERATED_LABEL, generate_prices
-from ..wire.prices.reading import read_prices
+from ..wire.prices.reading import read_price_file
 from ..wire.prices.slots import BERLIN, PriceSlot, slots_between
 from .config import PricesConfig
 from .exchange import Exchange
@@ -37,14 +37,18 @@ class PriceSender(Service):
     ) -> None:
         super().__init__()
         self.generated = not (config.file or config.feed)
-        self.feed = PriceFeed(config.feed, clock, self.replace) if config.feed else None
+        self.feed = PriceFeed(config.feed, clock, self._take_feed) if config.feed else None
         self._config = config
         self._fleet = fleet
         self._exchange = exchange
         self._recorder = recorder
         self._clock = clock
         self._stamp = stamp_of(config.file)
-        self._slots = read_prices(config.file) if config.file else []
+        self._slots: list[PriceSlot] = []
+        self._tariff = config.tariff
+        if config.file:
+            series = read_price_file(config.file)
+            self._take(series.slots, is_retail=series.is_retail)
         self._window: tuple[float, tuple[PriceSlot, ...]] | None = None
         # The messages of one second, by the number of slots in each.
         self._encoded: tuple[datetime, dict[int, list[bytes]]] | None = None
@@ -66,9 +70,18 @@ class PriceSender(Service):
         else:
             log.info("sending %s", GENERATED_LABEL)
 
-    def replace(self, slots: list[PriceSlot]) -> None:
-        self._slots, self.generated = slots, False
+    def replace(self, slots: list[PriceSlot], *, is_retail: bool = False) -> None:
+        self._take(slots, is_retail=is_retail)
         self._send_to_all()
+
+    def _take_feed(self, slots: list[PriceSlot]) -> None:
+        self.replace(slots, is_retail=self.feed is not None and self.feed.is_retail)
+
+    def _take(self, slots: list[PriceSlot], *, is_retail: bool) -> None:
+        if is_retail and self._tariff:
+            log.warning("these prices include fees and VAT already, so `prices.tariff` is not added")
+        self._slots, self.generated = slots, False
+        self._tariff = None if is_retail else self._config.tariff
 
     def welcome(self, site: str) -> None:
         """A site that asks without end is answered less often: a request is small, and its answer is large."""
@@ -100,7 +113,7 @@ class PriceSender(Service):
                 slots = slots_between(self._slots, now, now + timedelta(hours=config.hours))
             if not slots and (self._window is None or self._window[1]):
                 log.warning("no price of %s lies in the coming %d hours", config.file or "the feed", config.hours)
-            slots = config.tariff.apply(slots) if config.tariff else slots
+            slots = self._tariff.apply(slots) if self._tariff else slots
             self._window, self._encoded = (quarter, tuple(slots[:_MAX_SLOTS])), None
             self._recorder.batch.prices = list(self._window[1])
             self._recorder.save()
@@ -154,6 +167,7 @@ class PriceSender(Service):
             if (stamp := stamp_of(path)) != self._stamp:
                 self._stamp = stamp
                 try:
-                    self.replace(await self._clock.in_thread(read_prices, path))
+                    series = await self._clock.in_thread(read_price_file, path)
+                    self.replace(series.slots, is_retail=series.is_retail)
                 except SmgwkitError as error:
                     log.warning("keeping the prices as they were: %s", error)

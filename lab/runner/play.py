@@ -11,7 +11,7 @@ from pathlib import Path
 from ...base.errors import InputError
 from ...link.clock import Clock, SimulatedClock
 from ...wire.prices.generated import generate_prices
-from ...wire.prices.reading import read_prices
+from ...wire.prices.reading import read_price_file
 from ...wire.prices.slots import BERLIN, PriceSlot, find_gaps, slots_between
 from ..laboratory import Lab
 from .equipment_report import equipment_sections
@@ -69,7 +69,9 @@ async def run_scenario(
 
 async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | None) -> Result:
     file, span = scenario.file, timedelta(seconds=_planned_span_s(scenario))
-    prices = read_prices(file.prices) if file.prices else []
+    series = read_price_file(file.prices) if file.prices else None
+    prices = series.slots if series else []
+    tariff = None if series and series.is_retail else file.tariff
     clock = Clock() if scenario.needs_real_time else SimulatedClock(file.start or _evening_in(scenario, prices, span))
     start = clock.now()
     prices = prices or generate_prices(start, math.ceil((span + _PRICES_AHEAD) / timedelta(hours=1)), seed=file.seed)
@@ -83,7 +85,7 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
         started_at=start,
         ended_at=start,
         price_source=file.prices.name if file.prices else "generated, not market data",
-        prices=file.tariff.apply(prices) if file.tariff else prices,
+        prices=tariff.apply(prices) if tariff else prices,
     )
     lab = _PreparedLab(folder, scenario, clock)
     async with lab, Observer(lab, result) as observer:

@@ -216,6 +216,16 @@ async def test_prices_come_daily_and_when_their_file_changes(estate, clock, conn
     assert len(site.states) == 2
 
 
+@pytest.mark.parametrize(("is_retail", "sent_eur_per_kwh"), [("false", 0.25), ("true", 0.2)])
+async def test_a_tariff_is_not_added_to_retail_prices(estate, clock, connect, tmp_path, is_retail, sent_eur_per_kwh):
+    path = tmp_path / "prices.json"
+    slot = f'{{"start": "{START.isoformat()}", "end": "{after(60).isoformat()}", "eur_per_kwh": 0.2}}'
+    path.write_text(f'{{"is_retail": {is_retail}, "slots": [{slot}]}}')
+    async with Aemp(estate.config(tmp_path, prices={"file": path, "tariff": {"vat_percent": 25}}), clock) as aemp:
+        site = await connect(aemp, "a")
+        assert site.prices[0].slots[0].eur_per_kwh == pytest.approx(sent_eur_per_kwh)
+
+
 async def test_flexibility_is_summed_over_the_connected_sites_of_each_group(aemp, connect, clock):
     clients = [await connect(aemp, name) for name in "abcd"]
     for client, reducible_w in zip(clients, (1000, 2000, 4000, 8000), strict=True):

@@ -12,6 +12,7 @@ import typer
 
 from ..base.address import Address
 from ..base.errors import InputError
+from .options import ResultFormat, parse_address
 from .output import Format, FormatOption, print_json, print_table, say
 
 if TYPE_CHECKING:
@@ -22,25 +23,10 @@ if TYPE_CHECKING:
 app = typer.Typer(rich_markup_mode=None)
 
 
-class ReportFormat(StrEnum):
-    TEXT = "text"
-    JSON = "json"
-    JUNIT = "junit"
-
-
 class Via(StrEnum):
     SOCKS = "socks"
     SNI = "sni"
 
-
-def _address(text: str) -> Address:
-    try:
-        return Address.parse(text)
-    except ValueError as error:
-        raise typer.BadParameter(str(error)) from None
-
-
-_address.__name__ = "HOST:PORT"
 
 PkiOption = Annotated[
     Path | None, typer.Option("--pki", "--lab", metavar="DIR", help="A PKI's or a lab's folder; by default . or ./pki.")
@@ -55,7 +41,7 @@ Only = Annotated[
 ]
 Skip = Annotated[list[str] | None, typer.Option(metavar="CHECK", help="Leave these out.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for a failed SHOULD too.")]
-Form = Annotated[ReportFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
+Form = Annotated[ResultFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
 Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="Append a decoded trace of every connection.")]
 Settle = Annotated[
     float, typer.Option(metavar="SECONDS", min=0.05, max=600, help="How long a tunnel must stand to count as accepted.")
@@ -67,7 +53,7 @@ class _Options:
     only: list[str] | None
     skip: list[str] | None
     strict: bool
-    form: ReportFormat
+    form: ResultFormat
     trace: Path | None
     settle_s: float
     quick: bool = False
@@ -77,10 +63,11 @@ class _Options:
 def cls(
     address: Annotated[
         Address | None,
-        typer.Argument(parser=_address, metavar="[ADDRESS]", help="HKS4 and HKS5: where your CLS listens."),
+        typer.Argument(parser=parse_address, metavar="[ADDRESS]", help="HKS4 and HKS5: where your CLS listens."),
     ] = None,
     listen: Annotated[
-        Address | None, typer.Option(parser=_address, help="HKS3: where to wait for it; by default the lab's port.")
+        Address | None,
+        typer.Option(parser=parse_address, help="HKS3: where to wait for it; by default the lab's port."),
     ] = None,
     via: Annotated[Via, typer.Option(case_sensitive=False, help="HKS3: how it names its destination.")] = Via.SOCKS,
     pki: PkiOption = None,
@@ -92,7 +79,7 @@ def cls(
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ReportFormat.TEXT,
+    form: Form = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -105,13 +92,15 @@ def cls(
 
 @app.command("aemp")
 def aemp(
-    address: Annotated[Address, typer.Argument(parser=_address, metavar="ADDRESS", help="Where your aEMP listens.")],
+    address: Annotated[
+        Address, typer.Argument(parser=parse_address, metavar="ADDRESS", help="Where your aEMP listens.")
+    ],
     pki: PkiOption = None,
     server_name: ServerName = "aemp.lab",
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ReportFormat.TEXT,
+    form: Form = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -124,9 +113,11 @@ def aemp(
 @app.command("gateway")
 def gateway(
     address: Annotated[
-        Address | None, typer.Argument(parser=_address, metavar="[ADDRESS]", help="The gateway's SOCKS port.")
+        Address | None, typer.Argument(parser=parse_address, metavar="[ADDRESS]", help="The gateway's SOCKS port.")
     ] = None,
-    sni: Annotated[Address | None, typer.Option(parser=_address, help="Its port for tunnels opened by SNI.")] = None,
+    sni: Annotated[
+        Address | None, typer.Option(parser=parse_address, help="Its port for tunnels opened by SNI.")
+    ] = None,
     pki: PkiOption = None,
     certificate: Certificate = None,
     server_name: ServerName = "aemp.lab",
@@ -136,7 +127,7 @@ def gateway(
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ReportFormat.TEXT,
+    form: Form = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -199,17 +190,17 @@ def _run(
     numbers, total = count(1), sum(map(len, chosen.values()))
 
     def show(result: "Result") -> None:
-        if options.form is ReportFormat.TEXT:
+        if options.form is ResultFormat.TEXT:
             print(output.result_text(result), flush=True)
         else:
             say(f"[{next(numbers)}/{total}] {result.check.name}: {result.status}")
 
     trace = TraceFile(options.trace) if options.trace else None
     found = asyncio.run(run_session(plan, Clock(), say=say, on_result=show, trace=trace, dialect_name=dialect_name))
-    if options.form is ReportFormat.JSON:
+    if options.form is ResultFormat.JSON:
         dialect = found.dialect and {"dialect": config_data(found.dialect), "agrees_with": lookalikes(found.dialect)}
         print_json(output.as_json(found.reports) | (dialect or {}))
-    elif options.form is ReportFormat.JUNIT:
+    elif options.form is ResultFormat.JUNIT:
         print(output.as_junit(found.reports, strict=options.strict), end="")
     else:
         if found.dialect:

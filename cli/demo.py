@@ -1,11 +1,11 @@
 """`smgwkit demo`."""
 
+from .options import ResultFormat
 from .scenarios import (
     DEFAULT_REPORT,
     HksOption,
     PricesOption,
     ReportOption,
-    ResultFormat,
     ResultFormatOption,
     SeedOption,
     run_and_report,

@@ -6,13 +6,13 @@ from typing import Annotated
 
 import typer
 
+from .options import ResultFormat
 from .output import Format, FormatOption, print_json, print_table, say
 from .scenarios import (
     DEFAULT_REPORT,
     HksOption,
     PricesOption,
     ReportOption,
-    ResultFormat,
     ResultFormatOption,
     SeedOption,
     run_and_report,

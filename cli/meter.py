@@ -11,6 +11,7 @@ import typer
 
 from ..base.errors import InputError, ProtocolError, RefusedError
 from ..base.text import printable
+from .options import time_of
 from .output import Format, FormatOption, print_json, print_table
 
 app = typer.Typer()
@@ -82,7 +83,7 @@ def values(
     with closing(open_readings(load_receiver_config(config))) as store:
         rows = [
             {**vars(each), **each.value.model_dump(mode="json")}
-            for each in store.values(None, _time(start), _time(end))
+            for each in store.values(None, time_of(start), time_of(end))
         ]
     _show_rows(
         "values", rows, ["at", "gateway", "metering_point", "taf", "kind", "obis", "value", "unit", "status"], output
@@ -99,7 +100,7 @@ def losses(
     settings = load_receiver_config(config)
     with closing(open_readings(settings)) as store:
         rows = [
-            asdict(each) for feeder in settings.feeders for each in store.balances(feeder, _time(start), _time(end))
+            asdict(each) for feeder in settings.feeders for each in store.balances(feeder, time_of(start), time_of(end))
         ]
     if not rows:
         raise InputError(f"{config}: there are no `feeders`, or no readings of theirs to compare")
@@ -135,12 +136,6 @@ def readout(
         print_json(result.model_dump(mode="json"))
     else:
         print(f"values queued for the profile's partners: {result.values}")
-
-
-def _time(text: str | None) -> datetime | None:
-    from ..pki.times import parse_time
-
-    return None if text is None else parse_time(text)
 
 
 def _show_rows(name: str, rows: list[dict[str, Any]], columns: list[str], output: Format) -> None:

@@ -10,8 +10,9 @@ from ..base.errors import InputError
 from ..pki.roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason
 from ..pki.times import parse_time, utc
 from . import pki_inspect
+from .options import time_of
 from .output import Format, FormatOption, print_json, print_table, say
-from .pki_inspect import At, time_of
+from .pki_inspect import At
 
 if TYPE_CHECKING:
     from ..pki.authority import Entry, Pki

@@ -1,6 +1,5 @@
 """smgwkit pki verify, export, lint and rules: the commands that work on anyone's certificates."""
 
-from datetime import datetime
 from pathlib import Path
 from typing import Annotated
 
@@ -10,16 +9,12 @@ from ..base.errors import InputError
 from ..base.findings import Finding
 from ..base.text import printable
 from ..pki.roles import Network, Role, Use
-from ..pki.times import parse_time
 from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
+from .options import time_of
 from .output import Format, FormatOption, print_json, say
 
 At = Annotated[str | None, typer.Option("--at", metavar="TIME", help="Act as if it were this time (ISO 8601).")]
 CertificateFile = Annotated[Path, typer.Argument(metavar="FILE", help="A certificate, then any of its issuers.")]
-
-
-def time_of(text: str | None) -> datetime | None:
-    return None if text is None else parse_time(text)
 
 
 def verify(

@@ -1,21 +1,15 @@
 """Running a scenario and printing its results, for `smgwkit demo` and `smgwkit lab run`."""
 
-from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from .options import ResultFormat
 from .output import print_json, say, working
 
 if TYPE_CHECKING:
     from ..lab.runner.record import Result
-
-
-class ResultFormat(StrEnum):
-    TEXT = "text"
-    JSON = "json"
-    JUNIT = "junit"
 
 
 HksOption = Annotated[int | None, typer.Option(min=3, max=5, help="Run only this scenario, at every site.")]

@@ -6,17 +6,18 @@ from typing import Annotated
 import typer
 
 from ..base.address import Address
+from .options import parse_address
 
 app = typer.Typer(rich_markup_mode=None)
 
 Source = Annotated[Path, typer.Argument(metavar="CONFIG_OR_LAB", help="A config file, or the folder of a lab.")]
 Listen = Annotated[
     Address | None,
-    typer.Option(parser=Address.parse, metavar="HOST:PORT", help="Give each client of this local port a tunnel."),
+    typer.Option(parser=parse_address, metavar="HOST:PORT", help="Give each client of this local port a tunnel."),
 ]
 Forward = Annotated[
     Address | None,
-    typer.Option(parser=Address.parse, metavar="HOST:PORT", help="Join each tunnel to this local server."),
+    typer.Option(parser=parse_address, metavar="HOST:PORT", help="Join each tunnel to this local server."),
 ]
 
 

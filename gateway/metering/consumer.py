@@ -31,7 +31,7 @@ MAX_REPORTS = 100
 MAX_REQUESTS_PER_SECOND = 20
 _WRONG_LOGINS, _LOCKED_S = 10, 300.0
 _MAX_TRACKED_HOSTS = 1000
-_SPAN = ("from", "to")
+_SPAN = ("from", "until")
 _PAGES = {"current": (), "readings": _SPAN, "values": _SPAN, "reports": _SPAN, "profiles": (), "log": ("after",)}
 
 
@@ -172,7 +172,7 @@ class ConsumerInterface(Service):
 
     def _span(self, given: dict[str, str]) -> tuple[datetime, datetime]:
         try:
-            end = parse_instant(given["to"]) if "to" in given else self._clock.now()
+            end = parse_instant(given["until"]) if "until" in given else self._clock.now()
             return parse_instant(given["from"]) if "from" in given else end - timedelta(days=1), end
         except (ValueError, OverflowError) as error:
             raise InputError(str(error)) from None

@@ -101,7 +101,7 @@ async def test_refusals(rig):
     ):
         assert (await curl(rig, page, *digest("anna")))[0] == status
     assert (await curl(rig, "log", "-X", "DELETE", *digest("anna")))[0] == 405
-    _, text = await curl(rig, "readings?from=2020-01-01T00:00+01:00&to=2020-01-02T00:00Z", *digest("anna"))
+    _, text = await curl(rig, "readings?from=2020-01-01T00:00+01:00&until=2020-01-02T00:00Z", *digest("anna"))
     assert json.loads(text)["readings"] == []
 
 

@@ -271,6 +271,6 @@ def test_config_slips_are_named(settings, cause):
 
 
 def test_a_damaged_state_file_is_named(pair):
-    pair.site_state.write_text('{"version": 2}')
+    pair.site_state.write_text('{"version": 1, "run": -1}')
     with pytest.raises(StorageError, match=r"a-aemp\.json: is damaged, or not of format version 1"):
         SiteProtection(pair.site_config, site="a", state_path=pair.site_state, now=NOW)

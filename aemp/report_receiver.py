@@ -84,6 +84,8 @@ class ReportReceiver(Service):
         self.cleanup.callback(self.store.close)
         await self.add(self.end)
         if self.config.feeders:
+            self._changed_points.update(feeder.transformer for feeder in self.config.feeders)
+            self._changed.set()  # A flag outlasts a restart.
             self.spawn(self._watch_losses())
         log.info("taking reports on %s", self.end.listener.address)
 

@@ -100,6 +100,7 @@ class Console:
             "fleet.html",
             group=group,
             groups=groups,
+            losses=list(aemp.reports.flagged.values()) if aemp.reports else [],
             sites=[aemp.view(site) for site in rows],
             counts={name: sum(map(passes, found)) for name, passes in _FILTERS.items()},
             query={"transformer": transformer, "substation": substation, "show": show, "q": q},

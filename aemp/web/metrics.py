@@ -67,6 +67,11 @@ class _FleetCollector(Collector):
         )
         yield _family("spooled_lines", "Lines that wait for InfluxDB.", [], {(): self.spooled_lines})
         yield _family("messages_total", "Messages to and from sites.", ["outcome", "kind"], aemp.exchange.counts)
+        if reports := aemp.reports:
+            flags = {feeder.name: reports.flagged.get(feeder.name) for feeder in reports.config.feeders}
+            losses = {(name,): (flag.loss_wh or 0) if flag else 0 for name, flag in flags.items()}
+            meaning = "The loss of a feeder's latest window while it is flagged, and negative for a surplus."
+            yield _family("flagged_loss_watt_hours", meaning, ["feeder"], losses)
         if aemp.front:
             events = {(event,): count for event, count in aemp.front.counts.items()}
             yield _family("front_events_total", "What the own front refused, slowed or closed.", ["event"], events)

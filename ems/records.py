@@ -166,7 +166,8 @@ class Recorder:
             record.applied_at = now
         record.unmeasured |= not all(device.is_reachable for device in devices)
         power_w = self._controller.counted_w(record.scope)
-        if power_w is not None and all(device.measured_s + 1e-3 >= entry.counts_from_s for device in devices):
+        is_fresh = all(device.measured_s + 1e-3 >= entry.counts_from_s and device.has_followed for device in devices)
+        if power_w is not None and is_fresh:
             if record.measured_at is None:
                 record.measured_at, record.power_w = now, power_w
             record.peak_w = power_w if record.peak_w is None else max(power_w, record.peak_w)

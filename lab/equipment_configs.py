@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 Data = dict[str, Any]
 
 _EMP = "wan-emp"
-_SLOW_POLL_S = 120
+_SLOW_POLL_S = 300
 
 
 def actuator_numbers(site: "SitePlan") -> dict[str, int]:

@@ -105,7 +105,5 @@ class EquipmentSpec(ConfigModel):
                 raise ValueError(f"frequency_response: {load.id!r} is no device of this site; give it a power_w")
         for place, meter in enumerate(self.meters):
             if unknown := set(meter.feeds) - set(meters[:place]):
-                raise ValueError(
-                    f"the meter {meter.id!r} feeds {min(unknown)!r}, which must be listed above it"
-                )
+                raise ValueError(f"the meter {meter.id!r} feeds {min(unknown)!r}, which must be listed above it")
         return self

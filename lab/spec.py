@@ -40,7 +40,7 @@ OwnProgram = Literal["external"] | Command
 class Replaceable(ConfigModel):
     program: OwnProgram | None = None
     """Your own program in place of ours. `{config}` stands for the part's config file, `{lab}` for the lab's folder."""
-    config: dict[str, Any] = {}
+    config: dict[str, Any] = Field(default={})
     """Laid over the config that the lab writes for this part."""
 
 
@@ -59,9 +59,9 @@ class SiteSpec(EquipmentSpec):
     substation: str | None = None
     yellow_w: float | None = Field(default=None, ge=0)
     red_w: float | None = Field(default=None, ge=0)
-    proxy: dict[str, Any] = {}
+    proxy: dict[str, Any] = Field(default={})
     """Fields of the proxy profiles, such as `idle_timeout_seconds`."""
-    link: dict[str, Any] = {}
+    link: dict[str, Any] = Field(default={})
     """Laid over each entry of `aemps` in the EMS's config."""
     powerline: PowerlineSettings | None = None
     """Its WAN leg runs through the powerline model."""

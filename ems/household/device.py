@@ -148,6 +148,10 @@ class HouseholdDevice(ControlledDevice):
         return not self.is_reachable or all(each.is_steady for each in (self.driver, self._switch) if each)
 
     @property
+    def has_followed(self) -> bool:
+        return self.driver is None or self.driver.has_followed
+
+    @property
     def possible_w(self) -> float:
         is_limited = self.role in (Role.LOAD, Role.STORAGE)
         return max(self.now_possible.highest_w, self.power_w or 0, 0) if is_limited else 0

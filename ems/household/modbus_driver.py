@@ -13,6 +13,8 @@ _RETRY_S = 5.0
 _FAILURES_TO_GIVE_UP = 2
 # A smaller step does not keep the house's base load from being measured.
 _LARGE_STEP_W = 200
+# A device that never comes to rest must not keep a broken limit out of the record.
+_LONGEST_UNREST_S = 60
 
 
 class ModbusDriver:
@@ -29,7 +31,7 @@ class ModbusDriver:
         self._device = ModbusDevice(config, clock)
         self._target: tuple[float, bool] | None = None
         self._written: tuple[float, bool] | None = None
-        self._steady_from_s = -math.inf
+        self._steady_from_s = self._followed_from_s = self._unrest_from_s = -math.inf
         self._due_s: set[float] = set()
         self._wake = asyncio.Event()
 
@@ -41,14 +43,21 @@ class ModbusDriver:
     def is_steady(self) -> bool:
         return self.measured_s + 1e-3 >= self._steady_from_s
 
+    @property
+    def has_followed(self) -> bool:
+        given_up_s = self._unrest_from_s + max(_LONGEST_UNREST_S, self._config.settle_seconds)
+        return self.measured_s + 1e-3 >= min(self._followed_from_s, given_up_s)
+
     def set(self, power_w: float, *, steered: bool) -> None:
         if self._target == (power_w, steered):
             return
+        if self._clock.monotonic_s() > self._followed_from_s + self._config.settle_seconds:
+            self._unrest_from_s = self._clock.monotonic_s()
+        self._followed_from_s = self._clock.monotonic_s() + self._config.settle_seconds
         if self._target is None or self._target[1] != steered or abs(power_w - self._target[0]) > _LARGE_STEP_W:
-            self._steady_from_s = self._clock.monotonic_s() + self._config.settle_seconds
-            self.measure_in(self._config.settle_seconds)
+            self._steady_from_s = self._followed_from_s
         self._target = power_w, steered
-        self._wake.set()
+        self.measure_in(self._config.settle_seconds)
 
     def measure_in(self, delay_s: float) -> None:
         self._due_s.add(self._clock.monotonic_s() + delay_s)

@@ -107,8 +107,13 @@ class Battery(Device):
 
     def leeway(self, live: Live) -> Leeway:
         """It offers only what it can keep up until the next reading."""
-        w_per_kwh = 3.6e6 / max(1, live.poll_s)
-        lowest_w = -min(self.max_discharge_w, (self.stored_kwh - self._lowest_kwh) * self.efficiency * w_per_kwh)
-        highest_w = min(self.max_charge_w, (self.capacity_kwh - self.stored_kwh) * w_per_kwh)
+        usable_kwh = (self.stored_kwh - self._lowest_kwh) * self.efficiency
+        lowest_w = -_lasting_w(self.max_discharge_w, usable_kwh, live.poll_s)
+        highest_w = _lasting_w(self.max_charge_w, self.capacity_kwh - self.stored_kwh, live.poll_s)
         wanted_w = -live.rest_w if live.planned_w is None else live.planned_w
         return Leeway(lowest_w, min(max(wanted_w, lowest_w), highest_w), highest_w)
+
+
+def _lasting_w(full_w: float, energy_kwh: float, duration_s: float) -> float:
+    """In a few steps: a smooth taper would change the setpoint with every reading."""
+    return next((each for each in (full_w, full_w / 4, full_w / 16) if each * duration_s <= energy_kwh * 3.6e6), 0.0)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from itertools import cycle, pairwise
+from itertools import pairwise
 
 from ...link.charts import Band, Colour, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
@@ -21,7 +21,7 @@ def equipment_sections(run: Run) -> list[tuple[str, str]]:
     if span[1] <= span[0]:
         return sections
     if site.equipment.devices or site.equipment.frequency_meter or site.equipment.grid_meter:
-        sections.append((f"The household of {site.name}, by its simulators' meters", _household(run, site, span)))
+        sections.append((f"The site {site.name}, by its simulators' own meters", _household(run, site, span)))
     aemp = next(iter(run.lab.aemps.values()))
     if site.equipment.meters and aemp.is_running and not aemp.program:
         panels = [panel for name in site.equipment.meters if (panel := _readings(run, site, name))]
@@ -42,14 +42,18 @@ def _household(run: Run, site: Site, span: tuple[datetime, datetime]) -> str:
     # A bound far from the power would flatten the chart.
     reach_w = 1.5 * max(abs(power_w) for _, power_w in total)
     house = [Series("at the meter", _held(total, end), fill=True)]
-    for label, colour, bounds in (
+    sides: tuple[tuple[str, Colour, list[tuple[datetime, datetime, float]]], ...] = (
         ("Pmax", "red", [(at, until, max_w) for at, _, _, max_w, until in limited]),
         ("Pmin", "purple", [(at, until, min_w) for at, _, min_w, _, until in limited]),
-    ):
+    )
+    for label, colour, bounds in sides:
         if near := [(at, until, power_w / 1000) for at, until, power_w in bounds if abs(power_w) <= reach_w]:
             house.append(Series(label, steps(near), colour=colour, dashed=True))
     traces = [(name, trace) for name, trace in equipment.traces().items() if any(power_w for _, power_w in trace)]
-    devices = [Series(name, _held(trace, end), colour=colour) for (name, trace), colour in zip(traces, cycle(_COLOURS))]
+    devices = [
+        Series(name, _held(trace, end), colour=_COLOURS[place % len(_COLOURS)])
+        for place, (name, trace) in enumerate(traces)
+    ]
     panels = [Panel("House", "kW", house), *([Panel("Devices", "kW", devices)] if devices else [])]
     if equipment.frequency_meter:
         frequency = _held([(start, 50.0), *run.frequencies.get(site.name, [])], end, 1)

@@ -39,7 +39,7 @@ class _AboutMeter(Expectation):
 
 
 class Series(_AboutMeter):
-    """TAF 7 has brought each period up to now once, and each value is what the meter held then, or a marked gap."""
+    """TAF 7 has brought each period that is due once, and each value is what the meter held then, or a marked gap."""
 
     name: ClassVar[str] = "series"
 
@@ -58,12 +58,15 @@ class Series(_AboutMeter):
     def _look_at(self, run: Run, site: Site) -> Seen:
         values = [each for each in reported(run, site, self.meter, 7) if each.obis in (IMPORT_WH, EXPORT_WH)]
         profiles = [each for each in site.plan.tunnel_profiles.evaluation if each.taf == 7]
-        periods_s = [each.registration_period_seconds for each in profiles if each.metering_point == self.meter]
-        if not values or not periods_s:
+        profile = next((each for each in profiles if each.metering_point == self.meter), None)
+        if not values or profile is None:
             return Seen(False, "no TAF 7 reading has arrived")
-        period = timedelta(seconds=periods_s[0] or 0)
+        period = timedelta(seconds=profile.registration_period_seconds or 0)
         moments = [each.at for each in values if each.obis == values[0].obis]
-        for before, after in pairwise([run.result.started_at, *moments, run.clock.now()]):
+        next_due = (profile.dispatch and profile.dispatch.next_after(moments[-1])) or moments[-1] + period
+        if next_due < run.clock.now():
+            return Seen(False, f"the readings due at {spell_time(next_due)} are lacking")
+        for before, after in pairwise([run.result.started_at, *moments]):
             if after - before > period:
                 return Seen(False, f"the reading after {spell_time(before)} is lacking")
         if len(set(moments)) < len(moments):

@@ -8,7 +8,7 @@ sites:
         protocol: M-Bus
         power_w: 1000
         evaluations:
-          - {taf: 7, registration_period_seconds: 15min}
+          - {taf: 7, registration_period_seconds: 15min, dispatch: {every_seconds: 2h}}
           - taf: 2
             valid_from: 2024-03-31T00:00:00+01:00
             billing_period_months: 1
@@ -19,37 +19,37 @@ sites:
         power_w: 400
         import_wh: 5000
         evaluations:
-          - {taf: 7, registration_period_seconds: 15min}
+          - {taf: 7, registration_period_seconds: 15min, dispatch: {every_seconds: 2h}}
           - {taf: 1, valid_from: 2024-03-31T00:00:00+01:00, billing_period_months: 1}
           - {taf: 9, obis: ["1-0:16.7.0"], registration_period_seconds: 6h}
       - id: transformer
         feeds: [house, flat]
         evaluations:
-          - {taf: 7, registration_period_seconds: 15min}
+          - {taf: 7, registration_period_seconds: 15min, dispatch: {every_seconds: 2h}}
           - {taf: 10, obis: ["1-0:32.7.0"], registration_period_seconds: 6h}
           - {taf: 14, obis: ["1-0:16.7.0"], registration_period_seconds: 6h}
 
 timeline:
-  - {at: 3h, expect: series, meter: house, criterion: Series}
+  - {at: 3h 15min, expect: series, meter: house, criterion: Series}
 
   # Each fault covers one reading, with its three attempts.
-  - {at: 7h, fault: bad-checksum, device: house, duration: 15min}
-  - {expect: gap, meter: house, status: bad-checksum, within: 15min, criterion: Gaps}
-  - {at: 8h, fault: silent, device: flat, duration: 15min}
-  - {expect: gap, meter: flat, status: silent, within: 15min, criterion: Gaps}
-  - {at: 9h, fault: torn-frame, device: house, duration: 15min}
-  - {expect: gap, meter: house, status: torn-frame, within: 15min, criterion: Gaps}
+  - {at: 6h 15min, fault: bad-checksum, device: house, duration: 15min}
+  - {expect: gap, meter: house, status: bad-checksum, within: 2h, criterion: Gaps}
+  - {at: 7h 30min, fault: silent, device: flat, duration: 15min}
+  - {expect: gap, meter: flat, status: silent, within: 2h, criterion: Gaps}
+  - {at: 9h 15min, fault: torn-frame, device: house, duration: 15min}
+  - {expect: gap, meter: house, status: torn-frame, within: 2h, criterion: Gaps}
 
   # What is read during an outage waits in the gateway.
-  - {at: 11h, fault: wan-outage, duration: 1h}
-  - {after: 1h, expect: series, meter: flat, gaps: 1, within: 20min, criterion: Delivery}
+  - {at: 13h, fault: wan-outage, duration: 15min}
+  - {after: 15min, expect: series, meter: flat, gaps: 1, within: 20min, criterion: Delivery}
 
-  # For half an hour someone draws 2 kW past the meters.
+  # For an hour and a half someone draws 2 kW past the meters.
   - {at: 14h, expect: loss, meter: transformer, flagged: false, criterion: Losses}
   - {do: meter-power, meter: transformer, power_w: 2000}
-  - {expect: loss, meter: transformer, within: 20min, criterion: Losses}
-  - {at: 14h 30min, do: meter-power, meter: transformer, power_w: 0}
-  - {at: 16h, do: exchange-meter, meter: transformer}
+  - {expect: loss, meter: transformer, within: 80min, criterion: Losses}
+  - {at: 15h 30min, do: meter-power, meter: transformer, power_w: 0}
+  - {at: 16h 5min, do: exchange-meter, meter: transformer}
 
   - {at: 23h 15min, expect: series, meter: house, day: 2024-03-31, readings: 92, gaps: 2, criterion: Series}
   - {expect: series, meter: flat, day: 2024-03-31, readings: 92, gaps: 1, criterion: Series}

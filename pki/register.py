@@ -238,7 +238,7 @@ class Register:
     def _check_version(self, create: bool) -> None:
         version = self._database.execute("PRAGMA user_version").fetchone()[0]
         if version > FORMAT_VERSION:
-            raise StorageError(f"{self.folder}: this PKI has format {version}; upgrade smgwkit to use it")
+            raise StorageError(f"{self.folder}: this PKI has format version {version}; upgrade smgwkit to use it")
         if version:
             self._write_files()
         if version and create:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from datetime import date, datetime, time
 from functools import lru_cache
 from pathlib import Path
-from typing import Annotated, Self, cast
+from typing import Annotated, Literal, Self, cast
 
 import numpy as np
 from pydantic import Field, ValidationError, model_validator
@@ -36,6 +36,7 @@ _day_of = lru_cache(maxsize=4)(generate_day)
 
 
 class Household(ConfigModel):
+    version: Literal[1] = 1
     devices: Annotated[list[dict[str, object]], Field(min_length=1, max_length=MAX_DEVICES // 2)]
     """As in a plan request, with times of day for times and without forecasts."""
     yearly_load_kwh: Annotated[float, Field(ge=0, le=1e6)] = 3500

@@ -46,6 +46,7 @@ class GridFeeZone(ConfigModel):
 class Tariff(ConfigModel):
     """Every amount is net. VAT goes on their sum with the spot price, also where that is negative."""
 
+    version: Literal[1] = 1
     supplier_ct_per_kwh: Annotated[float, Field(ge=-1000, le=1000)] = 0
     levies_ct_per_kwh: _Cents = 0
     """Electricity tax, concession fee and levies together."""

@@ -188,7 +188,9 @@ def _panel(panel: Panel, axis: _Scale, backdrop: str, language: str) -> str:
     scale = _value_scale([*values, 0] if panel.include_zero or not values else values)
     height = panel.height_px
     grid = ""
-    for value, text in _number_ticks(scale, 5, language):
+    is_count = not panel.unit and all(value == int(value) for value in values)
+    most = min(5, max(1, int(scale.high - scale.low))) if is_count else 5
+    for value, text in _number_ticks(scale, most, language):
         y = height * (1 - scale.share(value))
         grid += f'<line class="chart-{"grid" if value else "zero"}" x2="100%" y1="{y:.1f}" y2="{y:.1f}"/>'
         grid += f'<text x="-6" y="{y + 4:.1f}" text-anchor="end">{text}</text>'

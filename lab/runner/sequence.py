@@ -4,18 +4,20 @@ import re
 from dataclasses import dataclass
 from datetime import datetime
 from html import escape
+from textwrap import shorten
 
 from ...wire.prices.slots import BERLIN
 from .record import Message, Result
 
 MAX_ROWS = 250
-_ROW_PX, _TIME_PX, _LANE_PX = 24, 120, 250
+_ROW_PX, _TIME_PX, _LANE_PX, _LETTER_PX = 24, 120, 250, 7
 _ROUTINE = ("/up/status", "/up/flexibility")
 
 SEQUENCE_CSS = """
 .sequence{overflow:auto;max-height:75vh;border:1px solid #8885;border-radius:6px}
 .sequence svg{font:12px system-ui,sans-serif;fill:currentColor;display:block}
 .sequence .lanes{position:sticky;top:0;background:Canvas;font-weight:600;font-size:14px}
+.sequence text{paint-order:stroke;stroke:Canvas;stroke-width:3px}.sequence .note text{stroke:none}
 .sequence line{stroke:currentColor}.sequence .life{stroke:#8886}.sequence .time{opacity:.65}
 .sequence .mqtt{color:#2f7ed8}.sequence .note rect{fill:#e8b40033}
 """
@@ -76,7 +78,7 @@ def _row(message: Message) -> _Row | None:
     if event.direction == "state":
         if event.layer == "tcp" and event.summary.startswith(("connected", "accepted")):
             return None
-        return _Row(event.time, "gateway", peer, " ".join(text.split(", peer")[0].split()[:12]), "both")
+        return _Row(event.time, "gateway", peer, text.split(", peer")[0], "both")
     if event.layer in ("socks", "http"):
         ends = ("gateway", peer) if event.direction == "out" else (peer, "gateway")
         return _Row(event.time, *ends, f"SOCKS {text.removeprefix('SOCKSv5 ')}" if event.layer == "socks" else text)
@@ -91,9 +93,15 @@ def _draw(row: _Row, y: int, x_of: dict[str, int], width: int) -> str:
     start, end = x_of[row.source], x_of[row.target]
     heads = [(end, start), (start, end)] if row.kind == "both" else [(end, start)]
     arrows = "".join(f'<path d="M{tip} {y + 3}l{-7 if tip > tail else 7} -3v6z"/>' for tip, tail in heads)
-    label = row.text + (f" (\u00d7{row.repeats})" if row.repeats > 1 else "")
+    times = f" (\u00d7{row.repeats})" if row.repeats > 1 else ""
+    label = _fitted(row.text, width - min(start, end) - _LETTER_PX * (len(times) + 2)) + times
     line = f'<line x1="{start}" x2="{end}" y1="{y + 3}" y2="{y + 3}"/>'
-    return f'{time}<g class="{row.kind}">{line}{arrows}{_text(min(start, end) + 10, y - 1, label, "start")}</g>'
+    text = _text(min(start, end) + 10, y - 1, label, "start")
+    return f'{time}<g class="{row.kind}"><title>{escape(row.text)}</title>{line}{arrows}{text}</g>'
+
+
+def _fitted(text: str, room_px: int) -> str:
+    return shorten(text, room_px // _LETTER_PX, placeholder=" \u2026")
 
 
 def _text(x: int, y: int, text: str, anchor: str) -> str:

@@ -26,7 +26,7 @@ def checked(model: type[Model], values: object) -> Model:
     """Raise an InputError that names each fault."""
     value, faults = check_model(model, values, {})
     if value is None:
-        raise InputError("; ".join(str(fault) for fault in faults[:10]))
+        raise InputError("; ".join(str(fault) if fault.place else fault.cause for fault in faults[:10]))
     return value
 
 

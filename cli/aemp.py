@@ -8,6 +8,7 @@ from urllib.parse import quote
 
 import typer
 
+from ..base.errors import InputError
 from ..base.text import printable
 from .output import Format, FormatOption, print_json, print_table, say
 
@@ -149,6 +150,8 @@ def phase(
     from ..aemp.models import PhaseRequest, checked
 
     target = {"all": everyone, "substation": substation, "transformer": transformer, "sites": site or None}
+    if sum(each is not None and each is not False for each in target.values()) != 1:
+        raise InputError("name exactly one target: --site, --transformer, --substation or --all")
     terms = {"max_w": max_w, "min_w": min_w, "start": _time(start), "end": _time(end), "request_id": request_id}
     request = checked(PhaseRequest, {"phase": colour, **target, **terms})
     _show_command(_call(where, "POST", "commands", request.model_dump(mode="json")), form)

@@ -57,6 +57,8 @@ def load_templates(folder: Path) -> jinja2.Environment:
 
 
 async def _explain(_request: Request, error: Exception) -> Response:
+    if isinstance(error, RequestValidationError) and isinstance(error.body, bytes):
+        return JSONResponse({"detail": "body: send JSON, with the header Content-Type: application/json"}, 422)
     if isinstance(error, RequestValidationError):
         faults = [f"{'.'.join(map(str, fault['loc'][1:])) or 'body'}: {fault['msg']}" for fault in error.errors()[:10]]
         return JSONResponse({"detail": "; ".join(faults).encode(errors="replace").decode()}, 422)

@@ -73,6 +73,8 @@ class PacketReader:
 
 def packet_sizes(data: bytes | bytearray) -> tuple[int, int] | None:
     """The length of the fixed header and of the rest, or None while the header is incomplete."""
+    if len(data) > 2 and data[1] >= 0x80 > data[2]:  # The usual case, which a fan-out meets for each site.
+        return 3, data[1] & 0x7F | data[2] << 7
     remaining = 0
     for position, byte in enumerate(data[1:5]):
         remaining |= (byte & 0x7F) << (7 * position)

@@ -4,7 +4,7 @@ sites:
   # The two rates that the REMPLI field trial measured.
   - {name: bridged, powerline: {bits_per_second: 1328}}
   - {name: repeated, powerline: {bits_per_second: 2368}}
-# Without prices: three days of them fill such a link for minutes, and red would wait behind them.
+# Without prices: three days of them fill such a link for minutes, and red would wait for the piece under way.
 aemps: [{role: grid-operator}]
 
 timeline:

@@ -65,6 +65,11 @@ async def test_a_command_with_a_quota_for_each_site(aemp, http, connect, clock):
     assert (await http.delete("/api/v1/commands/1")).json()["open_sites"] == 0
 
 
+async def test_a_body_that_is_not_marked_as_json_is_told_so(http):
+    answer = await http.post("/api/v1/commands", data={"phase": "red"})
+    assert answer.status_code == 422 and "Content-Type: application/json" in answer.json()["detail"]
+
+
 async def test_bad_calls_get_a_reason(aemp, http):
     red = {"phase": "red", "all": True}
     for method, path, body, status, reason in [

@@ -1,0 +1,86 @@
+"""All that the programs have acknowledged, and whether their databases still hold it."""
+
+import json
+import shutil
+import sqlite3
+import tempfile
+from collections import Counter
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+from chaos_limits import seconds, spell
+
+
+class Ledger:
+    """It is kept in a file, so that it does not count as a leak. The checks yield what is missing."""
+
+    def __init__(self, path):
+        self.counts = Counter()
+        self._path = path
+        self._latest = {}
+        path.touch()
+
+    def add(self, kind, *key):
+        """A `reading`, a `command` or a `cancellation` that the aEMP must have for good."""
+        self.counts[kind] += 1
+        with self._path.open("a") as file:
+            print(json.dumps([kind, *key]), file=file)
+
+    def replace(self, kind, site, value):
+        """A `profile` or a `charge request`, of which this or a later one must be there."""
+        self.counts[kind] += 1
+        self._latest[kind, site] = value
+
+    def check_aemp(self, state):
+        with _copy_of(state / "aemp.db") as database:
+            stored = {("reading", *row) for row in database.execute("SELECT site, at FROM readings")}
+            orders = "SELECT id, phase, site FROM commands JOIN orders ON command = id"
+            stored |= {("command", *row) for row in database.execute(orders)}
+            cancelled = "SELECT id FROM commands WHERE cancelled_at IS NOT NULL"
+            stored |= {("cancellation", *row) for row in database.execute(cancelled)}
+        with self._path.open() as file:
+            missing = [entry for line in file if (entry := tuple(json.loads(line))) not in stored]
+        for kind, count in Counter(entry[0] for entry in missing).items():
+            first = next(entry[1:] for entry in missing if entry[0] == kind)
+            yield f"the aEMP lacks {count} acknowledged {kind}s, the first being {first}"
+
+    def check_gateway(self, state, site):
+        with _copy_of(state / "gateway.db") as database:
+            (text,) = database.execute("SELECT value FROM settings WHERE name = 'profiles'").fetchone()
+        stored = max(profile.get("retry_wait_seconds", 0) for profile in json.loads(text)["wan"])
+        if stored < (promised := self._latest.get(("profile", site), 0)):
+            yield f"the gateway of {site} lacks the acknowledged profile marked {promised}; it has {stored:g}"
+
+    def check_ems(self, state, site, witness):
+        with _copy_of(state / "ems.db") as database:
+            stored = {key: json.loads(value) for key, value in database.execute("SELECT key, value FROM state")}
+        number = stored.get("limit/aemp", {}).get("id")
+        if witness.acknowledged and number not in [state.id for state in witness.possible]:
+            yield f"the EMS of {site} lacks the acknowledged limit {witness.acknowledged.id}; it has {number}"
+        charge = stored.get("wallbox/wallbox", {}).get("charge")
+        # The energy carries a number that rises with each request, since the EMS's clock may not.
+        if (promised := self._latest.get(("charge request", site))) and (not charge or charge["energy_kwh"] < promised):
+            has = f"that of {spell(seconds(charge['requested_at']))}" if charge else "none"
+            yield f"the EMS of {site} lacks the acknowledged charge request for {promised} kWh; it has {has}"
+
+
+def damaged(state):
+    for path in state.glob("*.db"):
+        try:
+            with _copy_of(path) as database:
+                (verdict,) = database.execute("PRAGMA quick_check").fetchone()
+        except sqlite3.Error as error:
+            verdict = str(error)
+        if verdict != "ok":
+            yield f"{path} is damaged: {verdict}"
+
+
+@contextmanager
+def _copy_of(path):
+    """Opening the file itself would repair what a kill has left, and that is the program's job."""
+    with tempfile.TemporaryDirectory() as folder:
+        for each in (path, path.with_name(f"{path.name}-wal")):
+            if each.exists():
+                shutil.copy(each, folder)
+        with closing(sqlite3.connect(Path(folder) / path.name)) as database:
+            yield database

@@ -1,0 +1,74 @@
+"""Bugs to plant in the programs, which show that each judgement of the chaos run can fail."""
+
+import asyncio
+import os
+from dataclasses import replace
+
+from smgwkit.aemp.store import Store as AempStore
+from smgwkit.aemp.traffic_light import TrafficLight
+from smgwkit.base.errors import RefusedError
+from smgwkit.ems import Ems
+from smgwkit.ems.limits import Limits
+from smgwkit.ems.store import Store as EmsStore
+from smgwkit.gateway.profile_store import ProfileStore
+from smgwkit.link.protection import SiteProtection
+
+_leaked = []
+
+
+def _overshoot(real, limits, *arguments):
+    demand = real(limits, *arguments)
+    return replace(demand, max_w=demand.max_w * 1.05) if demand.max_w else demand
+
+
+def _lose(what):
+    def write(real, store, batch):
+        real(store, replace(batch, **{what: []}))
+
+    return write
+
+
+def _leak(make):
+    def acknowledged(real, *arguments):
+        _leaked.append(make())
+        real(*arguments)
+
+    return TrafficLight, "_acknowledged", acknowledged
+
+
+def _refuse(*_):
+    raise RefusedError("planted")
+
+
+def _crash(real, *arguments):
+    asyncio.get_running_loop().call_soon(lambda: 1 / 0)
+    real(*arguments)
+
+
+def _keep_quiet(_real, store, error):
+    store.problem = str(error)
+
+
+# For each: the class, its method, and what is called in its place with the real method as first argument.
+PLANTS = {
+    "overshoot": (Limits, "demand_of", _overshoot),
+    "limit-not-resumed": (Ems, "restore_limit", lambda *_: None),
+    "ems-stores-nothing": (EmsStore, "put", lambda *_: None),
+    "readings-lost": (AempStore, "write", _lose("readings")),
+    "commands-lost": (AempStore, "write", _lose("commands")),
+    "profiles-lost": (ProfileStore, "_store", lambda real, store, new, first: first and real(store, new, first)),
+    "task-leak": _leak(lambda: asyncio.create_task(asyncio.Event().wait())),
+    "descriptor-leak": _leak(lambda: os.open(os.devnull, os.O_RDONLY)),
+    "object-leak": _leak(lambda: [object() for _ in range(5000)]),
+    "buffer-leak": _leak(lambda: b"x" * (4 << 20)),
+    "deaf-when-full": (Ems, "set_limit", lambda real, ems, *rest: ems.store.problem or real(ems, *rest)),
+    "quiet-when-full": (EmsStore, "_report", _keep_quiet),
+    "keys-stuck": (SiteProtection, "handle_update", _refuse),
+    "crash": (TrafficLight, "welcome", _crash),
+}
+
+
+def plant(name):
+    owner, method, bug = PLANTS[name]
+    real = getattr(owner, method)
+    setattr(owner, method, lambda *arguments: bug(real, *arguments))

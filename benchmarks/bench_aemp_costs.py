@@ -1,201 +1,241 @@
-"""What one site costs an aEMP on Mosquitto, and red's fan-out beside the bare broker's.
+"""A fleet on one aEMP process and Mosquitto: red beside the bare broker, a reconnection storm, and a site's costs.
 
-    python benchmarks/bench_aemp_costs.py [SITES]
+    python benchmarks/bench_aemp_costs.py [--plain] [SITES ...]      # default: 1000 10000
 
-The aEMP is a process of its own, and sends plain JSON. Linux only.
+Each site has a gateway certificate and an address of its own, and the aEMP has its default limits. All sites connect
+at once to an aEMP that sends plain JSON. That is killed under red, and comes back with authenticated phases. To save
+time, a fleet of more than 1,000 connects only to the second one, unless --plain is given.
+Rounds of red alternate with rounds of the bare broker, which has the same bytes to send, but no TLS. Linux only.
 """
 
-import os
+import asyncio
+import gc
+import json
+import multiprocessing
 import resource
-import select
-import shutil
-import socket
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime
+from functools import partial
+from os import getloadavg
 from pathlib import Path
+from socket import create_connection
 
 import httpx
+import uvloop
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 
+from fleet_crowd import Site, cpu_s, fan_out_s, serve_bare_fan_outs
+
 from smgwkit.aemp import AempConfig
-from smgwkit.base.config import dump_config
+from smgwkit.base.config import config_data
 from smgwkit.link.ports import free_address
+from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig
 from smgwkit.pki.authority import Pki
-from smgwkit.wire.engine import Engine
-from smgwkit.wire.messages import Acknowledgement, GridState, Status, topic
-from smgwkit.wire.mqtt import Connect, PacketReader, PacketType, Publish, Subscription
-from smgwkit.wire.tls import TlsContext, TlsEngine
+from smgwkit.pki.keys import personalise, personalise_lab
+from smgwkit.wire.tls import TlsContext
 from support.brokers import mosquitto
-from support.peers import running
+from support.peers import listens, running
 
 ROUNDS = 5
+PATIENCE_S = 300
 TOKEN = "token-of-the-benchmark"
 
 
-class Site:
-    """A blocking client, so that the time of arrival can be taken before anything is decrypted."""
-
-    def __init__(self, name, port, engine):
-        self.name, self.engine = name, engine
-        self.socket = socket.create_connection(("127.0.0.1", port), timeout=120)
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.packets = PacketReader(1 << 20)
-        while not engine.established:
-            self.socket.sendall(engine.take_output())
-            engine.receive(self.socket.recv(65536))
-            assert not engine.error, engine.error
-        subscription = Subscription(PacketType.SUBSCRIBE, 1, [(topic(name, "down", "#"), 0)])
-        self.send(Connect(name).encode() + subscription.encode())
-
-    def send(self, data):
-        self.socket.sendall(self.engine.send(data))
-
-    def expect(self, kind, topic_end=""):
-        data = b""
-        while True:
-            for packet in self.packets.feed(data):
-                if packet[0] >> 4 == kind and (not topic_end or Publish.decode(packet).topic.endswith(topic_end)):
-                    return packet
-            received = self.socket.recv(1 << 20)
-            assert received, f"{self.name} was cut off"
-            data = self.engine.receive(received)
-
-    def acknowledge(self):
-        state = GridState.decode(Publish.decode(self.expect(PacketType.PUBLISH, "grid")).payload)
-        answer = Acknowledgement(id=state.id, at=datetime.now(UTC))
-        self.send(Publish(topic(self.name, "up", "ack"), answer.encode()).encode())
-        return state
+async def until(condition, what):
+    started_s = time.monotonic()
+    while not condition():
+        if time.monotonic() - started_s > PATIENCE_S:
+            sys.exit(f"gave up after {PATIENCE_S} s of waiting for {what}")
+        await asyncio.sleep(0.05)
 
 
-def fan_out_s(sites, trigger, processes):
-    """Until 99% of the sites have something to read: the time that passed, and the CPU time of `processes`."""
-    with select.epoll() as poll:
-        for site in sites:
-            poll.register(site.socket, select.EPOLLIN | select.EPOLLONESHOT)
-        used_s, started_s, reached = sum(map(cpu_s, processes)), time.perf_counter(), 0
-        trigger()
-        while reached < 0.99 * len(sites):
-            time.sleep(0.001)
-            reached += len(poll.poll(0, len(sites)))
-        return time.perf_counter() - started_s, sum(map(cpu_so_far_s, processes)) - used_s
+class Fleet:
+    def __init__(self, folder, count, broker):
+        self.folder, self.count, self.broker = folder, count, broker
+        self.tunnel, self.web = free_address(), free_address()
+        self.names = [f"site-{number}" for number in range(count)]
+        self.gateway_ids = [f"EKIT1{number:09}" for number in range(count)]
+        self.pki = Pki.init(folder / "pki")
+        self.sites, self.tasks, self.aemp, self.command = [], [], None, 0
+
+    def issue_certificates(self):
+        with self.pki.batch():
+            for number, (name, gateway_id) in enumerate(zip(self.names, self.gateway_ids, strict=True)):
+                identity = self.pki.issue("gateway", gateway_id, save=False)
+                self.sites.append(Site(number, name, TlsContext(identity, server=False)))
+
+    def tokens(self):
+        return personalise_lab(self.folder / "tokens", sites=["all"])  # Each site has its own keys, in one file.
+
+    def personalise(self):
+        tokens = self.tokens()
+        with tokens.aemp.open() as at_aemp, tokens.sites["all"].open() as at_site, at_aemp.batch(), at_site.batch():
+            for name in self.names:
+                personalise(at_aemp, at_site, aemp="aemp", site=name)
+
+    @contextmanager
+    def aemp_running(self, protection):
+        own = self.pki.identity("aemp", "tls")
+        files = {"certificate": own.certificate_path, "key": own.key_path}
+        config = AempConfig(
+            tunnel={"listen": self.tunnel, "trust": self.pki.trust_path, "crl": self.pki.crl_path, **files},
+            state=self.folder / "state",
+            sites={name: {"gateway_id": each} for name, each in zip(self.names, self.gateway_ids, strict=True)},
+            broker={"urls": self.broker.url},
+            protection=protection,
+            web={"listen": self.web, "tokens": [TOKEN]},
+        )
+        (self.folder / "aemp.json").write_text(json.dumps(config_data(config)))
+        command = (sys.executable, "-m", "smgwkit.cli", "aemp", "run", self.folder / "aemp.json")
+        with (self.folder / "aemp.log").open("a") as log, running(*command, stderr=log) as self.aemp:
+            yield
+            self.aemp.kill()
+
+    async def rest(self):
+        """Wait until the aEMP has nothing left to do, and return its CPU time."""
+        for _ in range(10 * PATIENCE_S):
+            before_s = cpu_s(self.aemp.pid)
+            await asyncio.sleep(0.1)
+            if cpu_s(self.aemp.pid) - before_s < 0.002:
+                break
+        return cpu_s(self.aemp.pid)
+
+    def memory_bytes(self):
+        return int(Path(f"/proc/{self.aemp.pid}/statm").read_text().split()[1]) * resource.getpagesize()
+
+    def all_have_the_command(self):
+        return all(site.has_prices and site.state and (site.state.command or 0) == self.command for site in self.sites)
+
+    async def wait_for_start(self):
+        await until(lambda: self.aemp.poll() is not None or listens(self.web.port), "the aEMP")
+        assert self.aemp.poll() is None, (self.folder / "aemp.log").read_text()[-2000:]
+
+    async def storm(self):
+        """From the aEMP's start until each site has the present state and the prices."""
+        started_s, used_s, idle_bytes = time.monotonic(), cpu_s(self.aemp.pid), self.memory_bytes()
+        attempts = sum(site.attempts for site in self.sites)
+        self.tasks = self.tasks or [asyncio.create_task(site.stay_connected(self.tunnel)) for site in self.sites]
+        await until(self.all_have_the_command, "all sites to connect")
+        elapsed_s, used_s = time.monotonic() - started_s, await self.rest() - used_s
+        attempts, held_bytes = sum(site.attempts for site in self.sites) - attempts, self.memory_bytes()
+        print(
+            f"    all connect at once: {elapsed_s:.1f} s; a site takes {attempts / self.count:.1f} attempts, "
+            f"{1000 * used_s / self.count:.1f} ms of CPU and {(held_bytes - idle_bytes) / self.count / 1024:.0f} KiB; "
+            f"the process has {held_bytes / 2**20:.0f} MiB"
+        )
+        return {"connecting": elapsed_s, "CPU for connecting": used_s, "memory": held_bytes}
+
+    async def red_s(self):
+        body = b'{"phase": "red", "all": true}'
+        head = f"POST /api/v1/commands HTTP/1.1\r\nHost: {self.web}\r\nAuthorization: Bearer {TOKEN}\r\n"
+        head += f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\nConnection: close\r\n\r\n"
+        descriptors = [site.channel.socket.fileno() for site in self.sites]
+        with create_connection((self.web.host, self.web.port), PATIENCE_S) as call, call.makefile("rb") as answer:
+            trigger = partial(call.sendall, head.encode() + body)
+            times_s = fan_out_s(descriptors, trigger, [self.aemp.pid, self.broker.process.pid])
+            self.command += 1
+            await until(self.all_have_the_command, "red")
+            assert answer.read().startswith(b"HTTP/1.1 201")
+        return times_s
+
+    async def fan_outs(self, bare):
+        ours, peers, used_s = [], [], await self.rest()
+        for _ in range(ROUNDS):
+            ours.append(await self.red_s())
+            await self.rest()
+            bare.send(self.sites[0].sealed_state)
+            peers.append(bare.recv())
+        for column, measure in enumerate(("elapsed", "CPU of aEMP and broker")):
+            ours_s, peers_s = ([each[column] for each in rounds] for rounds in (ours, peers))
+            ratios = sorted(mine / theirs for mine, theirs in zip(ours_s, peers_s, strict=True))
+            print(
+                f"    red at 99%, {measure}: {1000 * statistics.median(ours_s):.0f} ms, "
+                f"bare broker {1000 * statistics.median(peers_s):.0f} ms: "
+                f"{statistics.median(ratios):.2f}x (rounds from {ratios[0]:.2f} to {ratios[-1]:.2f})"
+            )
+        each_ms = 1000 * (await self.rest() - used_s) / ROUNDS / self.count
+        print(f"    CPU for a site's command, acknowledged and stored: {each_ms:.2f} ms")
+        return {"red": statistics.median(elapsed_s for elapsed_s, _ in ours)}
+
+    async def readings(self):
+        used_s = await self.rest()
+        for site in self.sites:
+            site.report()
+        await until(lambda: all(site.confirmed_readings for site in self.sites), "the readings")
+        print(f"    CPU for a reading, stored and confirmed: {1000 * (await self.rest() - used_s) / self.count:.2f} ms")
+        counts = self.call("GET", "commands?limit=1")["commands"][0]["counts"]
+        assert counts["obeyed"] == self.count, counts
+
+    def call(self, method, path, **options):
+        with httpx.Client(headers={"Authorization": f"Bearer {TOKEN}"}, trust_env=False, timeout=60) as client:
+            return client.request(method, f"http://{self.web}/api/v1/{path}", **options).raise_for_status().json()
+
+    def check_authenticity(self, tokens):
+        site, now = self.sites[-1], datetime.now(UTC)
+        config = SiteProtectionConfig(token=TokenConfig.of(tokens.sites["all"]))
+        protection = SiteProtection(config, site=site.name, state_path=self.folder / "site.json", now=now)
+        assert b'"red"' in protection.open("grid", site.sealed_state, now)
+        protection.close()
 
 
-def cpu_so_far_s(process):
-    return time.clock_gettime(~process.pid << 3 | 2)  # The clock that clock_getcpuclockid gives on Linux.
+async def measure(folder, stack, count, with_plain):
+    def fork(target, *arguments):
+        process = multiprocessing.get_context("fork").Process(target=target, args=arguments, daemon=True)
+        process.start()
+        stack.callback(process.kill)
+        return process
 
-
-def cpu_s(process):
-    """Once it has come to rest."""
-    while True:
-        before_s = cpu_so_far_s(process)
-        time.sleep(0.3)
-        if (now_s := cpu_so_far_s(process)) - before_s < 0.005:
-            return now_s
-
-
-def medians(rounds):
-    return [statistics.median(column) for column in zip(*rounds, strict=True)]
-
-
-def memory_bytes(process):
-    return int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) * resource.getpagesize()
-
-
-def bare_broker_s(broker, names):
-    port = broker.port
-    sites = [Site(name, port, Engine()) for name in names]
-    for site in sites:
-        site.expect(PacketType.SUBACK)
-    sender = Site("sender", port, Engine())
-    payload = GridState(phase="red", max_w=0, id=2**40, command=1, sent_at=datetime.now(UTC)).encode()
-    messages = b"".join(Publish(topic(name, "down", "grid"), payload).encode() for name in names)
-    times_s = []
-    for _ in range(ROUNDS):
-        times_s.append(fan_out_s(sites, lambda: sender.send(messages), [broker.process]))
-        for site in sites:
-            site.expect(PacketType.PUBLISH)
-    for site in (*sites, sender):
-        site.socket.close()
-    return medians(times_s)
-
-
-def red_s(sites, web, processes):
-    body = b'{"phase": "red", "all": true}'
-    head = f"POST /api/v1/commands HTTP/1.1\r\nHost: {web}\r\nAuthorization: Bearer {TOKEN}\r\n"
-    head += f"Content-Type: application/json\r\nContent-Length: {len(body)}\r\n\r\n"
-    with socket.create_connection((web.host, web.port)) as call:
-        elapsed_s = fan_out_s(sites, lambda: call.sendall(head.encode() + body), processes)
-        assert all(site.acknowledge().phase == "red" for site in sites)
-        assert call.recv(12) == b"HTTP/1.1 201"
-    return elapsed_s
-
-
-def measure(folder, stack, count):
-    names, pki = [f"site-{number}" for number in range(count)], Pki.init(folder / "pki")
-    ids = [f"EKIT1{number:09}" for number in range(count)]
-    with pki.batch():
-        gateways = [pki.issue("gateway", each, save=False) for each in ids]
-    broker = stack.enter_context(mosquitto(folder))
-    bare_s = bare_broker_s(broker, names)
-    tunnel, web, own = free_address(), free_address(), pki.identity("aemp", "tls")
-    files = {"trust": pki.trust_path, "certificate": own.certificate_path, "key": own.key_path}
-    config = AempConfig(
-        tunnel={"listen": tunnel, "limits": {"max_connections_per_second": 1e5}, **files},
-        state=folder / "state",
-        sites={name: {"gateway_id": each} for name, each in zip(names, ids, strict=True)},
-        broker={"urls": broker.url},
-        protection={"levels": {"grid": "none"}},
-        resend_seconds=3600,
-        web={"listen": web, "tokens": [TOKEN]},
-    )
-    (folder / "aemp.yaml").write_text(dump_config(config))
-    command = (sys.executable, "-m", "smgwkit.cli", "aemp", "run", folder / "aemp.yaml")
-    aemp = stack.enter_context(running(*command, port=web.port, stderr=subprocess.DEVNULL))
-    marks = [(cpu_s(aemp), cpu_s(broker.process))]
-    idle_bytes = memory_bytes(aemp)
-
-    def report(what, times):
-        marks.append((cpu_s(aemp), cpu_s(broker.process)))
-        ours_ms, brokers_ms = (1000 * (after - before) / times for before, after in zip(*marks[-2:], strict=True))
-        print(f"  CPU for {what}: aEMP {ours_ms:.3f} ms, broker {brokers_ms:.3f} ms")
-
-    print(f"{count:,} sites")
-    sites = []
-    for name, gateway in zip(names, gateways, strict=True):
-        sites.append(Site(name, tunnel.port, TlsEngine(TlsContext(gateway, server=False), lambda _chain: None)))
-        sites[-1].acknowledge()
-        sites[-1].expect(PacketType.PUBLISH, "prices")
-    report("a connection, with its state and prices", count)
-    print(f"  memory for a connected site: {(memory_bytes(aemp) - idle_bytes) / count / 1024:.0f} KiB")
-    times_s = [red_s(sites, web, [aemp, broker.process]) for _ in range(ROUNDS)]
-    report("a site's command, acknowledged and stored", ROUNDS * count)
-    for _ in range(ROUNDS):
-        reading = Status(at=datetime.now(UTC), power_w=0).encode()
-        for site in sites:
-            site.send(Publish(topic(site.name, "up", "status"), reading, 1, packet_id=1).encode())
-        for site in sites:
-            site.expect(PacketType.PUBACK)
-    report("a reading, stored and confirmed", ROUNDS * count)
-    headers = {"Authorization": f"Bearer {TOKEN}"}
-    latest = httpx.get(f"http://{web}/api/v1/commands", headers=headers, trust_env=False).json()["commands"][0]
-    assert latest["counts"]["obeyed"] == count, latest
-    for measure, ours_s, peers_s in zip(("elapsed", "CPU"), medians(times_s), bare_s, strict=True):
-        times = f"{ours_s * 1000:.0f} ms, bare broker {peers_s * 1000:.0f} ms"
-        print(f"  red at 99%, {measure}: {times}, ratio {ours_s / peers_s:.1f}")
+    fleet = Fleet(folder, count, stack.enter_context(mosquitto(folder)))
+    peer, (bare, far_end) = stack.enter_context(mosquitto(folder)), multiprocessing.Pipe()
+    fork(serve_bare_fan_outs, far_end, peer.port, peer.process.pid, fleet.names)
+    far_end.close()
+    personalising = fork(fleet.personalise)
+    with fleet.aemp_running({"levels": {"grid": "none"}}):
+        fleet.issue_certificates()
+        personalising.join()
+        assert bare.recv() == "ready"
+        gc.freeze()
+        await fleet.wait_for_start()
+        print(f"{count:,} sites")
+        if with_plain:
+            print("  plain")
+            await fleet.storm()
+            await fleet.fan_outs(bare)
+        else:
+            fleet.call("POST", "commands", json={"phase": "red", "all": True})
+            fleet.command += 1
+    tokens = fleet.tokens()
+    with fleet.aemp_running({"token": TokenConfig.of(tokens.aemp)}):
+        await fleet.wait_for_start()
+        print("  authenticated, after kill -9 and a restart")
+        figures = await fleet.storm() | await fleet.fan_outs(bare)
+        await fleet.readings()
+    for task in fleet.tasks:
+        task.cancel()
+    await asyncio.wait(fleet.tasks)
+    fleet.check_authenticity(tokens)
+    print(f"  load average: {getloadavg()[0]:.1f}")
+    return figures
 
 
 def main():
-    if not shutil.which("mosquitto", path=f"{os.environ['PATH']}:/usr/sbin"):
-        sys.exit("this benchmark needs mosquitto")
-    resource.setrlimit(resource.RLIMIT_NOFILE, (resource.getrlimit(resource.RLIMIT_NOFILE)[1],) * 2)
-    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
-        measure(Path(folder), stack, int(sys.argv[1]) if len(sys.argv) > 1 else 1000)
+    sys.stdout.reconfigure(line_buffering=True)
+    counts, results = [int(each) for each in sys.argv[1:] if each != "--plain"] or [1000, 10_000], []
+    descriptors = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if 0 < descriptors < max(counts) + 100:
+        sys.exit(f"{max(counts)} sites need more than the {descriptors} descriptors that `ulimit -Hn` allows")
+    resource.setrlimit(resource.RLIMIT_NOFILE, (descriptors, descriptors))
+    for count in counts:
+        with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+            results.append(uvloop.run(measure(Path(folder), stack, count, count <= 1000 or "--plain" in sys.argv)))
+    if len(counts) > 1:
+        growth = ", ".join(f"{name} {results[-1][name] / first:.1f}x" for name, first in results[0].items())
+        print(f"{counts[-1] / counts[0]:g}x the sites, authenticated: {growth}")
 
 
 if __name__ == "__main__":

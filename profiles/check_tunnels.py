@@ -1,8 +1,8 @@
 """Checks on proxy profiles, and on what a dialect allows."""
 
+import re
 from collections.abc import Hashable, Iterator
 
-from ..wire.socks_frames import SERVER_NAME
 from . import rules
 from .check_connections import check_sni
 from .dialect import Feature, SchemeUse, SocksDialect, TunnelWanScenario
@@ -57,7 +57,7 @@ def _server_name(proxy: ProxyProfile, _review: Review) -> Iterator[Issue]:
         yield from unused_fields(proxy, ("local_server_name", "opening"), f"in {proxy.scenario}")
     elif name is None:
         yield Issue(rules.SERVER_NAME_MISSING, proxy, place, "the CLS asks for an HKS3 tunnel by its name")
-    elif not SERVER_NAME.fullmatch(name):
+    elif not re.fullmatch(r"[a-z0-9.-]{1,63}", name):
         yield Issue(rules.SERVER_NAME_INVALID, proxy, place, f"{name!r} is not 1 to 63 of a-z, 0-9, '.' and '-'")
     elif proxy.opening is Opening.SNI:
         yield from check_sni(proxy, "local_server_name")

@@ -4,7 +4,7 @@ from datetime import UTC, datetime, timedelta
 
 from ..base.config import parse_seconds
 from ..base.errors import InputError
-from ..wire.prices.slots import BERLIN
+from ..base.times import BERLIN
 
 
 def parse_moment(text: str, now: datetime) -> datetime:

@@ -14,10 +14,11 @@ from ..base.address import Address
 from ..base.config import ConfigModel, ConfigPath, Seconds
 from ..base.errors import InputError, LinkError, SmgwkitError
 from ..base.text import decode_text, printable, read_text
+from ..base.times import BERLIN
 from ..link.clock import Clock
 from ..wire.prices.reading import parse_prices
 from ..wire.prices.series import NoPricesError, ReadOptions, Unit
-from ..wire.prices.slots import BERLIN, PriceSlot, find_gaps
+from ..wire.prices.slots import PriceSlot, find_gaps
 
 _log = logging.getLogger(__name__)
 

@@ -8,13 +8,14 @@ from pathlib import Path
 
 from ..base.errors import SmgwkitError
 from ..base.files import stamp_of
+from ..base.times import BERLIN
 from ..link.clock import Clock
 from ..link.rate import TokenBucket
 from ..link.service import Service
 from ..wire.messages import Prices
 from ..wire.prices.generated import GENERATED_LABEL, generate_prices
 from ..wire.prices.reading import read_price_file
-from ..wire.prices.slots import BERLIN, PriceSlot, slots_between
+from ..wire.prices.slots import PriceSlot, slots_between
 from .config import PricesConfig
 from .exchange import Exchange
 from .fleet import Fleet

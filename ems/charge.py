@@ -6,7 +6,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from ..wire.prices.slots import BERLIN
+from ..base.times import BERLIN
 from .planning import ChargingPeriod
 from .prices import PriceBook
 

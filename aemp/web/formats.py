@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 from ..models import SiteView
 
 

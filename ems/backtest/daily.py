@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from pydantic import BeforeValidator
 
 from ...base.config import ConfigModel
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 from ..planning import Limit
 from ..planning.spans import Watts
 

@@ -5,7 +5,7 @@ import random
 from dataclasses import dataclass
 from datetime import date, time, timedelta
 
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 from ..planning import Limit, PowerSpan
 from ..planning.device import Weather
 from ..planning.sun import hour_angle, sun_height

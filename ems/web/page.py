@@ -10,8 +10,8 @@ from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
 from ...base.errors import InputError
+from ...base.times import BERLIN
 from ...link.web import load_templates
-from ...wire.prices.slots import BERLIN
 from ..charge import MAX_ENERGY_KWH, next_departure
 from ..charge_point import ChargePoint
 from ..view import describe

@@ -3,7 +3,7 @@
 from datetime import date, datetime
 from typing import Literal
 
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 
 Language = Literal["en", "de"]
 

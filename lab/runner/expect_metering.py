@@ -10,8 +10,8 @@ from pydantic import Field
 from ...aemp.losses import MeteringPoint, Verdict
 from ...aemp.report_receiver import ReportReceiver
 from ...base.errors import InputError
+from ...base.times import BERLIN
 from ...wire.meter_reports import EXPORT_WH, IMPORT_WH, Status, Value
-from ...wire.prices.slots import BERLIN
 from ..equipment_configs import feeder_name
 from ..laboratory import Site
 from .expect_power import spell_time

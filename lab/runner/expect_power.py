@@ -9,7 +9,7 @@ from pydantic import Field, model_validator
 
 from ...base.config import Seconds
 from ...base.errors import InputError
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 from ..laboratory import Site
 from .record import Cost
 from .step import Expectation, Run, Seen, at_each, spell_span

@@ -6,8 +6,8 @@ from itertools import pairwise
 from math import isfinite
 from typing import TYPE_CHECKING
 
+from ...base.times import BERLIN
 from ...link.charts import Band, Panel, Series, render_chart, steps
-from ...wire.prices.slots import BERLIN
 from ..feeder_spec import FeederSpec
 from ..laboratory import Lab
 from .record import Result

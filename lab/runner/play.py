@@ -9,10 +9,11 @@ from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 
 from ...base.errors import InputError
+from ...base.times import BERLIN
 from ...link.clock import Clock, SimulatedClock
 from ...wire.prices.generated import generate_prices
 from ...wire.prices.reading import read_price_file
-from ...wire.prices.slots import BERLIN, PriceSlot, find_gaps, slots_between
+from ...wire.prices.slots import PriceSlot, find_gaps, slots_between
 from ..laboratory import Lab
 from .equipment_report import equipment_sections
 from .feeder_watch import FeederWatch

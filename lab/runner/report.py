@@ -6,8 +6,9 @@ from html import escape
 from itertools import pairwise
 from pathlib import Path
 
+from ...base.times import BERLIN
 from ...link.charts import Band, Panel, Series, render_chart, render_page, steps
-from ...wire.prices.slots import BERLIN, slots_between
+from ...wire.prices.slots import slots_between
 from .formats import spell_costs, title_of
 from .record import Result
 from .sequence import SEQUENCE_CSS, render_sequence

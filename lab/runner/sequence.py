@@ -6,7 +6,7 @@ from datetime import datetime
 from html import escape
 from textwrap import shorten
 
-from ...wire.prices.slots import BERLIN
+from ...base.times import BERLIN
 from .record import Message, Result
 
 MAX_ROWS = 250

@@ -7,9 +7,10 @@ from hypothesis import strategies as st
 from pydantic import ValidationError
 
 from smgwkit.base.errors import InputError
+from smgwkit.base.times import BERLIN
 from smgwkit.ems.planning import Limit, PlanRequest, Vehicle, direct_minimum_power_w, minimum_power_w, plan
 from smgwkit.wire.prices.generated import generate_prices
-from smgwkit.wire.prices.slots import BERLIN, PriceSlot
+from smgwkit.wire.prices.slots import PriceSlot
 from support.planning import START, at, car, check_charging, hourly_w, in_hours, limit, request
 
 SIX_HOURS = [20, 60, 10, 80, 40, 90]

@@ -9,10 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from smgwkit.base.errors import InputError
+from smgwkit.base.times import BERLIN
 from smgwkit.wire.prices.generated import generate_prices
 from smgwkit.wire.prices.reading import parse_prices, read_price_file, read_prices
 from smgwkit.wire.prices.series import DateOrder, ReadOptions, Unit
-from smgwkit.wire.prices.slots import BERLIN, mean_eur_per_kwh
+from smgwkit.wire.prices.slots import mean_eur_per_kwh
 from support.price_documents import MIDNIGHT, a44, a44_series, acknowledgement, awattar, energy_charts, tibber
 
 

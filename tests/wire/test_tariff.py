@@ -4,7 +4,8 @@ from datetime import UTC, datetime, timedelta
 import pytest
 from pydantic import ValidationError
 
-from smgwkit.wire.prices.slots import BERLIN, PriceSlot
+from smgwkit.base.times import BERLIN
+from smgwkit.wire.prices.slots import PriceSlot
 from smgwkit.wire.prices.tariff import Tariff
 from support.price_documents import awattar, tibber
 

@@ -7,11 +7,11 @@ from itertools import pairwise
 from zoneinfo import ZoneInfo
 
 from ...base.errors import InputError, WrongValueError
+from ...base.times import BERLIN
 from . import cells
 from .cells import Label
 from .entsoe_xml import missing_sequence
 from .series import HOUR, DateOrder, Entry, PriceSeries, ReadOptions, Unit, find_unit, to_slots
-from .slots import BERLIN
 from .table import Row, Table, read_table
 
 _DAY = timedelta(days=1)

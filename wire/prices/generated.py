@@ -5,7 +5,8 @@ import random
 from datetime import UTC, datetime, timedelta
 
 from ...base.errors import InputError
-from .slots import BERLIN, PriceSlot
+from ...base.times import BERLIN
+from .slots import PriceSlot
 
 GENERATED_LABEL = "generated prices, not market data"
 

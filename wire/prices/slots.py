@@ -4,11 +4,9 @@ from collections.abc import Iterable, Sequence
 from datetime import UTC, datetime
 from itertools import pairwise
 from typing import Annotated, Self
-from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
-BERLIN = ZoneInfo("Europe/Berlin")
 MAX_EUR_PER_KWH = 1000
 
 

@@ -8,7 +8,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...base.config import ConfigModel
-from .slots import BERLIN, PriceSlot
+from ...base.times import BERLIN
+from .slots import PriceSlot
 
 _QUARTER_HOUR = timedelta(minutes=15)
 _DAY = range(0, 1440, 15)

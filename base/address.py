@@ -8,6 +8,11 @@ from typing import Any, Self
 _HOST_NAME = re.compile(r"(?=.{1,253}\Z)[a-z0-9_]([a-z0-9_-]{0,62})(\.[a-z0-9_]([a-z0-9_-]{0,62}))*\.?\Z")
 
 
+def is_ip_address(host: str) -> bool:
+    """Of a host that is known to be a name or an IP address."""
+    return ":" in host or host.replace(".", "").isdecimal()
+
+
 @dataclass(frozen=True)
 class Address:
     """Written `host:port` or `[v6]:port`. Port 0 asks a listener to take a free port."""

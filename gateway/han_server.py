@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from cryptography import x509
 
-from ..base.address import Address
+from ..base.address import Address, is_ip_address
 from ..base.errors import RefusedError, SmgwkitError
 from ..link.channel import Channel, LinkTimeout
 from ..link.clock import Clock
@@ -177,8 +177,7 @@ def _names(profiles: TunnelProfiles, wanted: Address) -> bool:
     """A name is matched to the local server name, and an IP address, with its port, to the EMT's addresses."""
     if wanted.host == profiles.proxy.local_server_name:
         return True
-    is_ip_address = ":" in wanted.host or wanted.host.replace(".", "").isdecimal()
-    return is_ip_address and wanted in profiles.wan.peers
+    return is_ip_address(wanted.host) and wanted in profiles.wan.peers
 
 
 def _reply_for(error: SmgwkitError) -> Reply:

@@ -8,6 +8,7 @@ from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.asymmetric import ec
 from OpenSSL import SSL
 
+from ..base.address import is_ip_address
 from ..base.errors import InputError, ProtocolError, RefusedError
 from ..pki.identity import Identity
 from . import openssl
@@ -211,8 +212,7 @@ def server_name_for(host: str, fallback: str) -> str:
 
     RFC 6066 allows neither an IP address nor a final dot there.
     """
-    is_ip_address = ":" in host or host.replace(".", "").isdecimal()
-    return fallback if is_ip_address else host.removesuffix(".")
+    return fallback if is_ip_address(host) else host.removesuffix(".")
 
 
 def _curve_of(certificate: x509.Certificate) -> str:

@@ -8,7 +8,8 @@ from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 
 from smgwkit.base.errors import SmgwkitError
-from smgwkit.link.channel import OPEN_TIMEOUT_S, Channel
+from smgwkit.gateway.dialler import DIAL_TIMEOUT_S
+from smgwkit.link.channel import Channel
 from smgwkit.link.clock import Clock
 from smgwkit.wire import envelope
 from smgwkit.wire.messages import Acknowledgement, GridState, Status, pieces_filter, topic
@@ -71,7 +72,7 @@ class Site:
             self.attempts += 1
             self.packets = PacketReader(1 << 20)
             with suppress(SmgwkitError, OSError), ExitStack() as cleanup:
-                async with asyncio.timeout(OPEN_TIMEOUT_S):
+                async with asyncio.timeout(DIAL_TIMEOUT_S):
                     self.channel = await self.dial(aemp, cleanup)
                 self.channel.consume(self.receive)
                 self.channel.write(greeting(self.name))

@@ -13,9 +13,10 @@ from .charge import MAX_AHEAD, MAX_ENERGY_KWH, Charge, Outcome, next_departure
 from .device import ControlledDevice
 from .planning import ChargingPeriod, DevicePlan, Vehicle, VehiclePlan
 from .prices import PriceBook
+from .ratings import MIN_CURRENT_A, NOMINAL_VOLTS
 from .store import Store
 from .wallboxes.config import WallboxConfig
-from .wallboxes.interface import MIN_CURRENT_A, NOMINAL_VOLTS, REACTION_S, Setpoint, Wallbox
+from .wallboxes.interface import REACTION_S, Setpoint, Wallbox
 
 log = logging.getLogger(__name__)
 

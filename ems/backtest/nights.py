@@ -18,6 +18,7 @@ from ..planning.cheapest import highest_allowed_w
 from ..planning.request import build_site
 from ..planning.site import Run, Site, joined, total_kwh
 from ..planning.spans import Watts
+from ..ratings import ONE_PHASE_MIN_W, THREE_PHASE_MIN_W
 from .daily import DailyLimit, TimeOfDay, days_between, limits_between, window
 from .prices import is_covered, overlapping
 
@@ -27,7 +28,7 @@ Progress = Callable[[Sequence[date]], Iterable[date]]
 class Commute(ConfigModel):
     energy_kwh: Annotated[float, Field(gt=0, le=1e4)] = 20
     max_w: Watts = 11_000
-    min_w: Watts = 4140
+    min_w: Watts = THREE_PHASE_MIN_W
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1
     arrival: TimeOfDay = time(18)
     departure: TimeOfDay = time(7)
@@ -42,8 +43,8 @@ class Commute(ConfigModel):
 
 def read_commute(options: Mapping[str, object]) -> Commute:
     """From the command line's options. A car too weak for three phases charges on one."""
-    is_weak = isinstance(max_w := options.get("max_w"), int | float) and max_w < 4140
-    commute, faults = check_model(Commute, {"min_w": 1380 if is_weak else 4140, **options}, {})
+    is_weak = isinstance(max_w := options.get("max_w"), int | float) and max_w < THREE_PHASE_MIN_W
+    commute, faults = check_model(Commute, {"min_w": ONE_PHASE_MIN_W if is_weak else THREE_PHASE_MIN_W, **options}, {})
     if commute is None:
         raise InputError("\n".join(map(str, faults)))
     return commute

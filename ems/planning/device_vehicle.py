@@ -8,6 +8,7 @@ import numpy as np
 from pydantic import Field, model_validator
 
 from ...wire.prices.slots import UtcTime
+from ..ratings import NOMINAL_VOLTS, THREE_PHASE_MIN_W
 from .answer import VehiclePlan
 from .cheapest import cheapest_runs, highest_allowed_w
 from .device import Device
@@ -15,8 +16,6 @@ from .program import Flow, Program, Ranges
 from .site import TIE_COST, WISH_COST, Floats, Run, Site, count_starts, joined, total_kwh
 from .spans import PowerSpan, Watts
 
-_VOLTS = 230
-_THREE_PHASE_MIN_W = 3 * _VOLTS * 6
 _ONE_PHASE_MAX_W = 7400
 _FAIRNESS_STEPS = 8
 _REASONS = {
@@ -41,7 +40,7 @@ class Vehicle(Device):
     energy_kwh: Annotated[float, Field(ge=0, le=1e6)]  # Still to go into the battery.
     departure: UtcTime
     arrival: UtcTime | None = None
-    min_w: Watts = _THREE_PHASE_MIN_W
+    min_w: Watts = THREE_PHASE_MIN_W
     max_w: Watts = 11_000
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1
     phases: Literal[1, 3] | None = None
@@ -146,11 +145,11 @@ class Vehicle(Device):
         if self.switches_phases:
             phases = 1 if run.power_w < self.min_w - 1e-3 else 3
         else:
-            phases = self.phases or (3 if self.min_w >= _THREE_PHASE_MIN_W or self.max_w > _ONE_PHASE_MAX_W else 1)
+            phases = self.phases or (3 if self.min_w >= THREE_PHASE_MIN_W or self.max_w > _ONE_PHASE_MAX_W else 1)
         return ChargingPeriod(
             start=site.moment(run.start_s),
             end=site.moment(run.end_s),
             power_w=run.power_w,
             phases=phases,
-            current_a=round(run.power_w / phases / _VOLTS, 2),
+            current_a=round(run.power_w / phases / NOMINAL_VOLTS, 2),
         )

@@ -8,6 +8,7 @@ from ...base.address import Address
 from ...base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
 from ...base.times import TimeOfDay
 from ...wire import keba
+from ..ratings import MIN_CURRENT_A
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,47}$")]
 
@@ -38,7 +39,7 @@ class WallboxConfig(ConfigModel):
     id: Name = "wallbox"
     """With OCPP also the charge point's identity."""
     kind: WallboxKind = WallboxKind.KEBA
-    max_a: float = Field(default=16, ge=6, le=63)
+    max_a: float = Field(default=16, ge=MIN_CURRENT_A, le=63)
     phases: Annotated[Literal[1, 3], BeforeValidator(_count)] = 3
     switches_phases: bool = False
     efficiency: float = Field(default=1, ge=0.5, le=1)
@@ -68,8 +69,8 @@ class WallboxConfig(ConfigModel):
             raise ValueError("only a three-phase wallbox can switch phases")
         if self.failsafe_seconds and not 10 <= self.failsafe_seconds <= 600:
             raise ValueError("failsafe_seconds is 0, or 10 to 600")
-        if self.failsafe_a and not 6 <= self.failsafe_a <= self.max_a:
-            raise ValueError("failsafe_a is 0, or 6 up to max_a")
+        if self.failsafe_a and not MIN_CURRENT_A <= self.failsafe_a <= self.max_a:
+            raise ValueError(f"failsafe_a is 0, or {MIN_CURRENT_A} up to max_a")
         return self
 
 

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...link.service import Service
+from ..ratings import NOMINAL_VOLTS
 
-MIN_CURRENT_A = 6
-NOMINAL_VOLTS = 230
 # A box and a car have followed a new current by then.
 REACTION_S = 9.0
 

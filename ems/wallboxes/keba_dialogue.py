@@ -5,8 +5,9 @@ from enum import IntEnum, auto
 
 from ...wire import keba
 from ...wire.keba import Receipt, Report
+from ..ratings import NOMINAL_VOLTS
 from .config import WallboxConfig
-from .interface import NOMINAL_VOLTS, REACTION_S, Setpoint, WallboxState
+from .interface import REACTION_S, Setpoint, WallboxState
 
 # `currtime` shows in report 2 only after its delay of one second.
 _READ_BACK_S = 1.5

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from .interface import NOMINAL_VOLTS
+from ..ratings import NOMINAL_VOLTS
 
 POWER, ENERGY, CURRENT, VOLTAGE = "Power.Active.Import", "Energy.Active.Import.Register", "Current.Import", "Voltage"
 

@@ -58,6 +58,12 @@ def too_large(cause: str) -> ValueError:
     return PydanticCustomError(_TOO_LARGE, "{cause}", {"cause": cause})
 
 
+def first_fault(error: ValidationError, whole: str) -> str:
+    """In short, for what a peer has sent. `whole` names the place of a fault that lies in no field."""
+    first = error.errors(include_input=False)[0]
+    return f"{'.'.join(map(str, first['loc'])) or whole}: {first['msg']}"
+
+
 def suggest(word: str, known: Iterable[str]) -> str | None:
     """Find the known word that was probably meant: a near spelling, or one that the word is a part of."""
     folded = {each.casefold(): each for each in known}

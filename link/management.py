@@ -10,6 +10,7 @@ from typing import Any, Literal, TypeVar
 from cryptography import x509
 from pydantic import AwareDatetime, BaseModel, ConfigDict, ValidationError
 
+from ..base.config_faults import first_fault
 from ..base.errors import InputError, LinkError, ProtocolError, RefusedError, SmgwkitError
 from ..base.findings import Finding
 from ..pki.identity import Identity
@@ -39,8 +40,7 @@ def decode(model: type[B], data: bytes) -> B:
     try:
         return model.model_validate_json(data)
     except ValidationError as error:
-        first = error.errors()[0]
-        raise ProtocolError(f"bad body: {'.'.join(map(str, first['loc'])) or 'JSON'}: {first['msg']}") from None
+        raise ProtocolError(f"bad body: {first_fault(error, 'JSON')}") from None
 
 
 class Problem(Body):

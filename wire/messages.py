@@ -11,6 +11,7 @@ from typing import Annotated, Any, ClassVar, Literal, Self
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.json_schema import models_json_schema
 
+from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
 from .prices.slots import PriceSlot
 
@@ -70,9 +71,7 @@ class Message(Part):
         try:
             return cls.model_validate_json(payload)
         except ValidationError as error:
-            first = error.errors()[0]
-            place = ".".join(map(str, first["loc"])) or "the message"
-            raise ProtocolError(f"bad {cls.kind} message: {place}: {first['msg']}") from None
+            raise ProtocolError(f"bad {cls.kind} message: {first_fault(error, 'the message')}") from None
 
 
 class Phase(StrEnum):

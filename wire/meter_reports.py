@@ -6,6 +6,7 @@ from typing import Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, ConfigDict, Field, ValidationError, model_validator
 
+from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
 
 REPORT_PATH = "/reports"
@@ -79,5 +80,4 @@ def parse_report(data: bytes) -> Report:
     try:
         return Report.model_validate_json(data)
     except ValidationError as error:
-        fault = error.errors()[0]
-        raise ProtocolError(f"the report is malformed at {'.'.join(map(str, fault['loc']))}: {fault['msg']}") from None
+        raise ProtocolError(f"the report is malformed at {first_fault(error, 'its top level')}") from None

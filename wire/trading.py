@@ -10,6 +10,7 @@ from typing import Annotated, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, StringConstraints, ValidationError, model_validator
 from pydantic.alias_generators import to_camel
 
+from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
 from ..base.text import printable
 
@@ -174,6 +175,4 @@ class Frame(_Model):
         try:
             return cls.model_validate_json(data)
         except ValidationError as error:
-            first = error.errors(include_input=False)[0]
-            place = ".".join(str(part) for part in first["loc"]) or "frame"
-            raise ProtocolError(printable(f"bad trade message: {place}: {first['msg']}", 300)) from None
+            raise ProtocolError(printable(f"bad trade message: {first_fault(error, 'frame')}", 300)) from None

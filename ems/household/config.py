@@ -55,6 +55,9 @@ class DeviceSettings(ConfigModel):
 
     @model_validator(mode="after")
     def _fields_fit_the_kind(self) -> Self:
+        known = sorted(self.device_class.model_fields.keys() - set(self.device_class.window_fields or ()))
+        if unknown := self.own_fields.keys() - self.device_class.model_fields.keys():
+            raise ValueError(f"a {self.kind} has no field {min(unknown)!r}; its own are {', '.join(known)}")
         if given := [name for name in self.device_class.window_fields or () if name in self.own_fields]:
             raise ValueError(f"{given[0]} is given with each run, on the page or in the API")
         if self.example().rated_w() <= 0:

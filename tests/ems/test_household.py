@@ -232,7 +232,7 @@ async def test_page_and_api_show_and_switch_devices(house, equip):
     [
         ({"kind": "toaster"}, "must be one of"),
         ({"capacity_kwh": -1}, "capacity_kwh"),
-        ({"capacity": 8}, "capacity"),
+        ({"capacity": 8}, "no field 'capacity'; its own are capacity_kwh"),
         ({"modbus": None}, "exactly one of modbus.setpoint and actuator"),
         ({"read": {"power_w": {"register": 0}}}, "needs a register for stored_kwh"),
         ({"setpoint": {"register": 9, "format": "uint16"}}, "cannot hold -5000 to 5000 W"),

@@ -7,13 +7,15 @@ from ..base.imports import lazy_exports
 if TYPE_CHECKING:
     from .control import GridControl, GridControlConfig
     from .estimation import Estimate, estimate_state
-    from .network import Network
+    from .network import Element, Network
     from .network_file import network_from_pandapower, read_network
-    from .readings import Reading
+    from .readings import EstimatorSettings, Reading
     from .readings_file import read_readings
 
 __all__ = [
+    "Element",
     "Estimate",
+    "EstimatorSettings",
     "GridControl",
     "GridControlConfig",
     "Network",
@@ -28,9 +30,9 @@ __getattr__ = lazy_exports(
     {
         ".control": ["GridControl", "GridControlConfig"],
         ".estimation": ["Estimate", "estimate_state"],
-        ".network": ["Network"],
+        ".network": ["Element", "Network"],
         ".network_file": ["network_from_pandapower", "read_network"],
-        ".readings": ["Reading"],
+        ".readings": ["EstimatorSettings", "Reading"],
         ".readings_file": ["read_readings"],
     },
 )

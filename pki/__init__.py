@@ -8,16 +8,27 @@ if TYPE_CHECKING:
     from .authority import Issued, Pki
     from .encoding import load_certificates
     from .identity import Identity
+    from .keys.access import TokenSpec
     from .lint import lint_files
     from .verify import CertificateRejected, TrustStore
 
-__all__ = ["CertificateRejected", "Identity", "Issued", "Pki", "TrustStore", "lint_files", "load_certificates"]
+__all__ = [
+    "CertificateRejected",
+    "Identity",
+    "Issued",
+    "Pki",
+    "TokenSpec",
+    "TrustStore",
+    "lint_files",
+    "load_certificates",
+]
 __getattr__ = lazy_exports(
     __name__,
     {
         ".authority": ["Issued", "Pki"],
         ".encoding": ["load_certificates"],
         ".identity": ["Identity"],
+        ".keys.access": ["TokenSpec"],
         ".lint": ["lint_files"],
         ".verify": ["CertificateRejected", "TrustStore"],
     },

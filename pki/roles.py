@@ -1,5 +1,6 @@
 """Who holds a certificate, what it is for, and which curves it may use."""
 
+import re
 from enum import StrEnum
 from typing import Self
 
@@ -16,7 +17,8 @@ class Choice(StrEnum):
         for member in cls:
             if member.lower() == wanted:
                 return member
-        raise InputError(f"{text!r} is no {cls.__name__.lower()}; choose from {', '.join(cls)}")
+        noun = re.sub(r"\B(?=[A-Z])", " ", cls.__name__).lower()
+        raise InputError(f"{text!r} is no {noun}; choose from {', '.join(cls)}")
 
 
 _ALIASES = {

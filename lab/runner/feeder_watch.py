@@ -1,13 +1,12 @@
 """A run's feeder: its state at every change of a wallbox's power, and its part of the report."""
 
 from datetime import datetime
-from html import escape
 from itertools import pairwise
 from math import isfinite
 from typing import TYPE_CHECKING
 
 from ...base.times import BERLIN
-from ...link.charts import Band, Panel, Series, render_chart, steps
+from ...link.charts import Band, Panel, Series, render_chart, render_table, steps
 from ..feeder_spec import FeederSpec
 from ..laboratory import Lab
 from .record import Result
@@ -72,6 +71,5 @@ class FeederWatch:
                 for name, site in self._lab.sites.items()
             ),
         ]
-        head = "".join(f"<th>{a.astimezone(BERLIN):%a %H:%M} to {b.astimezone(BERLIN):%a %H:%M}</th>" for a, b in spans)
-        body = "".join(f"<tr><td>{escape(name)}</td><td>{'</td><td>'.join(cells)}</td></tr>" for name, cells in rows)
-        return f"<table><tr><th></th>{head}</tr>{body}</table>"
+        headings = [f"{a.astimezone(BERLIN):%a %H:%M} to {b.astimezone(BERLIN):%a %H:%M}" for a, b in spans]
+        return render_table(["", *headings], ([name, *cells] for name, cells in rows))

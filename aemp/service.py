@@ -98,7 +98,7 @@ class Aemp(Service):
                 clock,
             )
             await self.add(self.front)
-            log.info("taking tunnels on %s for %d sites", self.address, len(self.fleet.sites))
+            log.info("taking tunnels on %s for %d site(s)", self.address, len(self.fleet.sites))
         await self._start_optional_parts()
         self.spawn(self._forget_old_records())
 

@@ -88,7 +88,8 @@ class TunnelFront(Service):
     def _answer_roll_call(self) -> None:
         self._events = []
         for site in self.front.connected_sites():
-            self._events += [("pieces" if site in self.front.taking_pieces else "whole", site), ("subscribed", site)]
+            self._events.append(("pieces" if site in self.front.taking_pieces else "whole", site))
+            self._events.append(("subscribed", site))
         self._report(restart=True)
         self.front.repeat_readings()
 

@@ -84,7 +84,7 @@ def client_hello():
 @target
 def server_hello():
     flight, handshake = first_flights()[1], b""
-    while flight:
+    while flight.startswith(b"\x16"):  # The rest is encrypted.
         end = 5 + int.from_bytes(flight[3:5])
         flight, handshake = flight[end:], handshake + flight[5:end]
     return Target([handshake], parse_server_flight)

@@ -1,6 +1,8 @@
 """The table of fuzz targets, and the two properties that all of them have."""
 
 import atexit
+import random
+import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterable
@@ -15,6 +17,14 @@ from smgwkit.pki import Pki
 
 NOW = datetime(2025, 5, 10, 16, tzinfo=UTC)
 ROOT = Path(__file__).parents[1]
+
+_WORD = re.compile(rb"[\w.:+-]+")
+_EXTREMES = (
+    *(b"9" * 20, b"9" * 400, b"9" * 5000, b"1e308", b"1e999", b"1e-999", b"1e999999999", b"-1", b"0", b"NaN", b".inf"),
+    *(b"0001-01-01T00:00:00+23:59", b"9999-12-31T23:59:59-23:59", b"9999-12-31", b"0001-01-01", b"25:61"),
+    *(b"", b"null", b"true", b"[]", b"{}", b"[" * 2000, b"\\ud800", b'"\\ud800"', b'"\\u0000"', b"\0", b"~nobody0/"),
+    *("²".encode(), "٣".encode(), "İ".encode()),
+)
 
 Feed = Callable[[bytes], Iterable[object]]
 
@@ -59,6 +69,12 @@ def in_any_split(new_feed: Callable[[], Feed]) -> Callable[[bytes], None]:
             raise error
 
     return parse
+
+
+def with_extreme_word(data: bytes, rng: random.Random) -> bytes:
+    """Values at the edge of their type, which changing single bytes is slow to reach."""
+    start, end = rng.choice([word.span() for word in _WORD.finditer(data)] or [(0, 0)])
+    return data[:start] + rng.choice(_EXTREMES) + data[end:]
 
 
 def as_text(data: bytes) -> str:

@@ -9,6 +9,7 @@ import importlib
 import logging
 import multiprocessing
 import os
+import random
 import re
 import shutil
 import sys
@@ -26,7 +27,7 @@ INSTRUMENTED = (
     *("link/http", "link/mqtt", "link/ocpp", "ems/wallboxes/keba_dialogue", "ems/wallboxes/ocpp_readings"),
 )
 MODULES = ("fuzz_links", "fuzz_devices", "fuzz_files")
-MAX_SECONDS_PER_INPUT, MAX_MEGABYTES = 20, 2048
+MAX_SECONDS_PER_INPUT, MAX_MEGABYTES, MAX_INPUT_BYTES = 20, 2048, 32_768
 
 sys.path.append(str(ROOT / "tests"))
 
@@ -65,9 +66,21 @@ def fuzz(name: str, seconds: int, scratch: str) -> None:
                 seen.add(kind)
                 (faults / kind).write_bytes(data)
 
+    def mutate(data: bytes, max_bytes: int, seed: int) -> bytes:
+        if (rng := random.Random(seed)).random() < 0.5:
+            return atheris.Mutate(data, max_bytes)
+        return with_extreme_word(rng.choice([data, *target.seeds]), rng)[:max_bytes]
+
+    from fuzz_table import with_extreme_word  # Not before the parsers are instrumented.
+
     logging.disable()
     limits = [f"-max_total_time={seconds}", f"-timeout={MAX_SECONDS_PER_INPUT}", f"-rss_limit_mb={MAX_MEGABYTES}"]
-    atheris.Setup([name, str(corpus), *limits, f"-artifact_prefix={faults}/", "-print_final_stats=1"], check)
+    limits += [f"-max_len={MAX_INPUT_BYTES}"]
+    atheris.Setup(
+        [name, str(corpus), *limits, f"-artifact_prefix={faults}/", "-print_final_stats=1"],
+        check,
+        custom_mutator=mutate,
+    )
     atheris.Fuzz()
 
 

@@ -156,7 +156,7 @@ def test_a_newer_or_damaged_register_is_named(tmp_path):
     Pki.init(tmp_path, parties=False)
     with closing(sqlite3.connect(tmp_path / "pki.db")) as database:
         database.execute("PRAGMA user_version = 2")
-    with pytest.raises(StorageError, match="format 2"):
+    with pytest.raises(StorageError, match="format version 2"):
         Pki.open(tmp_path)
     (tmp_path / "pki.db").write_bytes(b"no database" * 100)
     with pytest.raises(StorageError, match=r"pki\.db"):

@@ -67,8 +67,7 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A name with an umlaut must not end a command on an ASCII terminal.
-        sys.stdout.reconfigure(errors="backslashreplace")
+    _tolerate_any_letter(sys.stdout)
     words = [argument for argument in arguments if not argument.startswith("-")]
     try:
         try:
@@ -88,6 +87,12 @@ def main(arguments: list[str] | None = None) -> None:
         if error.filename is None:
             _drop_output()
         _fail(f"{error.filename or 'cannot write'}: {error.strerror}", 2)
+
+
+def _tolerate_any_letter(stream: object) -> None:
+    """A name with an umlaut must not end a command on an ASCII terminal."""
+    if isinstance(stream, io.TextIOWrapper):
+        stream.reconfigure(errors="backslashreplace")
 
 
 def _drop_output() -> None:

@@ -162,7 +162,8 @@ def test_the_four_programs_with_mosquitto(terminal):
     wait_until(lambda: site()["acknowledged"] and "red" in terminal.type(records), "the red phase")
     assert "red" in terminal.type(sites)
     for address in re.findall(r"`(http://127[^`]+)`", prose(ROOT / "docs/programs.md")):
-        assert httpx.get(terminal.on_free_ports(address), follow_redirects=True, trust_env=False).status_code == 200
+        as_browser = {"headers": {"Accept": "text/html"}, "follow_redirects": True, "trust_env": False, "timeout": 60}
+        assert httpx.get(terminal.on_free_ports(address), **as_browser).status_code == 200
     interrupt(terminal)
 
 

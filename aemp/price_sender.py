@@ -47,6 +47,7 @@ class PriceSender(Service):
         self._stamp = stamp_of(config.file)
         self._slots: list[PriceSlot] = []
         self._tariff = config.tariff
+        self._is_retail = False
         if config.file:
             series = read_price_file(config.file)
             self._take(series.slots, is_retail=series.is_retail)
@@ -81,7 +82,7 @@ class PriceSender(Service):
     def _take(self, slots: list[PriceSlot], *, is_retail: bool) -> None:
         if is_retail and self._tariff:
             log.warning("these prices include fees and VAT already, so `prices.tariff` is not added")
-        self._slots, self.generated = slots, False
+        self._slots, self.generated, self._is_retail = slots, False, is_retail
         self._tariff = None if is_retail else self._config.tariff
 
     def welcome(self, site: str) -> None:
@@ -129,7 +130,13 @@ class PriceSender(Service):
             size = min(size, self._config.slots_per_piece)
         if size not in by_size:
             pieces = (
-                Prices(sent_at=now, slots=slots[at : at + size], generated=self.generated, more=at + size < len(slots))
+                Prices(
+                    sent_at=now,
+                    slots=slots[at : at + size],
+                    generated=self.generated,
+                    retail=self._is_retail or self._tariff is not None,
+                    more=at + size < len(slots),
+                )
                 for at in range(0, len(slots), size)
             )
             by_size[size] = [piece.encode() for piece in pieces]

@@ -17,10 +17,11 @@ _MAX_SLOTS = 5000
 class _Received(BaseModel):
     slots: tuple[PriceSlot, ...] = ()
     generated: bool = False
+    retail: bool = False
 
 
 class PriceBook:
-    """`slots` are in order, and have the tariff's additions."""
+    """`slots` are in order, and have the tariff's additions unless the aEMP has made its own."""
 
     def __init__(self, tariff: Tariff | None, store: Store) -> None:
         self.slots: Sequence[PriceSlot] = ()
@@ -35,7 +36,7 @@ class PriceBook:
     def restore(self) -> None:
         self._adopt(self._store.get("prices", _Received) or _Received())
 
-    def update(self, slots: Sequence[PriceSlot], generated: bool, now: datetime) -> bool:
+    def update(self, slots: Sequence[PriceSlot], generated: bool, now: datetime, *, retail: bool = False) -> bool:
         """Lay new prices over the known ones, and say whether anything changed."""
         fresh: list[PriceSlot] = []
         for slot in sorted(slots, key=lambda slot: slot.start):
@@ -49,7 +50,7 @@ class PriceBook:
         before[-1:] = [slot.model_copy(update={"end": min(slot.end, first)}) for slot in before[-1:]]
         after[:1] = [slot.model_copy(update={"start": max(slot.start, last)}) for slot in after[:1]]
         merged = slots_between([*before, *fresh, *after], now - _KEPT_PAST, now + _KEPT_FUTURE)[:_MAX_SLOTS]
-        received = _Received(slots=tuple(merged), generated=generated)
+        received = _Received(slots=tuple(merged), generated=generated, retail=retail)
         if received == self._received:
             return False
         self._adopt(received)
@@ -69,4 +70,4 @@ class PriceBook:
 
     def _adopt(self, received: _Received) -> None:
         self._received = received
-        self.slots = self._tariff.apply(received.slots) if self._tariff else received.slots
+        self.slots = self._tariff.apply(received.slots) if self._tariff and not received.retail else received.slots

@@ -193,7 +193,9 @@ class Ems(Service):
 
     def _take_prices(self, uplink: Uplink, payload: bytes) -> None:
         message = Prices.decode(payload)
-        self._has_new_prices |= self.prices.update(message.slots, message.generated, self.clock.now())
+        self._has_new_prices |= self.prices.update(
+            message.slots, message.generated, self.clock.now(), retail=message.retail
+        )
         if self._has_new_prices and not message.more:  # A plan on half the prices would start cars too early.
             self._has_new_prices = False
             self.replanner.replan()

@@ -11,7 +11,7 @@ from ..link.listener import close_channels
 from ..link.management import TunnelGrant
 from ..link.service import Service
 from ..link.turns import Share, Turns
-from ..profiles.models import TunnelProfiles
+from ..profiles.models import HanScenario, TunnelProfiles
 from .keys import Keys
 from .lifetime import Lifetime
 from .logbook import Logbook
@@ -113,7 +113,9 @@ class TunnelTable(Service):
         current = self._in_force(profiles)
         if current is None:
             raise RefusedError(f"the proxy profile {profiles.proxy.id} is not in force")
-        if (weakest := self._to_displace()) and weakest.priority >= current.proxy.priority:
+        weakest = self._to_displace()
+        renews = weakest and current.proxy.scenario is not HanScenario.HKS3 and self.all(current.proxy.id)
+        if weakest and not renews and weakest.priority >= current.proxy.priority:
             raise RefusedError(f"all {self._max_tunnels} tunnels are taken, by none of a lower priority")
         return current
 

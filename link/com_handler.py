@@ -113,7 +113,8 @@ class ComHandler(Service):
         try:
             return await end.dial()
         except SmgwkitError:
-            self._next_dial_s = self._clock.monotonic_s() + end.retry_delay_s()
+            self._next_dial_s = self._clock.monotonic_s() + (delay_s := end.retry_delay_s())
+            log.info("as the standard asks, the next tunnel is not tried for %.0f s", delay_s)
             raise
 
     async def _claim(self, local: Channel) -> Channel | None:

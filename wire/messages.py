@@ -130,6 +130,8 @@ class Prices(Message):
     slots: tuple[PriceSlot, ...] = Field(max_length=2000)
     generated: bool = False
     """True for made-up prices, as in the demo."""
+    retail: bool = False
+    """True where fees and VAT are included, so that a site adds no tariff of its own."""
     more: bool = False
     """True for a piece that further ones follow. Slots are laid over those that the site knows."""
 

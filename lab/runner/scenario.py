@@ -7,13 +7,14 @@ from pathlib import Path
 from pkgutil import iter_modules
 from typing import Annotated, Any, Literal, cast
 
-from pydantic import AwareDatetime, BeforeValidator, Field
+from pydantic import BeforeValidator, Field
 
 from ...base.config import validate_document
 from ...base.config_faults import suggest
 from ...base.documents import Document, read_document
 from ...base.errors import InputError
 from ...base.imports import require_extra
+from ...base.times import Instant
 from ...link.tunnel import Hks
 from ..feeder_spec import FeederSpec
 from ..spec import LabSpec, as_list
@@ -32,7 +33,7 @@ class ScenarioFile(LabSpec):
     description: str = ""
     for_hks: Annotated[tuple[Hks, ...], BeforeValidator(as_list)] = ()
     """Run once for each of these, with every site on it."""
-    start: AwareDatetime | None = None
+    start: Instant | None = None
     """Of the simulated clock. By default an evening at 18:00, German time, for which there are prices."""
     timeline: tuple[dict[str, Any], ...] = Field(min_length=1, max_length=20_000)
     feeder: FeederSpec | None = None

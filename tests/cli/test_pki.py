@@ -110,7 +110,7 @@ def test_lint_reports_in_every_format_and_ignores_by_code(smgwkit, pki):
     ("command", "cause"),
     [
         ("list nowhere", "holds no PKI"),
-        ("init pki/root.crt", "cannot be used as a PKI folder"),
+        ("init pki/root.crt", "this is a file, not a folder"),
         ("init new --gateway-id 12345", "no gateway id"),
         ("issue pki emt a --days 1 --not-after 2040-01-01", "either"),
         ("issue pki emt a --not-after 31.12.2040", "not a time"),

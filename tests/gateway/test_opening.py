@@ -17,7 +17,7 @@ async def hks4(bench):
     bench.emt = await bench.start_emt()
     await bench.start_cls(4)
     await bench.start_gwa()
-    await bench.start_gateway(bench.profiles(4))
+    await bench.start_gateway(bench.profiles(4), max_tunnels=1)  # A renewal needs no second place.
     return bench
 
 

@@ -11,6 +11,7 @@ import pytest
 from smgwkit.base.errors import InputError
 from smgwkit.lab import Lab, LabSpec
 from smgwkit.link.clock import SimulatedClock
+from smgwkit.wire.prices.generated import generate_prices
 from support.peers import program, running, wait_until
 from support.wiring import START
 
@@ -109,3 +110,11 @@ async def test_lab_listens_on_a_chosen_address(tmp_path):
     async with Lab(tmp_path, LabSpec.single(3, host="127.0.0.2"), clock) as lab:
         assert lab.manifest["gateway"]["socks"].startswith("127.0.0.2:")
         assert await clock.advance(10, until=lambda: lab.ems.connected)
+
+
+async def test_fees_are_added_once_where_both_ends_have_a_tariff(tmp_path):
+    clock, tariff = SimulatedClock(START), {"levies_ct_per_kwh": 10}
+    spec = LabSpec.single(3, tariff=tariff, site={"ems": {"config": {"tariff": tariff}}})
+    async with Lab(tmp_path, spec, clock) as lab:
+        assert await clock.advance(10, until=lambda: lab.ems.prices.slots)
+        assert lab.ems.prices.slots[0].eur_per_kwh == pytest.approx(generate_prices(START)[0].eur_per_kwh + 0.1)

@@ -63,7 +63,7 @@ class Chaos:
             await self._await_recovery()
             self.holdings.append(Holdings.now())
             world.note(f"round {number + 1}: {self.holdings[-1]}, after {time.process_time():.0f} s of CPU")
-            if number not in self.long_life and number + 1 not in self.long_life[1:]:
+            if number not in self.long_life:
                 await self._drill(rng, number)
             world.judge_limits()
             world.people_rest = False
@@ -101,6 +101,9 @@ class Chaos:
                 state = f"connected {view.connected}, acknowledged {view.acknowledged}, keys {view.keys.pending}"
                 world.violation("recovery", f"{view.name}, {_RECOVERY_S / 60:g} min after the last fault: {state}")
         world.tally["slowest recovery"] = max(world.tally["slowest recovery"], world.now_s - began_s)
+        # Each gateway then has its MANAGEMENT channel, so that all calms hold the same connections.
+        for site in world.sites.values():
+            await world.attempt(f"list the tunnels of {site.name}", world.operator.tunnels(site.plan.gateway_id))
         await world.clock.sleep(300)  # Connections that a fault has orphaned time out.
 
     async def _drill(self, rng, number):

@@ -203,14 +203,19 @@ class Faults:
         world.note(f"DRILL {what}")
         if not box.car:
             world.plug_in(site, Car(1000))
-        await world.request_charge(site, None)
         world.errors.clear()
+        began_s = world.now_s
         async with self._on_full_disk(program, from_the_start=from_the_start, by_limit=not world.disks.are_mounted):
-            for phase, is_done in (("green", lambda: box.power_w), ("red", lambda: not box.power_w)):
-                await world.order(phase, sites=[site])
-                # Green waits for the tunnel, and for the site's turn. Red waits for nothing.
-                if not await self.until(is_done, 3 * 3600 if phase == "green" else REACTION_S, step_s=3):
-                    world.violation("full disk", f"{what}: {site} draws {box.power_w:.0f} W in {phase}")
+            witness = world.witnesses[site]
+            await self.until(lambda: witness.connected_s >= began_s, 1800, step_s=5)
+            await world.request_charge(site, None)
+            await world.order("green", sites=[site])
+            if not await self.until(lambda: box.power_w, 1800, step_s=5):
+                world.violation("full disk", f"{what}: {site} does not charge in green")
+            await world.order("red", sites=[site])
+            await self._clock.sleep(REACTION_S)
+            if box.power_w:
+                world.violation("full disk", f"{what}: {site} draws {box.power_w:.0f} W in red")
             await world.mark_profile(None, site)
             await self._clock.sleep(20)
         said = [text for name, text in world.errors if name == program.name]

@@ -56,6 +56,7 @@ class Witness:
         self.possible = []
         self.acknowledged = None
         self.acknowledgements = 0
+        self.connected_s = -math.inf
         self.held_down_s = 0.0
         """For how long a car drew less than it could, under an acknowledged limit."""
         self.unreachable, self.wrong_clock, self.incidents = [], [], []
@@ -63,10 +64,11 @@ class Witness:
         self._judged_s = self._now_s()
         self._history = [(-math.inf, [])]
         self._unconfirmed = {}
+        self._is_new_link = False
 
     def see(self, event):
         if event.summary.startswith("CONNECT"):
-            self._unconfirmed = {key: at for key, at in self._unconfirmed.items() if key[0] == event.connection - 1}
+            self._unconfirmed, self._is_new_link = {}, True
         elif event.summary.startswith("PUBACK") and event.direction == "in":
             if at := self._unconfirmed.pop((event.connection, event.summary.split()[-1]), None):
                 self._on_reading_confirmed(seconds(at))
@@ -81,6 +83,8 @@ class Witness:
                 self._history.append((self._now_s(), list(self.possible) if self.acknowledged else []))
 
     def _take_state(self, state):
+        if self._is_new_link:
+            self.connected_s, self._is_new_link = self._now_s(), False
         if state not in self.possible[-1:]:
             self.possible.append(state)
 

@@ -45,6 +45,11 @@ def _crash(real, *arguments):
     real(*arguments)
 
 
+def _ignore_red(real, ems, source, order):
+    if not (ems.store.problem and order.max_w == 0):
+        real(ems, source, order)
+
+
 def _keep_quiet(_real, store, error):
     store.problem = str(error)
 
@@ -55,13 +60,13 @@ PLANTS = {
     "limit-not-resumed": (Ems, "restore_limit", lambda *_: None),
     "ems-stores-nothing": (EmsStore, "put", lambda *_: None),
     "readings-lost": (AempStore, "write", _lose("readings")),
-    "commands-lost": (AempStore, "write", _lose("commands")),
+    "commands-lost": (AempStore, "write", _lose("orders")),
     "profiles-lost": (ProfileStore, "_store", lambda real, store, new, first: first and real(store, new, first)),
     "task-leak": _leak(lambda: asyncio.create_task(asyncio.Event().wait())),
     "descriptor-leak": _leak(lambda: os.open(os.devnull, os.O_RDONLY)),
     "object-leak": _leak(lambda: [object() for _ in range(5000)]),
     "buffer-leak": _leak(lambda: b"x" * (4 << 20)),
-    "deaf-when-full": (Ems, "set_limit", lambda real, ems, *rest: ems.store.problem or real(ems, *rest)),
+    "deaf-when-full": (Ems, "set_limit", _ignore_red),
     "quiet-when-full": (EmsStore, "_report", _keep_quiet),
     "keys-stuck": (SiteProtection, "handle_update", _refuse),
     "crash": (TrafficLight, "welcome", _crash),

@@ -244,8 +244,11 @@ class _Life(logging.Handler):
         self._tell("log", record.name, record.levelno, self.format(record))
 
     def _tell(self, *news):
-        with self.lock:
-            self._pipe.send(news)
+        try:
+            with self.lock:
+                self._pipe.send(news)
+        except OSError:  # The parent has gone.
+            os._exit(0)
 
     def _spawn(self, work):
         task = asyncio.create_task(work)

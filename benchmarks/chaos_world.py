@@ -181,7 +181,7 @@ class World(Lab):
 
     def bring_people(self):
         self.spawn(self._every(self.rng("phases"), 1.5 * HOUR_S, self.order_something))
-        self.spawn(self._every(self.rng("keys"), 5 * HOUR_S, self.rotate_keys))
+        self.spawn(self._every(self.rng("keys"), 5 * HOUR_S, self.rotate_keys, at_once=True))
         self.spawn(self._every(self.rng("profiles"), 5 * HOUR_S, self.mark_profile))
         for name in self.sites:
             self.spawn(self._every(self.rng(name), 2.5 * HOUR_S, partial(self.change_car, site=name), at_once=True))

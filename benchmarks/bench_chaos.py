@@ -21,7 +21,7 @@ if sys.platform != "linux":
     sys.exit("the chaos run needs Linux")
 
 from chaos_faults import KINDS, Faults
-from chaos_machine import ALLOWED_GROWTH, Disks, Holdings, growth
+from chaos_machine import Disks, Holdings, allowed_growth, growth
 from chaos_plants import PLANTS, plant
 from chaos_process import LockstepClock, Nursery
 from chaos_world import HOUR_S, START, World
@@ -48,7 +48,7 @@ class Chaos:
         self.rounds = max(_MIN_ROUNDS, math.ceil(options.days))
         # A restart would hide a leak, so in these rounds no program is stopped.
         self.long_life = range(round(0.4 * self.rounds), round(0.8 * self.rounds))
-        self.holdings = []
+        self.holdings, self._certificates = [], []
         cases = itertools.product((True, False), KINDS[:3])
         self._drills = [(kind, from_the_start) for from_the_start, kind in cases]
 
@@ -61,7 +61,9 @@ class Chaos:
             await self._storm(rng, number, max(0.5 * round_s, round_s - 2 * HOUR_S))
             world.people_rest = True
             await self._await_recovery()
+            world.judge_limits()  # It also drops the day's records, which would count as growth.
             self.holdings.append(Holdings.now())
+            self._certificates.append(sum(self.faults.fired[f"{how}-certificate"] for how in ("expired", "revoked")))
             world.note(f"round {number + 1}: {self.holdings[-1]}, after {time.process_time():.0f} s of CPU")
             if number not in self.long_life:
                 await self._drill(rng, number)
@@ -114,14 +116,18 @@ class Chaos:
             await self._await_recovery()
 
     def growths(self):
-        return {
-            "the rounds without a restart": growth(self.holdings[self.long_life.start : self.long_life.stop]),
-            "the whole run": growth(self.holdings[1:]),
+        """For each span, what has grown and what may."""
+        spans = {
+            "the rounds without a restart": slice(self.long_life.start, self.long_life.stop),
+            "the whole run": slice(1, None),
         }
+        for name, span in spans.items():
+            issued = self._certificates[span]
+            yield name, growth(self.holdings[span]), allowed_growth(new_certificates=issued[-1] - issued[0])
 
     def _judge_growth(self):
-        for span, grown in self.growths().items():
-            for name, rise, allowed in zip(Holdings._fields, grown, ALLOWED_GROWTH, strict=True):
+        for span, grown, limits in self.growths():
+            for name, rise, allowed in zip(Holdings._fields, grown, limits, strict=True):
                 if rise > allowed:
                     self.world.violation("growth", f"{name} rose by {rise} over {span}; {allowed} is allowed")
 
@@ -145,7 +151,7 @@ class Chaos:
         print(f"Acknowledged: limit {sum(each.acknowledgements for each in witnesses)}, {_listed(world.ledger.counts)}")
         print(f"Cars were held at a yellow limit for {sum(each.held_down_s for each in witnesses) / HOUR_S:.0f} h")
         print(f"Also: {_listed(world.tally)} s")
-        for span, grown in self.growths().items() if len(self.holdings) == self.rounds else ():
+        for span, grown, _ in self.growths() if len(self.holdings) == self.rounds else ():
             print(f"Growth over {span}: {_listed(grown._asdict())}")
         print(f"Held at the end: {_listed(self.holdings[-1]._asdict()) if self.holdings else 'not measured'}")
         for cause, durations_s in world.excesses.items():

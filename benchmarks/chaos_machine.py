@@ -82,8 +82,9 @@ class Holdings(NamedTuple):
         )
 
 
-# Caches fill, and plans and prices differ in length from day to day.
-ALLOWED_GROWTH = Holdings(tasks=0, descriptors=0, python_blocks=10_000, resident_kib=16_384)
+def allowed_growth(*, new_certificates):
+    """Plans and prices differ from day to day. A new certificate enters the PKI, and each program's bounded caches."""
+    return Holdings(tasks=0, descriptors=0, python_blocks=10_000 + 1000 * new_certificates, resident_kib=16_384)
 
 
 def growth(samples):

@@ -2,6 +2,8 @@
 
 import asyncio
 import os
+import resource
+import shutil
 from dataclasses import replace
 
 from smgwkit.aemp.store import Store as AempStore
@@ -46,7 +48,8 @@ def _crash(real, *arguments):
 
 
 def _ignore_red(real, ems, source, order):
-    if not (ems.store.problem and order.max_w == 0):
+    is_full = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == 0 or not shutil.disk_usage(ems.config.state_dir).free
+    if not (is_full and order.max_w == 0):
         real(ems, source, order)
 
 

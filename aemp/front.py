@@ -6,7 +6,6 @@ from typing import Protocol
 from ..base.errors import LinkError, RefusedError, SmgwkitError
 from ..link.channel import Channel
 from ..link.clock import Clock
-from ..link.listener import ListenerLimits
 from ..link.service import Service
 from ..link.tunnel import EmtEnd, EmtEndConfig
 from ..wire.messages import topic
@@ -30,14 +29,6 @@ class Watcher(Protocol):
     def disconnected(self, site: str) -> None: ...
 
 
-def _sized_for(tunnel: EmtEndConfig, sites: int) -> EmtEndConfig:
-    """When a whole fleet dials at once, newcomers must not push out each handshake before a slow gateway can answer."""
-    limits, default = tunnel.limits, ListenerLimits().max_unfinished_handshakes
-    if limits.max_unfinished_handshakes != default or sites <= default:
-        return tunnel
-    return tunnel.model_copy(update={"limits": limits.model_copy(update={"max_unfinished_handshakes": sites})})
-
-
 class Front(Service):
     """Its owner hands it the messages that `bus` brings for sites, and calls `repeat_readings` after a break."""
 
@@ -53,7 +44,7 @@ class Front(Service):
         confirm_readings: bool = True,
     ) -> None:
         super().__init__()
-        self.end = EmtEnd(_sized_for(tunnel, len(roster.sites)), self._serve, clock, admit=roster.site_of)
+        self.end = EmtEnd(tunnel, self._serve, clock, admit=roster.site_of)
         self.counts = Counter[str]()
         self._limits = limits
         self._bus = bus

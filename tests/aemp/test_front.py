@@ -122,13 +122,6 @@ async def test_only_sites_that_ask_get_prices_in_pieces(aemp, clock, connect):
     assert slot_counts(asking) == [12] * 24
 
 
-@pytest.mark.parametrize(("limits", "allowed"), [({}, 602), ({"max_unfinished_handshakes": 5}, 5)])
-async def test_all_sites_may_shake_hands_at_once_by_default(estate, clock, tmp_path, limits, allowed):
-    sites = {f"site-{number}": {"gateway_id": f"EKIT2{number:09}"} for number in range(602)}
-    async with Aemp(estate.config(tmp_path, sites=sites, tunnel=estate.tunnel | {"limits": limits}), clock) as aemp:
-        assert aemp.front.end.listener._limits.max_unfinished_handshakes == allowed
-
-
 async def test_a_site_that_stops_reading_is_cut_off(estate, clock, connect, tmp_path, caplog):
     async with Aemp(estate.config(tmp_path, front={"max_unsent_bytes": 65_536}), clock) as aemp:
         stalled, honest = await connect(aemp, "a"), await connect(aemp, "b")

@@ -48,7 +48,7 @@ def _crash(real, *arguments):
 
 
 def _ignore_red(real, ems, source, order):
-    is_full = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == 0 or not shutil.disk_usage(ems.config.state_dir).free
+    is_full = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == 0 or not shutil.disk_usage(ems.config.state).free
     if not (is_full and order.max_w == 0):
         real(ems, source, order)
 

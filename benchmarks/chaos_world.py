@@ -255,6 +255,8 @@ class World(Lab):
         self._unplugged_s[site] = self.now_s
 
     def plug_in(self, site, car):
+        if self.sites[site].wallbox.car:
+            self.unplug(site)
         self.note(f"{site}: plug in {car}")
         self.sites[site].wallbox.plug_in(car)
         self.witnesses[site].note(PLUG if self.now_s - self._unplugged_s.get(site, 0) < REACTION_S else None)

@@ -1,11 +1,10 @@
 """A fleet on one aEMP process and Mosquitto: red beside the bare broker, a reconnection storm, and a site's costs.
 
-    python benchmarks/bench_aemp_costs.py [--plain] [--storm] [SITES ...]      # default: 1000 10000
+    python benchmarks/bench_aemp_costs.py [--plain] [SITES ...]      # default: 1000 10000
 
 Each site has a gateway certificate and an address of its own, and the aEMP has its default limits. All sites connect
 at once to an aEMP that sends plain JSON. That is killed under red, and comes back with authenticated phases. To save
-time, a fleet of more than 1,000 connects only to the second one, unless --plain is given, and
-only a few sites at a time, unless --storm is given: one core for all gateways cannot keep their time-outs.
+time, a fleet of more than 1,000 connects only to the second one, unless --plain is given.
 Rounds of red alternate with rounds of the bare broker, which has the same bytes to send, but no TLS. Linux only.
 """
 
@@ -44,8 +43,7 @@ from support.peers import listens, running
 
 ROUNDS = 5
 PATIENCE_S = 300
-MAX_STORM_SITES = 1000
-DIALLING_AT_ONCE = 60
+MAX_PLAIN_SITES = 1000
 TOKEN = "token-of-the-benchmark"
 
 
@@ -122,17 +120,12 @@ class Fleet:
         """From the aEMP's start until each site has the present state and the prices."""
         started_s, used_s, idle_bytes = time.monotonic(), cpu_s(self.aemp.pid), self.memory_bytes()
         attempts = sum(site.attempts for site in self.sites)
-        is_paced = not self.tasks and self.count > MAX_STORM_SITES and "--storm" not in sys.argv
-        for number, site in enumerate([] if self.tasks else self.sites):
-            self.tasks.append(asyncio.create_task(site.stay_connected(self.tunnel)))
-            if is_paced and number >= DIALLING_AT_ONCE:
-                await until(partial(getattr, self.sites[number - DIALLING_AT_ONCE], "state"), "a site to connect")
-        manner = f"{DIALLING_AT_ONCE} at a time" if is_paced else "at once"
+        self.tasks = self.tasks or [asyncio.create_task(site.stay_connected(self.tunnel)) for site in self.sites]
         await until(self.all_have_the_command, "all sites to connect")
         elapsed_s, used_s = time.monotonic() - started_s, await self.rest() - used_s
         attempts, held_bytes = sum(site.attempts for site in self.sites) - attempts, self.memory_bytes()
         print(
-            f"    all connect, {manner}: {elapsed_s:.1f} s; a site takes {attempts / self.count:.1f} attempts, "
+            f"    all connect at once: {elapsed_s:.1f} s; a site takes {attempts / self.count:.1f} attempts, "
             f"{1000 * used_s / self.count:.1f} ms of CPU and {(held_bytes - idle_bytes) / self.count / 1024:.0f} KiB; "
             f"the process has {held_bytes / 2**20:.0f} MiB"
         )
@@ -241,7 +234,7 @@ def main():
     for count in counts:
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             results.append(
-                uvloop.run(measure(Path(folder), stack, count, count <= MAX_STORM_SITES or "--plain" in sys.argv))
+                uvloop.run(measure(Path(folder), stack, count, count <= MAX_PLAIN_SITES or "--plain" in sys.argv))
             )
     if len(counts) > 1:
         growth = ", ".join(f"{name} {results[-1][name] / first:.1f}x" for name, first in results[0].items())

@@ -91,10 +91,16 @@ class Listener(Service):
             self._refuse(channel, LinkError(excess))
             return
         if len(self._unfinished) >= self._limits.max_unfinished_handshakes:
-            cause = f"more than {self._limits.max_unfinished_handshakes} handshakes are unfinished"
-            self._make_room(self._unfinished, cause)
+            error = LinkError(f"more than {self._limits.max_unfinished_handshakes} handshakes are unfinished")
+            victim = _most_dispensable(self._unfinished)
+            if self._is_making_headway(victim, channel.peer.host):
+                channel.abort()
+                self._refuse(channel, error)
+                return
+            self._drop(victim, error)
         elif len(self.channels) >= self._limits.max_connections:
-            self._make_room(self._strangers, f"the limit of {self._limits.max_connections} connections is reached")
+            error = LinkError(f"the limit of {self._limits.max_connections} connections is reached")
+            self._drop(_most_dispensable(self._strangers), error)
         self.channels.add(channel)
         self._unfinished[channel] = self._strangers[channel] = channel.peer.host
         self.spawn(self._serve(channel))
@@ -106,13 +112,17 @@ class Listener(Service):
             return f"this host opens more than {self._limits.max_connections_per_second:g} connections a second"
         return None
 
-    def _make_room(self, among: dict[Channel, str], cause: str) -> None:
-        """Dropping the busiest host's, silent ones first, keeps idle connections from locking honest peers out."""
-        crowd = of_busiest_host(among)
-        victim = next((each for each in crowd if not each.received_bytes), crowd[0])
+    def _is_making_headway(self, channel: Channel, rival_host: str) -> bool:
+        """A begun handshake goes before a new one. Otherwise, when a whole fleet dials at once, none would finish."""
+        is_young = self._clock.monotonic_s() - channel.opened_s < self._limits.handshake_timeout_seconds / 3
+        hosts = list(self._unfinished.values())
+        has_its_share = hosts.count(channel.peer.host) <= hosts.count(rival_host) + 1
+        return channel.received_bytes > 0 and is_young and has_its_share
+
+    def _drop(self, victim: Channel, error: LinkError) -> None:
         self._unfinished.pop(victim, None)
         self._forget(victim)
-        victim.abort(LinkError(cause))
+        victim.abort(error)
 
     def _forget(self, channel: Channel) -> None:
         self._strangers.pop(channel, None)
@@ -166,6 +176,12 @@ class Listener(Service):
 
     def _log_refusal(self, channel: Channel, error: SmgwkitError) -> None:
         log.warning("%s refused %s: %s", self.name, channel.peer, error)
+
+
+def _most_dispensable(among: dict[Channel, str]) -> Channel:
+    """The busiest host's oldest, silent ones first, so that idle connections cannot lock honest peers out."""
+    crowd = of_busiest_host(among)
+    return next((each for each in crowd if not each.received_bytes), crowd[0])
 
 
 class _Doorstep(asyncio.Protocol):

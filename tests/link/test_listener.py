@@ -1,4 +1,5 @@
 from contextlib import suppress
+from functools import partial
 
 import pytest
 
@@ -157,3 +158,20 @@ async def test_requests_that_come_all_at_once_are_paced(http_server, clock):
     assert answers.count(b" 200 ") == 500
     await clock.advance(1.2)
     assert answers.count(b" 200 ") == 600
+
+
+async def test_begun_handshakes_go_before_new_ones_until_they_are_stale(stock_pki, clock):
+    identity, limits = stock_pki.identity("cls", "han"), ListenerLimits(max_unfinished_handshakes=3)
+    async with Listener("it", ANY_PORT, partial(tls_engine, identity, server=True), echo, clock, limits=limits) as it:
+
+        async def begin():
+            channel = await dial(it.address, Engine(), clock)
+            channel.write(tls_engine(identity, server=False).take_output())
+            await clock.settle()
+            return channel
+
+        channels = [await begin() for _ in range(5)]
+        assert [each.closing for each in channels] == [False, False, False, True, True]
+        await clock.advance(10)
+        assert not (await begin()).closing
+        assert channels[0].closing

@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The tests start many processes, and without cached bytecode each would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench fuzz
 
@@ -20,7 +22,7 @@ bench: .venv/.dev
 		echo "== $$benchmark"; $(BIN)/python $$benchmark || status=1; done; exit $$status
 
 fuzz: .venv/.dev
-	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e '.[fuzz]'
+	@$(BIN)/python -m pip install --disable-pip-version-check -e '.[fuzz]'
 	nice $(BIN)/python fuzz/run.py $(FUZZ)
 
 $(BIN)/python:
@@ -28,10 +30,10 @@ $(BIN)/python:
 
 .venv/.base: pyproject.toml | $(BIN)/python
 	@echo "Installing smgwkit into .venv (about a minute, once)"
-	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e .
+	@$(BIN)/python -m pip install --disable-pip-version-check -e .
 	@touch $@
 
 .venv/.dev: pyproject.toml | $(BIN)/python
 	@echo "Installing smgwkit, its extras and the test tools into .venv (a few minutes, once)"
-	@$(BIN)/python -m pip install --no-compile --disable-pip-version-check -e '.[dev]'
+	@$(BIN)/python -m pip install --disable-pip-version-check -e '.[dev]'
 	@touch $@ .venv/.base

@@ -22,5 +22,5 @@ def test_help_and_version_load_no_command_and_no_other_library(option):
     loaded = set(run.stderr.split())
     assert {name.split(".")[0] for name in loaded} - sys.stdlib_module_names <= {"smgwkit", "typer", "click"}
     own = {name.removeprefix("smgwkit.") for name in loaded if name.startswith("smgwkit.")}
-    assert own <= {"base", "base.errors", "base.imports", "base.imports", "base.text", "cli", "cli.main"}
+    assert own <= {"base", "base.errors", "base.imports", "base.text", "cli", "cli.main"}
     assert not loaded & {"asyncio", "ssl", "sqlite3"}

@@ -1,6 +1,7 @@
 """The life cycle that every program and part shares, and running one as a process."""
 
 import asyncio
+import gc
 import logging
 import signal
 import sys
@@ -91,6 +92,7 @@ def run_process(make_service: Callable[[], S], on_ready: Callable[[S], object] |
 
     async def serve() -> None:
         async with make_service() as service:
+            _collect_garbage_less_often()
             if on_ready:
                 on_ready(service)
             await service.wait_failed()
@@ -116,6 +118,12 @@ def _fastest_loop() -> asyncio.AbstractEventLoop:
     except ImportError:
         return asyncio.new_event_loop()
     return uvloop.new_event_loop()
+
+
+def _collect_garbage_less_often() -> None:
+    """With Python's default, one command to a fleet is held up by hundreds of collections that find nothing."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def _allow_many_sockets() -> None:

@@ -10,6 +10,7 @@ from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.gateway.tunnels import TunnelTable
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.mqtt import MqttSession
+from smgwkit.link.tunnel import ClsEnd
 from smgwkit.profiles.models import ProfileSet
 
 CONFIGURATION, COMMUNICATION, STEERING, CONTROL = "Configuration", "Communication", "Steering by aEMP", "Control by EMS"
@@ -65,6 +66,7 @@ def test_gateway_that_relays_nothing_fails_communication(demo, monkeypatch):
     def swallowing(table, profiles, han, wan):
         tunnel = relay(table, profiles, han, wan)
         han.consume(len)
+        monkeypatch.setattr(ClsEnd, "retry_delay_s", lambda _: 86_400)  # A night of handshakes would show no more.
         return tunnel
 
     monkeypatch.setattr(TunnelTable, "relay", swallowing)

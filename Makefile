@@ -9,7 +9,7 @@ demo: .venv/.base
 	@$(BIN)/smgwkit demo
 
 test: .venv/.dev
-	$(BIN)/pytest -n 3 --dist worksteal
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _FIRST_RETRY_S, _LONGEST_RETRY_S = 0.25, 5.0
 _FILTERS_A_PACKET = 200
+_PLAIN_PUBLISH = PacketType.PUBLISH << 4
 
 
 def _for_broker(topic: str) -> str:
@@ -31,7 +32,7 @@ class _Session(MqttSession):
     take: Callable[[str, bytes], object] | None = None
 
     def _handle(self, packet: bytes) -> None:
-        if packet[0] != PacketType.PUBLISH << 4:
+        if packet[0] != _PLAIN_PUBLISH:
             super()._handle(packet)
         elif self.take:
             topic, payload = split_plain_publish(packet)

@@ -4,7 +4,8 @@
 
 Each site has a gateway certificate and an address of its own, and the aEMP has its default limits. All sites connect
 at once to an aEMP that sends plain JSON. That is killed under red, and comes back with authenticated phases. To save
-time, a fleet of more than 1,000 connects only to the second one, unless --plain is given.
+time, a fleet of more than 1,000 connects only to the second one, unless --plain is given. Last, the tunnels move to a
+front in a process of its own.
 Rounds of red alternate with rounds of the bare broker, which has the same bytes to send, but no TLS. Linux only.
 """
 
@@ -32,6 +33,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from fleet_crowd import Site, cpu_s, fan_out_s, serve_bare_fan_outs
 
 from smgwkit.aemp import AempConfig
+from smgwkit.aemp.config import FrontConfig
 from smgwkit.base.config import config_data
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig
@@ -62,7 +64,7 @@ class Fleet:
         self.names = [f"site-{number}" for number in range(count)]
         self.gateway_ids = [f"EKIT1{number:09}" for number in range(count)]
         self.pki = Pki.init(folder / "pki")
-        self.sites, self.tasks, self.aemp, self.command = [], [], None, 0
+        self.sites, self.tasks, self.processes, self.command = [], [], [], 0
 
     def issue_certificates(self):
         with self.pki.batch():
@@ -80,45 +82,56 @@ class Fleet:
                 personalise(at_aemp, at_site, aemp="aemp", site=name)
 
     @contextmanager
-    def aemp_running(self, protection):
+    def aemp_running(self, protection, *, front_apart=False):
         own = self.pki.identity("aemp", "tls")
         files = {"certificate": own.certificate_path, "key": own.key_path}
-        config = AempConfig(
-            tunnel={"listen": self.tunnel, "trust": self.pki.trust_path, "crl": self.pki.crl_path, **files},
-            state=self.folder / "state",
-            sites={name: {"gateway_id": each} for name, each in zip(self.names, self.gateway_ids, strict=True)},
-            broker={"urls": self.broker.url},
-            protection=protection,
-            web={"listen": self.web, "tokens": [TOKEN]},
-        )
-        (self.folder / "aemp.json").write_text(json.dumps(config_data(config)))
-        command = (sys.executable, "-m", "smgwkit.cli", "aemp", "run", self.folder / "aemp.json")
-        with (self.folder / "aemp.log").open("a") as log, running(*command, stderr=log) as self.aemp:
+        tunnel = {"listen": self.tunnel, "trust": self.pki.trust_path, "crl": self.pki.crl_path, **files}
+        sites = {name: {"gateway_id": each} for name, each in zip(self.names, self.gateway_ids, strict=True)}
+        shared = {"sites": sites, "broker": {"urls": self.broker.url}}
+        web, state = {"listen": self.web, "tokens": [TOKEN]}, self.folder / "state"
+        own_tunnel = None if front_apart else tunnel
+        configs = {"run": AempConfig(tunnel=own_tunnel, state=state, protection=protection, web=web, **shared)}
+        if front_apart:
+            configs["front"] = FrontConfig(tunnel=tunnel, **shared)
+        with (self.folder / "aemp.log").open("a") as log, ExitStack() as stack:
+            self.processes = []
+            for verb, config in configs.items():
+                (path := self.folder / f"{verb}.json").write_text(json.dumps(config_data(config)))
+                command = (sys.executable, "-m", "smgwkit.cli", "aemp", verb, path)
+                self.processes.append(stack.enter_context(running(*command, stderr=log)))
             yield
-            self.aemp.kill()
+            for process in self.processes:
+                process.kill()
+
+    def used_s(self):
+        return sum(cpu_s(process.pid) for process in self.processes)
 
     async def rest(self):
         """Wait until the aEMP has nothing left to do, and return its CPU time."""
         for _ in range(10 * PATIENCE_S):
-            before_s = cpu_s(self.aemp.pid)
+            before_s = self.used_s()
             await asyncio.sleep(0.1)
-            if cpu_s(self.aemp.pid) - before_s < 0.002:
+            if self.used_s() - before_s < 0.002:
                 break
-        return cpu_s(self.aemp.pid)
+        return self.used_s()
 
     def memory_bytes(self):
-        return int(Path(f"/proc/{self.aemp.pid}/statm").read_text().split()[1]) * resource.getpagesize()
+        pages = (int(Path(f"/proc/{process.pid}/statm").read_text().split()[1]) for process in self.processes)
+        return sum(pages) * resource.getpagesize()
 
     def all_have_the_command(self):
         return all(site.has_prices and site.state and (site.state.command or 0) == self.command for site in self.sites)
 
     async def wait_for_start(self):
-        await until(lambda: self.aemp.poll() is not None or listens(self.web.port), "the aEMP")
-        assert self.aemp.poll() is None, (self.folder / "aemp.log").read_text()[-2000:]
+        def one_has_ended():
+            return any(process.poll() is not None for process in self.processes)
+
+        await until(lambda: one_has_ended() or listens(self.web.port), "the aEMP")
+        assert not one_has_ended(), (self.folder / "aemp.log").read_text()[-2000:]
 
     async def storm(self):
         """From the aEMP's start until each site has the present state and the prices."""
-        started_s, used_s, idle_bytes = time.monotonic(), cpu_s(self.aemp.pid), self.memory_bytes()
+        started_s, used_s, idle_bytes = time.monotonic(), self.used_s(), self.memory_bytes()
         attempts = sum(site.attempts for site in self.sites)
         self.tasks = self.tasks or [asyncio.create_task(site.stay_connected(self.tunnel)) for site in self.sites]
         await until(self.all_have_the_command, "all sites to connect")
@@ -127,7 +140,7 @@ class Fleet:
         print(
             f"    all connect at once: {elapsed_s:.1f} s; a site takes {attempts / self.count:.1f} attempts, "
             f"{1000 * used_s / self.count:.1f} ms of CPU and {(held_bytes - idle_bytes) / self.count / 1024:.0f} KiB; "
-            f"the process has {held_bytes / 2**20:.0f} MiB"
+            f"in all {held_bytes / 2**20:.0f} MiB"
         )
         return {"connecting": elapsed_s, "CPU for connecting": used_s, "memory": held_bytes}
 
@@ -138,7 +151,7 @@ class Fleet:
         descriptors = [site.channel.socket.fileno() for site in self.sites]
         with create_connection((self.web.host, self.web.port), PATIENCE_S) as call, call.makefile("rb") as answer:
             trigger = partial(call.sendall, head.encode() + body)
-            times_s = fan_out_s(descriptors, trigger, [self.aemp.pid, self.broker.process.pid])
+            times_s = fan_out_s(descriptors, trigger, [each.pid for each in (*self.processes, self.broker.process)])
             self.command += 1
             await until(self.all_have_the_command, "red")
             assert answer.read().startswith(b"HTTP/1.1 201")
@@ -216,6 +229,11 @@ async def measure(folder, stack, count, with_plain):
         print("  authenticated, after kill -9 and a restart")
         figures = await fleet.storm() | await fleet.fan_outs(bare)
         await fleet.readings()
+    with fleet.aemp_running({"token": TokenConfig.of(tokens.aemp)}, front_apart=True):
+        await fleet.wait_for_start()
+        print("  authenticated, with the front in a process of its own")
+        await fleet.storm()
+        await fleet.fan_outs(bare)
     for task in fleet.tasks:
         task.cancel()
     await asyncio.wait(fleet.tasks)

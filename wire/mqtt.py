@@ -60,14 +60,15 @@ class PacketReader:
         return self._packets()
 
     def _packets(self) -> Iterator[bytes]:
-        while (sizes := packet_sizes(self._buffer)) is not None:
-            size = sum(sizes)
+        buffer = self._buffer
+        while (sizes := packet_sizes(buffer)) is not None:
+            size = sizes[0] + sizes[1]
             if size > self._max_packet_bytes:
                 raise ProtocolError(f"an MQTT packet of {size} bytes is past the limit of {self._max_packet_bytes}")
-            if len(self._buffer) < size:
+            if len(buffer) < size:
                 return
-            packet = bytes(self._buffer[:size])
-            del self._buffer[:size]
+            packet = bytes(buffer[:size])
+            del buffer[:size]
             yield packet
 
 

@@ -40,10 +40,9 @@ class AempProtection:
 
     def site(self, name: str) -> ProtectedSite:
         """The first call for a name reads the token and the database, unless `maintain` has done so."""
-        site = self._sites.get(name)
-        if site is None:
-            site = ProtectedSite(self._config, name, self._sequence, self._backing, self._unsaved)
-        return self._sites.setdefault(name, site)
+        return self._sites.get(name) or self._sites.setdefault(
+            name, ProtectedSite(self._config, name, self._sequence, self._backing, self._unsaved)
+        )
 
     def persist(self) -> None:
         """Save which messages were accepted, for all sites in one write."""

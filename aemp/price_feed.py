@@ -27,6 +27,8 @@ _FIRST_RETRY_S = 60
 _RATE_LIMIT_PAUSE_S = 600  # ENTSO-E bans a client for ten minutes.
 _LONGEST_PAUSE_S = 86_400
 _AWATTAR_INTERVAL_S = 900
+# ENTSO-E and Tibber explain a refusal in the reply, which the reader puts into words.
+_EXPLANATIONS = (b"Acknowledgement_MarketDocument", b'"errors"')
 _TIBBER_QUERY = (
     "{viewer{homes{currentSubscription{priceInfo(resolution: QUARTER_HOURLY)"
     "{today{total startsAt currency} tomorrow{total startsAt currency}}}}}}"
@@ -77,7 +79,6 @@ class PriceFeed:
         self._transport: httpx.AsyncHTTPTransport | None = None
         self.slots: list[PriceSlot] = []
         self.is_retail = False
-        self.last_success: datetime | None = None
         self.last_error: str | None = None
 
     async def run(self) -> None:
@@ -111,7 +112,7 @@ class PriceFeed:
             self.last_error = printable(str(error).replace(token, "***") if token else str(error))
             error.args = (self.last_error,)
             raise error from None
-        self.last_success, self.last_error, self.is_retail = self._clock.now(), None, series.is_retail
+        self.last_error, self.is_retail = None, series.is_retail
         slots = [slot for slot in _merged(self.slots, series.slots) if slot.end > start]
         if slots != self.slots:
             self.slots = slots
@@ -181,8 +182,7 @@ class PriceFeed:
             raise InputError(f"{message}; check the token")
         if reply.is_redirect:
             raise InputError(f"{message}; redirects are not followed, so configure the new URL")
-        # ENTSO-E explains a refusal in a document, which the reader puts into words.
-        if status != 200 and b"Acknowledgement_MarketDocument" not in body:
+        if status != 200 and not any(mark in body for mark in _EXPLANATIONS):
             raise InputError(message)
 
     def _retry_after_s(self, header: str) -> float:

@@ -4,7 +4,6 @@ import asyncio
 import json
 import logging
 from contextlib import asynccontextmanager
-from datetime import timedelta
 from itertools import pairwise
 from types import SimpleNamespace
 from urllib.parse import parse_qsl, urlsplit
@@ -90,7 +89,7 @@ async def test_only_changes_are_passed_on_and_known_prices_stay_known():
     async with polling(replies) as run:
         await run.clock.advance(3 * 3600)
         assert [len(slots) for slots in run.delivered] == [24, 25]
-        assert run.feed.last_success == MIDNIGHT + timedelta(hours=3)
+        assert len(run.requests) == 4
 
 
 async def test_retries_slow_down_and_obey_the_provider():
@@ -108,6 +107,7 @@ async def test_retries_slow_down_and_obey_the_provider():
         ((200, acknowledgement("No matching data found for Data item ENERGY_PRICES")), "No matching data"),
         ((400, acknowledgement(f"Bad parameter beside {TOKEN}")), "Bad parameter beside ***"),
         ((200, '{"errors": [{"message": "invalid token"}]}'), "invalid token"),
+        ((400, '{"errors": [{"message": "no login", "extensions": {"code": "UNAUTHENTICATED"}}]}'), "no login"),
         ((200, "<!doctype html><title>Maintenance</title>"), "not valid XML"),
         ((200, awattar([1])), "its prices ended"),
         ((301, "", ("Location", "/moved")), "redirects are not followed"),

@@ -11,6 +11,7 @@ from filelock import FileLock, Timeout
 from ..base.address import Address
 from ..base.errors import InputError, ProtocolError, StorageError
 from ..base.imports import require_extra
+from ..base.times import with_offset
 from ..link.clock import Clock
 from ..link.gwa_api import request_tunnel
 from ..link.protection import AempProtection, Layer
@@ -22,7 +23,7 @@ from .exchange import Exchange
 from .fleet import Fleet, Site
 from .front import Front
 from .key_keeper import KeyKeeper
-from .models import CommandView, GroupView, KeysView, PhaseRequest, Reading, SiteView, checked, moment
+from .models import CommandView, GroupView, KeysRequest, KeysView, PhaseRequest, Reading, SiteView, checked, moment
 from .price_sender import PriceSender
 from .recorder import Recorder
 from .report_receiver import ReportReceiver
@@ -144,7 +145,7 @@ class Aemp(Service):
         self, site: str, since: datetime | None = None, until: datetime | None = None, limit: int = MAX_READINGS
     ) -> list[Reading]:
         """The newest `limit` of the span, the oldest first."""
-        span_s = (since.timestamp() if since else 0, until.timestamp() if until else math.inf)
+        span_s = (with_offset(since).timestamp() if since else 0, with_offset(until).timestamp() if until else math.inf)
         await self._catch_up()
         return await self.clock.in_thread(self.store.readings, self.fleet.site(site).name, *span_s, limit)
 
@@ -171,7 +172,8 @@ class Aemp(Service):
         self.fleet.site(site)
         if self._keys is None:
             raise InputError("this aEMP has no token; see protection.token in its config")
-        await self._keys.rotate(site, Layer(layer), compromised)
+        request = checked(KeysRequest, {"layer": str(layer), "compromised": compromised})
+        await self._keys.rotate(site, Layer(request.layer), request.compromised)
         return self.site(site)
 
     def _open_state(self) -> None:

@@ -146,7 +146,7 @@ def examples():
 @target
 def profile_file():
     seeds = [path.read_bytes() for path in examples()]
-    return Target(seeds, as_file("profiles.yaml", lambda path: validate_profiles(path, now=NOW)))
+    return Target(seeds, as_file("profiles.yaml", lambda path: validate_profiles(path, at=NOW)))
 
 
 @target

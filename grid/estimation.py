@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
+from ..base.times import with_offset
 from .network import Element, Network
 from .numerics import Flags, Floats, Phasors, Places, Sparse, sparse, splu
 from .observability import UnobservableError, node_of, require_observable
@@ -89,7 +90,7 @@ def estimate_state(
     controlled_kw: Mapping[int, float] | None = None,
 ) -> Estimate:
     """Estimate voltages and loading at `at`. Raise UnobservableError rather than guess."""
-    snapshot = take_snapshot(network, readings, at, settings or EstimatorSettings(), controlled_kw)
+    snapshot = take_snapshot(network, readings, with_offset(at), settings or EstimatorSettings(), controlled_kw)
     if not snapshot.measurements:
         raise UnobservableError(
             f"the network is unobservable: no value is live at {at.isoformat()} or from a day before"

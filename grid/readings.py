@@ -10,6 +10,7 @@ from typing import Literal
 from pydantic import Field
 
 from ..base.config import ConfigModel, Seconds
+from ..base.times import with_offset
 from .network import Element, Network
 
 Quantity = Literal["p", "q", "v"]
@@ -42,6 +43,9 @@ class Reading:
     value: float
     side: str = ""
     deviation: float | None = None
+
+    def __post_init__(self) -> None:
+        with_offset(self.at)
 
 
 @dataclass(frozen=True)

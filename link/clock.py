@@ -11,6 +11,7 @@ from datetime import UTC, datetime, timedelta
 from typing import ParamSpec, Protocol, TypeVar
 
 from ..base.errors import InputError
+from ..base.times import with_offset
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -106,7 +107,7 @@ class SimulatedClock(Clock):
     """
 
     def __init__(self, start: datetime) -> None:
-        self._start = start.astimezone(UTC)
+        self._start = with_offset(start).astimezone(UTC)
         self._elapsed_us = 0
         self._timers: list[tuple[int, int, _SimulatedTimer]] = []
         self._order = itertools.count()
@@ -140,7 +141,7 @@ class SimulatedClock(Clock):
 
     async def advance(self, duration_s: float, *, until: Callable[[], object] | None = None) -> bool:
         """Let `duration_s` pass, or less if `until` comes true. Say whether it did."""
-        end_us = self._elapsed_us + round(duration_s * 1e6)
+        end_us = self._elapsed_us + max(0, round(duration_s * 1e6))
         await self.settle()
         while not (until and until()):
             if not self._timers or self._timers[0][0] > end_us:

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 from cryptography import x509
 
 from ..base.findings import Finding
+from ..base.times import with_offset
 from . import check_certificates, check_connections, check_metering, check_tunnels, rules
-from .dialect import Dialect, standard_dialect
+from .dialect import Dialect, load_dialect
 from .models import ProfileSet
 from .reading import Reading, read_paths
 from .review import GATEWAY_KEY_IDS, Issue, Review, Target, label
@@ -24,15 +25,16 @@ _FAULTS_OF_AGE = (rules.CERTIFICATE_EXPIRED, rules.CERTIFICATE_REVOKED, rules.CE
 def validate_profiles(
     paths: Iterable[Path | str] | Path | str,
     *,
-    dialect: Dialect | None = None,
+    dialect: Dialect | Path | str | None = None,
     trust: "TrustStore | None" = None,
     key_ids: Sequence[str] = GATEWAY_KEY_IDS,
-    now: datetime | None = None,
+    at: datetime | None = None,
     is_whole_set: bool = False,
 ) -> list[Finding]:
     """Check files and folders as one gateway's set, and return every finding in the order of files and lines."""
     listed = [paths] if isinstance(paths, Path | str) else paths
-    target = Target(now or datetime.now(UTC), dialect or standard_dialect(), key_ids, trust, is_whole_set)
+    dialect = dialect if isinstance(dialect, Dialect) else load_dialect(dialect)
+    target = Target(with_offset(at) if at else datetime.now(UTC), dialect, key_ids, trust, is_whole_set)
     return check_reading(read_paths(Path(path) for path in listed), target)
 
 

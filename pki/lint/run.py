@@ -16,9 +16,12 @@ from .han import check_han
 from .wan import check_wan
 
 
-def lint_files(paths: Iterable[Path | str], at: datetime | None = None, network: str | None = None) -> list[Finding]:
+def lint_files(
+    paths: Iterable[Path | str] | Path | str, at: datetime | None = None, network: str | None = None
+) -> list[Finding]:
     """Lint every certificate of every file. A file that cannot be read raises `InputError`."""
-    return [found for path in paths for found in lint_certificates(load_certificates(path), str(path), at, network)]
+    listed = [paths] if isinstance(paths, Path | str) else paths
+    return [found for path in listed for found in lint_certificates(load_certificates(path), str(path), at, network)]
 
 
 def lint_certificates(

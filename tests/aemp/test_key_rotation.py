@@ -6,6 +6,7 @@ from contextlib import closing
 import pytest
 
 from smgwkit.aemp import Aemp
+from smgwkit.base import InputError
 from smgwkit.base.config import dump_config
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig
@@ -99,6 +100,8 @@ async def test_a_rotation_that_is_cut_goes_on_after_a_week(config, site, connect
     site.updates_to_answer = answered
     async with Aemp(config, clock) as aemp:
         await site.connect(connect, aemp)
+        with pytest.raises(InputError, match="'working' or 'management'"):
+            await aemp.rotate_keys("a", "managment")
         await aemp.rotate_keys("a", "management")
         await aemp.set_phase("yellow")
         await clock.settle()

@@ -90,6 +90,18 @@ async def test_bad_calls_get_a_reason(aemp, http):
     assert await aemp.commands() == []
 
 
+PUBLIC_METRICS = [
+    *("sites", "connected_sites", "obeying_sites", "violating_sites", "phase_sites", "unacknowledged_sites"),
+    *("power_watts", "reducible_watts", "increasable_watts"),
+    *("remote_fronts", "spooled_lines", "part_up", "messages_total"),
+]
+
+
+async def test_a_wrong_argument_from_python_is_named(aemp):
+    with pytest.raises(InputError, match="needs an offset"):
+        await aemp.readings("a", until=aemp.clock.now().replace(tzinfo=None))
+
+
 async def test_health_and_metrics(aemp, http, connect, clock):
     site = await connect(aemp, "a")
     await site.report(1234)
@@ -98,6 +110,7 @@ async def test_health_and_metrics(aemp, http, connect, clock):
     assert samples["smgwkit_aemp_power_watts", "t1", "transformer"] == 1234
     assert samples["smgwkit_aemp_connected_sites", "all sites", "fleet"] == 1
     assert samples["smgwkit_aemp_messages_total", "received", "status"] == 1
+    assert {f"smgwkit_aemp_{name}" for name in PUBLIC_METRICS} <= {name for name, *_ in samples}
     assert (await http.get("/health")).json() == {"status": "ok", "failing": []}
     aemp.store._database.query("PRAGMA query_only = ON")
     assert (await http.post("/api/v1/commands", json={"phase": "red", "all": True})).status_code == 503

@@ -51,7 +51,7 @@ def changed(profiles, profile_id, **fields):
 
 def test_a_gateway_needs_its_admin_but_a_users_file_does_not(tunnel, whole, on_gateway, tmp_path, now):
     write_profiles(tmp_path / "tunnel.yaml", tunnel)
-    assert validate_profiles(tmp_path / "tunnel.yaml", now=now) == []
+    assert validate_profiles(tmp_path / "tunnel.yaml", at=now) == []
     assert on_gateway(whole) == set()
     assert on_gateway(tunnel) == on_gateway(whole.without(["wan-management"])) == {("admin-missing", "error")}
 
@@ -74,7 +74,7 @@ def test_a_broken_chain_is_found_without_a_trust_store(fixtures, pki, tmp_path, 
     for certificate in (tmp_path / "mixed.crt", fixtures / "cls.crt"):
         built = tunnel_profiles(3, cls_certificate=fixtures / "cls.crt", emt=Partner("emt.lab:1", certificate))
         write_profiles(tmp_path / "set.yaml", built)
-        assert "certificate-chain" in [finding.code for finding in validate_profiles(tmp_path / "set.yaml", now=now)]
+        assert "certificate-chain" in [finding.code for finding in validate_profiles(tmp_path / "set.yaml", at=now)]
 
 
 def test_the_strictest_limit_of_the_three_profiles_holds(tunnel, now):

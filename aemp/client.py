@@ -10,12 +10,10 @@ from urllib.parse import quote
 
 import httpx
 
-from ..base.address import Address
 from ..base.config import load_config
 from ..base.errors import InputError, LinkError, ProtocolError
 
 TOKEN_VARIABLE = "SMGWKIT_AEMP_TOKEN"
-_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 _TIMEOUT_S = 60
 
 
@@ -43,9 +41,8 @@ class AempClient:
             raise InputError(f"{where}: this command uses the aEMP's API; add web.listen and web.tokens to the config")
         if web.listen.port == 0:
             raise InputError(f"{where}: web.listen has no fixed port; give the URL from the aEMP's log instead")
-        address = Address(_LOOPBACK_FOR.get(web.listen.host, web.listen.host), web.listen.port)
         scheme = "https" if web.certificate else "http"
-        return cls(f"{scheme}://{address}", web.tokens[0].get_secret_value(), web.certificate)
+        return cls(f"{scheme}://{web.listen.from_here}", web.tokens[0].get_secret_value(), web.certificate)
 
     def call(self, method: str, path: str, body: object = None, **query: str | int | None) -> Any:
         try:

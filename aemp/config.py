@@ -8,7 +8,7 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..base.address import Address
-from ..base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
+from ..base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret, as_list
 from ..base.times import TimeOfDay
 from ..link.protection import AempProtectionConfig
 from ..link.tunnel import EmtEndConfig
@@ -45,10 +45,6 @@ def _web_url(url: str) -> str:
     return url
 
 
-def _as_list(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
 class Role(Choice):
     GRID_OPERATOR = "grid-operator"
     SUPPLIER = "supplier"
@@ -81,7 +77,7 @@ class SitesFile(ConfigModel):
 
 
 class BrokerConfig(ConfigModel):
-    urls: Annotated[tuple[Annotated[str, AfterValidator(_broker_url)], ...], BeforeValidator(_as_list)] = ()
+    urls: Annotated[tuple[Annotated[str, AfterValidator(_broker_url)], ...], BeforeValidator(as_list)] = ()
     """An outside broker, or the nodes of a cluster. Without any, the embedded broker is used."""
     username: str | None = None
     password: Secret | None = None

@@ -85,6 +85,11 @@ def parse_seconds(value: object) -> int | float:
     return int(seconds) if seconds == int(seconds) else seconds
 
 
+def as_list(value: object) -> object:
+    """For a field that takes one value, or a list of them."""
+    return value if isinstance(value, list | tuple) else [value]  # pyright: ignore[reportUnknownVariableType]
+
+
 def _beside_config(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character")

@@ -5,7 +5,6 @@ import json
 from collections.abc import Awaitable, Callable, Iterable
 from typing import TypeVar
 
-from ..base.address import Address
 from ..base.errors import SmgwkitError
 from ..base.findings import Finding
 from ..link.clock import Clock
@@ -31,7 +30,6 @@ from .config import GwaConfig
 T = TypeVar("T")
 
 _AT_ONCE = 16
-_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 class Operator:
@@ -39,7 +37,7 @@ class Operator:
 
     def __init__(self, config: GwaConfig, clock: Clock | None = None) -> None:
         self._clock = clock or Clock()
-        self._address = Address(_LOOPBACK_FOR.get(config.api.host, config.api.host), config.api.port)
+        self._address = config.api.from_here
         self._credentials = Credentials(config.keys / "tls.crt", config.keys / "tls.key", config)
         self._trust = Trust(config, self._clock)
 

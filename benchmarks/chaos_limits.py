@@ -15,14 +15,15 @@ from typing import NamedTuple
 REACTION_S = 9.0
 POLL_S = 300
 FAILSAFE_S = 600
-_NOTICES_CLOCK_S = 900
+_REMEMBERED_S = 1800
 _TOLERANCE_W = 1
 _PUBLISH = re.compile(r"PUBLISH sites/[^/]+/\w+/(\w+) \(QoS \d(?:, id (\d+))?")
 _JSON = re.compile(rb'{"(version|phase)":')
 
 REBOOT = "the wallbox rebooted"
-PLUG = "a car was plugged in within seconds of the last, or while the EMS could not reach the wallbox"
-UNREACHED = "a limit began while the EMS could not reach the wallbox"
+PHASES = "a car was replaced by one on more phases, within seconds or while the EMS could not reach the wallbox"
+UNREACHED = "a limit came while the wallbox was silent"
+DISARMED = "an announced limit began after unplugging had cancelled its stop, and before the EMS could set it again"
 CLOCK = "the EMS's clock was wrong while a change was announced"
 
 
@@ -59,7 +60,8 @@ class Witness:
         self.connected_s = -math.inf
         self.held_down_s = 0.0
         """For how long a car drew less than it could, under an acknowledged limit."""
-        self.unreachable, self.wrong_clock, self.incidents = [], [], []
+        self.unreachable, self.wrong_clock = [], []
+        self._incidents = []
         self._wallbox, self._clock, self._on_reading_confirmed = wallbox, clock, on_reading_confirmed
         self._judged_s = self._now_s()
         self._history = [(-math.inf, [])]
@@ -87,6 +89,7 @@ class Witness:
             self.connected_s, self._is_new_link = self._now_s(), False
         if state not in self.possible[-1:]:
             self.possible.append(state)
+            self.note(UNREACHED)
 
     def _take_ack(self, number):
         if places := [place for place, state in enumerate(self.possible) if state.id == number]:
@@ -95,7 +98,8 @@ class Witness:
             self.acknowledgements += 1
 
     def note(self, cause):
-        self.incidents.append((self._now_s(), cause))
+        """Something has happened that may lead to an excess of that cause."""
+        self._incidents.append((self._now_s(), cause))
 
     def judge(self):
         """Every excess since the last call, without a gap. Call it when no fault is going on."""
@@ -105,7 +109,7 @@ class Witness:
         trace = [(at.timestamp(), power_w) for at, power_w in self._wallbox.trace]
         trace_times = [at_s for at_s, _ in trace]
         drops = [at_s for (_, before_w), (at_s, limit_w) in pairwise(limits) if limit_w < before_w]
-        excuses = [*map(self._excuse, self.incidents), *(self._excuse((at_s, UNREACHED)) for at_s in drops)]
+        excuses = list(self._excuses(drops))
         edges = {*trace_times, *limit_times, *(at_s + REACTION_S for at_s in limit_times), start_s, end_s}
         edges |= {until_s for _, until_s, _ in excuses}
         excesses = []
@@ -135,32 +139,45 @@ class Witness:
                 limits.append((at_s, max((state.limit_w(at_s) for state in states), default=math.inf)))
         return limits
 
-    def _excuse(self, incident):
-        """By when the power must be down again after it, as (from, until, cause)."""
-        at_s, cause = incident
-        until_s = at_s + REACTION_S + (POLL_S if cause == REBOOT else 0)
-        latest_s, was_cut_off = math.inf, False
+    def _excuses(self, drops):
+        """The times in which the power may be too high, as (from, until, cause)."""
+        for at_s, cause in self._incidents:
+            if cause == REBOOT:
+                yield at_s, self._mended_s(at_s, POLL_S, feeds_failsafe=True), cause
+            elif cause == PHASES:
+                yield at_s, self._mended_s(at_s), cause
+            elif cause == DISARMED or self._is_silent(at_s):
+                until_s = self._mended_s(at_s)
+                yield from ((drop_s, until_s, cause) for drop_s in drops if at_s <= drop_s < until_s)
+
+    def _is_silent(self, at_s):
+        return any(
+            noticed_s and start_s - REACTION_S <= at_s <= end_s + noticed_s
+            for start_s, end_s, noticed_s in self.unreachable
+        )
+
+    def _mended_s(self, at_s, unnoticed_s=0, *, feeds_failsafe=False):
+        """By when the power is down again: the EMS has reached the box, or the failsafe has tripped."""
+        until_s, tripped_s = at_s + unnoticed_s + REACTION_S, math.inf
         for start_s, end_s, noticed_s in sorted(self.unreachable):
             if start_s <= until_s and at_s <= end_s + noticed_s + REACTION_S:
-                until_s, was_cut_off = max(until_s, end_s + noticed_s + REACTION_S), True
-                # The box's own failsafe ends it, unless a reboot has wiped that.
-                latest_s = latest_s if cause == REBOOT else min(latest_s, max(at_s, start_s + FAILSAFE_S) + REACTION_S)
-        if cause is None and not was_cut_off:
-            return at_s, at_s, PLUG
-        return at_s, min(until_s, latest_s), cause or PLUG
+                until_s = max(until_s, end_s + noticed_s + REACTION_S)
+                fed_s = max(at_s, start_s) if feeds_failsafe else start_s
+                tripped_s = min(tripped_s, max(at_s, fed_s + FAILSAFE_S) + REACTION_S)
+        return min(until_s, tripped_s)
 
     def _is_misled(self, at_s):
         states = self._history[bisect_right(self._history, at_s, key=lambda each: each[0]) - 1][1]
-        is_wrong = any(start_s <= at_s <= end_s + _NOTICES_CLOCK_S for start_s, end_s in self.wrong_clock)
+        is_wrong = any(start_s <= at_s <= self._mended_s(end_s, POLL_S) for start_s, end_s in self.wrong_clock)
         return is_wrong and any(state.announced for state in states)
 
     def _forget(self, now_s):
         """The judge's own memory must stay flat too."""
-        self._judged_s, old_s = now_s, now_s - 2 * _NOTICES_CLOCK_S
+        self._judged_s, old_s = now_s, now_s - _REMEMBERED_S
         del self._history[: max(0, bisect_right(self._history, old_s, key=lambda each: each[0]) - 1)]
         self._history[0] = (min(self._history[0][0], old_s), self._history[0][1])
         del self._wallbox.trace[:-1], self._wallbox.commands[:], self._wallbox.pacing_violations[:]
-        self.incidents = [each for each in self.incidents if each[0] > old_s]
+        self._incidents = [each for each in self._incidents if each[0] > old_s]
         self.unreachable = [each for each in self.unreachable if each[1] > old_s]
         self.wrong_clock = [each for each in self.wrong_clock if each[1] > old_s]
 

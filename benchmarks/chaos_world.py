@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 from functools import partial
 
 from chaos_ledger import Ledger, damaged
-from chaos_limits import FAILSAFE_S, PLUG, POLL_S, REACTION_S, Witness, spell
+from chaos_limits import DISARMED, FAILSAFE_S, PHASES, POLL_S, Witness, spell
 from chaos_process import Child, describe, is_message
 
 from smgwkit.base.documents import read_document
@@ -104,7 +104,6 @@ class World(Lab):
         self.people_rest = False
         self._diary = diary
         self._marks = itertools.count(1000)
-        self._unplugged_s = {}
         self._commands = deque(maxlen=3)
 
     async def start(self):
@@ -250,16 +249,16 @@ class World(Lab):
             await self.request_charge(site, rng.choice([None, None, rng.uniform(4, 12) * HOUR_S]))
 
     def unplug(self, site):
-        self.note(f"{site}: unplug")
-        self.sites[site].wallbox.unplug()
-        self._unplugged_s[site] = self.now_s
+        box = self.sites[site].wallbox
+        if box.car:
+            self.note(f"{site}: unplug")
+            self.witnesses[site].note(PHASES if box.car.phases < 3 else DISARMED)
+            box.unplug()
 
     def plug_in(self, site, car):
-        if self.sites[site].wallbox.car:
-            self.unplug(site)
+        self.unplug(site)
         self.note(f"{site}: plug in {car}")
         self.sites[site].wallbox.plug_in(car)
-        self.witnesses[site].note(PLUG if self.now_s - self._unplugged_s.get(site, 0) < REACTION_S else None)
 
     async def request_charge(self, site, within_s):
         energy_kwh = 60 + next(self._marks) / 1000

@@ -74,6 +74,7 @@ class ChargePoint(ControlledDevice):
         self._earlier_kwh = 0.0  # Of the energy that the next reading will bring, what flowed before the request.
         self._steady_from_s = self._planned_s = self._counted_s = -math.inf
         self._trouble: str | None = None
+        self._cut_s: float | None = None
         wallbox.on_change = self._take_news
 
     @property
@@ -181,11 +182,14 @@ class ChargePoint(ControlledDevice):
         return self.full_w if power_w >= self.top_w - 1 else power_w and max(power_w, self._min_w(self._fewest_phases))
 
     def fit_w(self, available_w: float) -> float:
-        setpoint = self._setpoint_for(available_w)
-        return setpoint.current_a * min(setpoint.phases, self._phases) * self._memory.volts
+        current_a, phases = self._current_for(available_w)
+        return current_a * min(phases, self._phases) * self._memory.volts
+
+    def expect_cut(self, cut_s: float | None) -> None:
+        self._cut_s = cut_s
 
     def apply(self, power_w: float, *, limited: bool) -> None:
-        setpoint, old = self._setpoint_for(power_w, limited), self.setpoint
+        setpoint, old = Setpoint(*self._current_for(power_w), limited, self._cut_s), self.setpoint
         if setpoint == old:
             return
         self.wallbox.set(setpoint)
@@ -243,13 +247,13 @@ class ChargePoint(ControlledDevice):
     def _min_w(self, phases: int) -> float:
         return MIN_CURRENT_A * phases * self._memory.volts
 
-    def _setpoint_for(self, power_w: float, limited: bool = False) -> Setpoint:
-        """The next lower power that the box can give, zero included."""
+    def _current_for(self, power_w: float) -> tuple[float, int]:
+        """The next lower power that the box can give, zero included, as amperes and phases."""
         for phases in (self._phases, self._fewest_phases):
             current_a = min(self.config.max_a, math.floor(power_w / phases / self._memory.volts * 1000 + 1e-3) / 1000)
             if current_a >= MIN_CURRENT_A:
-                return Setpoint(current_a, 1 if phases < self._phases else self.config.phases, limited)
-        return Setpoint(0, self.config.phases, limited)
+                return current_a, 1 if phases < self._phases else self.config.phases
+        return 0, self.config.phases
 
     @property
     def _unmetered_kwh(self) -> float:

@@ -12,7 +12,7 @@ from .limits import GradualRelease, InForce, Limits
 from .planning.live import Leeway, Role
 
 HOUSE_READING_LASTS_S = 120.0
-# The time of day can be set, and a timer would not notice.
+# The time of day can be set, and a timer would not notice. Each reading of a device brings an update too.
 _LONGEST_WAIT_S = 900.0
 
 
@@ -139,8 +139,11 @@ class Controller:
                 room_w = budget.for_need(leeways[device.id]) - others_w
                 shares_w[device.id] = device.fit_w(max(0.0, before_w, min(share_w, room_w)))
         balance.hold_ceiling(ceiling)
+        cut = self._limits.next_cut(now)
+        cut_s = None if cut is None else round(now_s + (cut - now).total_seconds(), 1)
         for device in self.devices:
             self._given_w[device.id] = shares_w[device.id]
+            device.expect_cut(cut_s)
             device.apply(shares_w[device.id], limited=self.in_force.max_w is not None)
 
     def _serve_by_urgency(self, leeways: dict[str, Leeway], budget: Ceiling, now: datetime) -> dict[str, float]:

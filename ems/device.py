@@ -108,5 +108,8 @@ class ControlledDevice(ABC):
         """When power is short, the higher number is served first."""
         return 0
 
+    def expect_cut(self, cut_s: float | None) -> None:  # noqa: B027
+        """Before each `apply`: when an announced lower limit begins, in monotonic time."""
+
     def measure_in(self, delay_s: float) -> None:  # noqa: B027
         """Take a reading after that time."""

@@ -1,6 +1,7 @@
 """Limits from named sources, which combine to the strictest. It has no I/O and no clock."""
 
 import math
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
@@ -126,12 +127,11 @@ class Limits:
         running = [each for each in order.announced if each.start <= moment and (not each.end or moment < each.end)]
         announcement = max(running, key=lambda each: (each.start, each.id), default=None)
         quota = announcement or order
-        max_w = self._quotas_w[quota.phase] if quota.max_w is None and quota.min_w is None else quota.max_w
         return Demand(
             source,
             quota.id,
             quota.phase,
-            None if max_w is None else max(max_w, self._floor_w),
+            self._max_w(quota),
             quota.min_w,
             order.scope,
             announcement.id if announcement else order.command,
@@ -141,6 +141,10 @@ class Limits:
     def next_change(self, now: datetime) -> datetime | None:
         return min((edge for order in self.orders.values() for edge in order.edges_after(now)[:1]), default=None)
 
+    def next_cut(self, now: datetime) -> datetime | None:
+        """When, as announced, a source first allows less than it does now."""
+        return min((cut for source in self.orders if (cut := self._next_cut_of(source, now))), default=None)
+
     def timeline(self, now: datetime) -> list[tuple[datetime, datetime | None, InForce]]:
         """From now on. The last span has no end."""
         edges = sorted({edge for order in self.orders.values() for edge in order.edges_after(now)})
@@ -148,6 +152,24 @@ class Limits:
 
     def for_planner(self, now: datetime) -> list[Limit]:
         return [limit for start, end, in_force in self.timeline(now) for limit in _spans(in_force.demands, start, end)]
+
+    def _max_w(self, quota: Order | Announcement) -> float | None:
+        max_w = self._quotas_w[quota.phase] if quota.max_w is None and quota.min_w is None else quota.max_w
+        return None if max_w is None else max(max_w, self._floor_w)
+
+    def _next_cut_of(self, source: str, now: datetime) -> datetime | None:
+        order = self.orders[source]
+        if not (edges := order.edges_after(now)):
+            return None
+        present_w = self.demand_of(source, now).max_w
+
+        def is_lower(max_w: float | None) -> bool:
+            return max_w is not None and (present_w is None or max_w < present_w)
+
+        if not is_lower(self._max_w(order)):  # There may be hundreds of edges, and a cut waits for this search.
+            starts = [each.start for each in order.announced if is_lower(self._max_w(each))]
+            edges = edges[bisect_left(edges, min(starts)) :] if starts else []
+        return next((edge for edge in edges if is_lower(self.demand_of(source, edge).max_w)), None)
 
 
 def _spans(demands: Iterable[Demand], start: datetime, end: datetime | None) -> Iterable[Limit]:

@@ -18,6 +18,14 @@ class Setpoint:
     phases: int
     limited: bool = False
     """A limit is in force, so a box that loses the EMS must not fall back to more than this."""
+    cut_s: float | None = None
+    """When an announced lower limit begins, in monotonic time. A box that has lost the EMS must stop by then."""
+
+    def fallback_a(self, failsafe_a: float) -> float:
+        """What the box may offer once it has lost the EMS."""
+        if self.cut_s is not None:
+            return 0
+        return min(failsafe_a, self.current_a) if self.limited else failsafe_a
 
 
 @dataclass
@@ -38,7 +46,7 @@ class WallboxState:
     confirmed: bool = False
     """The box is known to follow the latest setpoint."""
     awaits_cut: bool = False
-    """A lower setpoint has not reached the box yet, and would be lost if the EMS died now."""
+    """A stricter setpoint has not reached the box yet, and would be lost if the EMS died now."""
     fault: str | None = None
 
 

@@ -17,6 +17,7 @@ from .car import LoggedCommand, SimulatedWallbox
 _FIRMWARE = "P30 v 3.10.57 (simulated)"
 _MAX_DELAY_S = 860_400
 _KEPT_SESSIONS = 30
+_EXECUTION_S = 1.0
 # Real clocks jitter, and the sender cannot help that.
 _PACING_SLACK_S = 0.02
 
@@ -42,7 +43,7 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         phase_switch: bool = False,
         reaction_s: float = 5.5,
     ) -> None:
-        """With the delay of one second in `currtime`, `reaction_s` gives the guide's 6 to 7 s."""
+        """With the second that a command takes, `reaction_s` gives the guide's 6 to 7 s."""
         super().__init__(clock, volts)
         self.address = address or free_address()
         self.reply_port = reply_port
@@ -107,6 +108,8 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         self._quiet_until_s = -math.inf
         self._last_seen_s: dict[str, float] = {}
         self._user_ma, self._enabled = MAX_CURRENT_MA, True
+        # `curr` and `ena` outlast unplugging, until a `currtime` overwrites them (guide 2.01, section 3.3).
+        self._unplugged_ma, self._enabled_when_unplugged = MAX_CURRENT_MA, True
         self._timer_ma, self._timer_due_s = 0, 0.0
         self._energy_limit = self._output = 0
         self._failsafe_s, self._failsafe_ma = self._saved_failsafe
@@ -125,7 +128,7 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         if text in self._last_seen_s:
             self.pacing_violations.append(f"{text!r} was repeated after {now_s - self._last_seen_s[text]:.2f} s")
         self._last_seen_s[text] = now_s
-        disables = text == "ena 0" or text.startswith("currtime 0 ")
+        disables = text in ("ena 0", "currtime 0 1")
         self._quiet_until_s = now_s + (keba.DISABLE_GAP_S if disables else keba.COMMAND_GAP_S)
 
     def _answer(self, text: str) -> str:
@@ -145,9 +148,9 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
     def _obey(self, name: str, numbers: list[int]) -> bool:
         match name, numbers:
             case "ena", [value]:
-                self._enabled = value == 1
+                self._enabled = self._enabled_when_unplugged = value == 1
             case "curr", [current_ma]:
-                self._user_ma = current_ma if _is_valid(current_ma) else MIN_CURRENT_MA
+                self._user_ma = self._unplugged_ma = current_ma if _is_valid(current_ma) else MIN_CURRENT_MA
             case "currtime", [current_ma, delay_s] if _is_valid(current_ma) and delay_s <= _MAX_DELAY_S:
                 self._timer_ma, self._timer_due_s = current_ma, self._clock.monotonic_s() + delay_s
                 self._after("currtime", delay_s or None, self._take_timed_current)
@@ -172,11 +175,12 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
             self._missing_after_trip.discard(name)
             self._feed_failsafe()
         if name in ("ena", "curr"):
-            self._react()
+            self._after((name, self._clock.monotonic_s()), _EXECUTION_S, self._react)
         return True
 
     def _take_timed_current(self) -> None:
         self._user_ma, self._enabled = self._timer_ma, self._timer_ma > 0
+        self._unplugged_ma, self._enabled_when_unplugged = MAX_CURRENT_MA, True
         self._react()
 
     def _switch_phases(self, phases: int) -> None:
@@ -220,7 +224,8 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         self._end_session()
         for name in [name for name in self._timers if name != "failsafe"]:
             self._timers.pop(name).cancel()
-        self._user_ma, self._enabled, self._energy_limit, self._offered_a = MAX_CURRENT_MA, True, 0, 0
+        self._user_ma, self._enabled = self._unplugged_ma, self._enabled_when_unplugged
+        self._energy_limit, self._offered_a = 0, 0
 
     def _end_session(self) -> None:
         self._sessions[0] |= {"E pres": self._session_energy(), "ended[s]": int(self._clock.now().timestamp())}

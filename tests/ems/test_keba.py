@@ -23,7 +23,7 @@ async def test_a_cut_leaves_within_the_call_and_ahead_of_a_poll(house):
     seen = len(house.box.commands)
     house.limit(0, "red")
     await house.wait(0)
-    assert [command.text for command in house.box.commands[seen:]] == ["currtime 0 1"]
+    assert [command.text for command in house.box.commands[seen:]] == ["ena 0"]
 
 
 async def test_a_cut_waits_only_for_the_gap_after_a_poll(house):
@@ -33,7 +33,7 @@ async def test_a_cut_waits_only_for_the_gap_after_a_poll(house):
     now = house.clock.now()
     house.limit(0, "red")
     await house.wait(0.1)
-    assert house.box.commands[seen + 1] == (after(now, 0.1), "currtime 0 1")
+    assert house.box.commands[seen + 1] == (after(now, 0.1), "ena 0")
 
 
 async def test_rapid_changes_keep_the_pacing(house):
@@ -91,28 +91,51 @@ async def test_a_silent_box_is_reported_and_revived(house, caplog):
     assert house.box.power_w == FULL_W
 
 
-@pytest.mark.parametrize("away_s", [0, 1, 100])
-async def test_unplugging_resets_the_box_and_the_next_car_still_gets_nothing_in_red(house, away_s):
-    await house.charging()
-    house.limit(0, "red")
-    await house.wait(30)
-    red = house.clock.now()
-    house.box.unplug()
-    await house.wait(away_s)
-    house.box.plug_in()
-    await house.wait(60)
-    # Where the car is back before the new command has taken effect, it draws until then.
-    assert house.box.peak_w(after(red, 0 if away_s > 1 else 10)) == 0
-
-
-async def test_a_rebooted_box_gets_its_limit_and_failsafe_back(house):
-    await house.charging()
+async def test_a_rebooted_box_gets_its_limit_back_and_the_failsafe_is_saved_only_once(house):
+    await house.charging(wallbox={"failsafe_a": 6})
     house.limit(6000)
     await house.wait(60)
     house.box.reboot()
     await house.wait(45)
     assert house.box.power_w == approx(6000, abs=1)
-    assert sum(command.text.startswith("failsafe") for command in house.box.commands) == 2
+    await house.restart()
+    await house.wait(20)
+    failsafes = [text for _, text in house.box.commands if text.startswith("failsafe")]
+    assert failsafes[:3] == ["failsafe 300 0 1", "failsafe 300 6000 0", "failsafe 300 6000 0"]
+    assert [text for text in failsafes[1:] if text.endswith(" 1")] == []
+
+
+async def test_a_box_that_never_shows_its_failsafe_does_not_wear_out_its_eeprom(house, monkeypatch):
+    box = await house.add_box()
+    monkeypatch.setattr(box, "_status", lambda real=box._status: real() | {"Tmo FS": 0})
+    await house.charging()
+    await house.wait(120)
+    assert [text for _, text in box.commands if text.startswith("failsafe") and text.endswith(" 1")] == 3 * [
+        "failsafe 300 0 1"
+    ]
+
+
+async def test_a_run_without_a_failsafe_or_a_limit_leaves_nothing_in_the_box(house):
+    await house.charging()
+    house.limit(0, "red")
+    await house.wait(10)
+    await house.start(wallbox={"failsafe_seconds": 0})
+    await house.stop_ems()
+    for upset in (house.box.plug_in, house.box.reboot):
+        upset()
+        await house.wait(400)
+        assert house.box.power_w == FULL_W
+
+
+async def test_a_start_under_a_limit_needs_no_receipt(house, monkeypatch):
+    """Behind NAT, receipts cannot be told from those of another box."""
+    box = await house.add_box()
+    monkeypatch.setattr(box, "_send", lambda text, real=box._send: text.startswith("TCH") or real(text))
+    await house.charging()
+    for limit_w in (0, 6000):
+        house.limit(limit_w)
+        await house.wait(20)
+        assert box.power_w == approx(limit_w, abs=1)
 
 
 async def test_what_a_silent_box_may_draw_is_kept_from_the_other(house):

@@ -161,7 +161,7 @@ async def test_a_limit_does_not_wait_for_a_busy_planner(house, monkeypatch):
     try:
         await house.clock.in_thread(entered.wait)
         house.limit(0, "red")
-        await house.until(lambda: house.box.commands[-1].text == "currtime 0 1")
+        await house.until(lambda: house.box.commands[-1].text == "ena 0")
         assert ems.replanner.plan is None
     finally:
         may_finish.set()

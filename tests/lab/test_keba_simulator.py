@@ -73,6 +73,15 @@ async def test_an_energy_limit_stops_the_charge_and_unplugging_resets_all(bench)
     assert (session["E pres"], session["reason"]) == (10_000, 1)
 
 
+async def test_curr_and_ena_outlast_unplugging_until_a_currtime_overwrites_them(bench):
+    box, say = bench
+    for command, power_w in [("curr 10000", 6900), ("ena 0", 0), ("currtime 6000 1", 11_040)]:
+        await say(command, 7)
+        box.plug_in()
+        await say("report 2", 7)
+        assert box.power_w == power_w
+
+
 async def test_the_keba_kecontact_client_works_with_it():
     from keba_kecontact.connection import KebaKeContact
 

@@ -54,7 +54,7 @@ class WallboxConfig(ConfigModel):
     serial: str | None = None
     """KEBA: tells boxes apart where NAT hides their addresses."""
     failsafe_seconds: Seconds = 300
-    """KEBA: after this long without the EMS the box falls back to `failsafe_a`. 0 turns that off."""
+    """After this long without the EMS the box falls back to `failsafe_a`. 0 turns that off."""
     failsafe_a: float = Field(default=0, ge=0, le=63)
     password: Secret | None = None
     """OCPP: the charger's authorisation key."""

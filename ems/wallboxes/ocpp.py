@@ -10,6 +10,7 @@ from ...link.clock import Clock
 from ...link.ocpp import Handler, OcppPeer, Payload
 from .config import WallboxConfig
 from .interface import REACTION_S, Setpoint, Wallbox
+from .ocpp_profile import Profile, timestamp
 from .ocpp_readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 
 log = logging.getLogger(__name__)
@@ -19,6 +20,8 @@ _HEARTBEAT_S = 300
 _RETRY_S = 30.0
 _BOOT_WAIT_S = 2.0
 _OFFLINE_AFTER_S = 60.0
+_CLOCK_TOLERANCE = timedelta(seconds=2)
+_MAX_CLOCK_LEAD = timedelta(days=365)
 # Older samples were queued during an outage, and say nothing about the power now.
 _STALE = timedelta(minutes=2)
 # The first caps all profiles of other purposes. The second is for chargers that lack it.
@@ -34,8 +37,9 @@ class OcppWallbox(Wallbox):
         self._clock = clock
         self._has_work = asyncio.Event()
         self._has_booted = asyncio.Event()
-        self._setpoint: Setpoint | None = None
-        self._accepted: tuple[float, int] | None = None
+        self._wanted: Profile | None = None
+        self._clock_lead = timedelta()
+        self._lacks_failsafe = False
         self._status: str | None = None
         self._errands: list[tuple[str, Payload]] = []
         self._profile_due_s = self._start_due_s = self._poll_due_s = 0.0
@@ -46,7 +50,7 @@ class OcppWallbox(Wallbox):
         """The charger is authenticated and the profile decides on power, so every tag may start a transaction."""
         return {
             "BootNotification": self._booted,
-            "Heartbeat": lambda _: {"current_time": self._timestamp()},
+            "Heartbeat": lambda _: {"current_time": timestamp(self._clock.now())},
             "StatusNotification": self._take_status,
             "MeterValues": self._take_meter_values,
             "Authorize": lambda _: _ACCEPTED,
@@ -61,9 +65,10 @@ class OcppWallbox(Wallbox):
         self.spawn(self._notice_absence())
 
     def set(self, setpoint: Setpoint) -> None:
-        self._setpoint = setpoint
-        if self._wanted() != self._accepted:
+        before, self._wanted = self._wanted, Profile.of(setpoint, self.config)
+        if self._wanted != before:
             self.state.confirmed, self._profile_due_s = False, 0
+            self.state.awaits_cut |= bool(self.state.online and before and self._wanted.is_stricter(before))
             self._has_work.set()
 
     def measure_in(self, delay_s: float) -> None:
@@ -88,27 +93,23 @@ class OcppWallbox(Wallbox):
 
     def disconnected(self) -> None:
         self.state.online, self.state.power_w, self.state.confirmed = False, None, False
+        self.state.awaits_cut = False
         self.on_change()
 
     def _steps(self) -> list[tuple[float, Callable[[OcppPeer], Awaitable[None]]]]:
         """When each is due, in order of precedence."""
-        wanted = self._wanted()
-        may_start = wanted and wanted[0] and self.state.confirmed and self._status in ("Preparing", "Finishing")
+        wanted = self._wanted
+        may_start = wanted and wanted.current_a and self.state.confirmed and self._status in ("Preparing", "Finishing")
         return [
-            (self._profile_due_s if wanted and wanted != self._accepted else math.inf, self._send_profile),
+            (self._profile_due_s if wanted else math.inf, self._send_profile),
             (0 if self._errands else math.inf, self._run_errand),
             (self._start_due_s if may_start else math.inf, self._start_transaction),
             (min(self._poll_due_s, self._proof_due_s), self._poll),
         ]
 
-    def _wanted(self) -> tuple[float, int] | None:
-        """A limit must be a multiple of 0.1."""
-        setpoint = self._setpoint
-        return (math.floor(setpoint.current_a * 10 + 1e-6) / 10, setpoint.phases) if setpoint else None
-
     def _begin_again(self) -> None:
         """After a new connection or a reboot, nothing that the charger was told can be relied on."""
-        self._accepted, self.state.confirmed = None, False
+        self.state.confirmed = self._lacks_failsafe = False
         self._profile_due_s = self._start_due_s = self._poll_due_s = 0
         settings = {
             "MeterValuesSampledData": ",".join((POWER, ENERGY, CURRENT, VOLTAGE)),
@@ -119,37 +120,37 @@ class OcppWallbox(Wallbox):
         self._has_work.set()
 
     async def _send_profile(self, peer: OcppPeer) -> None:
-        state, wanted = self.state, self._wanted()
+        state, wanted, now_s = self.state, self._wanted, self._clock.monotonic_s()
         assert wanted
-        state.offered_a = max(state.offered_a, wanted[0])
-        self._accepted, self._profile_due_s = None, self._clock.monotonic_s() + _RETRY_S
-        for purpose in _PURPOSES:
-            profile = self._profile(purpose, *wanted)
-            answer = await peer.call("SetChargingProfile", connector_id=0, cs_charging_profiles=profile)
-            if answer and answer["status"] == "Accepted":
-                self._accepted, state.offered_a, state.fault = wanted, wanted[0], None
-                state.confirmed = wanted == self._wanted()
-                self._poll_due_s = min(self._poll_due_s, self._clock.monotonic_s() + REACTION_S)
-                break
+        state.offered_a = max(state.offered_a, wanted.current_a)
+        self._profile_due_s = retry_s = now_s + _RETRY_S
+        failsafe_s = self.config.failsafe_seconds
+        lasts_s = math.inf if self._lacks_failsafe else wanted.lasts_s(failsafe_s, now_s)
+        is_accepted = await self._offer(peer, wanted, lasts_s)
+        if not is_accepted and lasts_s < math.inf and await self._offer(peer, wanted, math.inf):
+            log.warning("wallbox %s takes no profile of two periods, so it has no failsafe", self.config.id)
+            is_accepted, self._lacks_failsafe, lasts_s = True, True, math.inf
+        is_current = self._profile_due_s == retry_s  # No new setpoint and no boot has come meanwhile.
+        state.confirmed = is_accepted and is_current
+        state.awaits_cut &= not is_current
+        if is_accepted:
+            state.offered_a, state.fault = wanted.current_a, None
+            if is_current:
+                self._profile_due_s = now_s + failsafe_s / 2 if failsafe_s and lasts_s < math.inf else math.inf
         else:
             state.offered_a, state.fault = self.config.max_a, "it refuses charging profiles, so it cannot keep a limit"
         self.on_change()
 
-    def _profile(self, purpose: str, current_a: float, phases: int) -> Payload:
-        period: Payload = {"start_period": 0, "limit": current_a}
-        if self.config.switches_phases:
-            period["number_phases"] = phases
-        return {
-            "charging_profile_id": 1,
-            "stack_level": 0,
-            "charging_profile_purpose": purpose,
-            "charging_profile_kind": "Absolute",
-            "charging_schedule": {
-                "start_schedule": self._timestamp(-timedelta(days=1)),  # It also holds if the charger's clock lags.
-                "charging_rate_unit": "A",
-                "charging_schedule_period": [period],
-            },
-        }
+    async def _offer(self, peer: OcppPeer, profile: Profile, lasts_s: float) -> bool:
+        lasts_s += self._clock_lead.total_seconds()
+        for purpose in _PURPOSES:
+            payload = profile.payload(purpose, self._clock.now(), lasts_s)
+            answer = await peer.call("SetChargingProfile", connector_id=0, cs_charging_profiles=payload)
+            if answer and answer["status"] == "Accepted":
+                if not self.state.confirmed:
+                    self._poll_due_s = min(self._poll_due_s, self._clock.monotonic_s() + REACTION_S)
+                return True
+        return False
 
     async def _run_errand(self, peer: OcppPeer) -> None:
         action, payload = self._errands.pop(0)
@@ -179,7 +180,7 @@ class OcppWallbox(Wallbox):
     def _booted(self, _: Payload) -> Payload:
         self._begin_again()
         self._has_booted.set()
-        return {"status": "Accepted", "current_time": self._timestamp(), "interval": _HEARTBEAT_S}
+        return {"status": "Accepted", "current_time": timestamp(self._clock.now()), "interval": _HEARTBEAT_S}
 
     def _take_status(self, message: Payload) -> Payload:
         state, status = self.state, message["status"]
@@ -204,7 +205,9 @@ class OcppWallbox(Wallbox):
         for entry in message["meter_value"]:
             reading = read_samples(entry["sampled_value"])
             self._count(reading.energy_kwh)
-            if reading.power_w is not None and not self._is_stale(entry["timestamp"]):
+            lead = self._lead_of(entry["timestamp"])
+            self._note_lead(lead)
+            if reading.power_w is not None and lead >= -_STALE:
                 state.power_w, state.active_phases = reading.power_w, reading.active_phases
                 state.volts, state.measured_s = reading.volts or state.volts, self._clock.monotonic_s()
                 self._postpone_poll()
@@ -226,14 +229,18 @@ class OcppWallbox(Wallbox):
         if energy_kwh is not None and (known_kwh is None or not known_kwh / 2 < energy_kwh < known_kwh):
             self.state.meter_kwh = energy_kwh
 
-    def _is_stale(self, timestamp: str) -> bool:
+    def _lead_of(self, stamp: str) -> timedelta:
         try:
-            return datetime.fromisoformat(timestamp) < self._clock.now() - _STALE
+            return datetime.fromisoformat(stamp) - self._clock.now()
         except (ValueError, TypeError):
-            return False
+            return timedelta()
 
-    def _timestamp(self, offset: timedelta = timedelta()) -> str:
-        return f"{self._clock.now() + offset:%Y-%m-%dT%H:%M:%SZ}"
+    def _note_lead(self, lead: timedelta) -> None:
+        """A charger whose clock is ahead would fall back at once. One that is behind looks like a late sample."""
+        lead = min(max(lead, timedelta()), _MAX_CLOCK_LEAD)
+        if abs(lead - self._clock_lead) > _CLOCK_TOLERANCE:
+            self._clock_lead, self._profile_due_s = lead, 0
+            self._has_work.set()
 
     async def _notice_absence(self) -> None:
         await self._clock.sleep(_OFFLINE_AFTER_S)

@@ -3,13 +3,14 @@
 import asyncio
 import base64
 from contextlib import suppress
+from datetime import datetime
 
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import WebSocketException
 
 from ...base.address import Address
 from ...base.errors import SmgwkitError
-from ...link.clock import Clock
+from ...link.clock import Clock, Timer
 from ...link.ocpp import QUIET_LOG, SUBPROTOCOL, Handler, OcppPeer, Payload
 from .car import LoggedCommand, SimulatedWallbox
 
@@ -19,7 +20,7 @@ _REJECTED: Payload = {"status": "Rejected"}
 
 
 class OcppSimulator(SimulatedWallbox):
-    """It charges only inside a transaction, and follows the first period of each of its charging profiles.
+    """It charges only inside a transaction, and follows the schedule of each of its charging profiles.
 
     Faults: `drop_connection()`, `offline`, `reboot()`, and profile purposes left out of `purposes`.
     """
@@ -46,7 +47,9 @@ class OcppSimulator(SimulatedWallbox):
         self._reaction_s = reaction_s
         self._connection: ClientConnection | None = None
         self._unsent: asyncio.Queue[tuple[str, Payload]] = asyncio.Queue()
-        self._periods: dict[str, Payload] = {}
+        self._schedules: dict[str, Payload] = {}
+        self._next_period: Timer | None = None
+        self.cleanup.callback(lambda: self._next_period and self._next_period.cancel())
         self._has_booted = self._in_transaction = False
         self._transaction_id = 0
         self._sample_s = 60
@@ -66,7 +69,7 @@ class OcppSimulator(SimulatedWallbox):
 
     def reboot(self) -> None:
         """It loses its profiles and its transaction."""
-        self._periods.clear()
+        self._schedules.clear()
         self._has_booted = self._in_transaction = False
         self._offer(0)
         self.drop_connection()
@@ -135,12 +138,22 @@ class OcppSimulator(SimulatedWallbox):
         purpose, schedule = profile["charging_profile_purpose"], profile["charging_schedule"]
         if purpose not in self.purposes or schedule["charging_rate_unit"] != "A":
             return _REJECTED
-        self._periods[purpose] = schedule["charging_schedule_period"][0]
+        self._schedules[purpose] = schedule
         self._clock.call_later(self._reaction_s, self._follow_profiles)
         return _ACCEPTED
 
     def _follow_profiles(self) -> None:
-        periods = self._periods.values()
+        periods: list[Payload] = []
+        waits_s: list[float] = []
+        for schedule in self._schedules.values():
+            began = schedule.get("start_schedule")
+            age_s = (self._clock.now() - datetime.fromisoformat(began)).total_seconds() if began else 0
+            listed: list[Payload] = schedule["charging_schedule_period"]
+            periods += [period for period in listed if period["start_period"] <= age_s][-1:]
+            waits_s += [period["start_period"] - age_s for period in listed if period["start_period"] > age_s]
+        if self._next_period:
+            self._next_period.cancel()
+        self._next_period = self._clock.call_later(min(waits_s), self._follow_profiles) if waits_s else None
         self._supply_phases = min((period.get("number_phases", 3) for period in periods), default=3)
         self._offer(min([self._max_a, *(float(period["limit"]) for period in periods)]) if self._in_transaction else 0)
 

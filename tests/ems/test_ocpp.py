@@ -13,8 +13,10 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 
 from smgwkit.ems.wallboxes.ocpp_readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 from smgwkit.lab.devices.ocpp import OcppSimulator
+from smgwkit.link.clock import SkewedClock
 from smgwkit.link.ocpp import OcppPeer
 from smgwkit.link.ports import free_address
+from smgwkit.wire.messages import Announcement
 from support.house import FULL_W, at
 
 PASSWORD = "0123456789abcdef"
@@ -24,13 +26,14 @@ PASSWORD = "0123456789abcdef"
 async def start(house):
     """Start the EMS, and a charger unless `charger` is None."""
 
-    async def start(charger={}, **wallbox):  # noqa: B006
+    async def start(charger={}, skew_s=0, **wallbox):  # noqa: B006
         address = free_address()
         boxes = [{"id": "cp1", "kind": "ocpp", "password": PASSWORD, "poll_seconds": 60, **wallbox}]
         house.configure(wallboxes=boxes, ocpp={"listen": str(address)})
         await house.restart()
         if charger is not None:
-            house.boxes.append(await OcppSimulator(house.clock, address, "cp1", PASSWORD, **charger).__aenter__())
+            clock = SkewedClock(house.clock, skew_s)
+            house.boxes.append(await OcppSimulator(clock, address, "cp1", PASSWORD, **charger).__aenter__())
             house.box.plug_in()
         await house.wait(5)
         return house.ems
@@ -98,6 +101,50 @@ async def test_a_limit_set_during_an_outage_or_lost_in_a_reboot_is_sent_again(ho
     assert house.box.power_w == house.box.peak_w(back + timedelta(seconds=12)) == approx(7.2 * 690)
     assert charge.outcome is None
     assert house.ems.charge_point().charge.delivered_kwh == approx(house.box.energy_kwh, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("settings", "fallback_w"),
+    [({}, 0), ({"failsafe_a": 6}, 4140), ({"failsafe_seconds": 0}, FULL_W), ({"skew_s": 7200}, 0)],
+    ids=str,
+)
+async def test_the_charger_falls_back_only_without_the_ems(house, start, settings, fallback_w):
+    ems = await start(**{"failsafe_seconds": 60} | settings)
+    ems.request_charge(30, None)
+    await house.wait(100)
+    assert [power_w for _, power_w in house.box.trace] == [0, FULL_W]
+    await house.stop_ems()
+    await house.wait(61)
+    assert house.box.power_w == fallback_w
+
+
+@pytest.mark.parametrize(("ems_dies", "powers_w"), [(True, [0, FULL_W, 0]), (False, [0, FULL_W, approx(5934)])])
+async def test_an_announced_limit_is_kept_with_and_without_the_ems(house, start, ems_dies, powers_w):
+    ems = await start(failsafe_a=10)
+    ems.request_charge(30, None)
+    await house.wait(10)
+    begins = house.clock.now() + timedelta(seconds=20.5)
+    house.limit(phase="green", announced=(Announcement(id=1, phase="yellow", max_w=6000, start=begins),))
+    assert ems.charge_point().awaits_cut
+    assert await house.clock.advance(0, until=lambda: not ems.charge_point().awaits_cut)
+    if ems_dies:
+        await house.stop_ems()
+    await house.wait(29)
+    assert [power_w for _, power_w in house.box.trace] == powers_w
+
+
+async def test_a_charger_that_takes_one_period_only_is_steered_without_a_failsafe(house, start, monkeypatch, caplog):
+    def set_profile(box, message, real=OcppSimulator._set_profile):
+        periods = message["cs_charging_profiles"]["charging_schedule"]["charging_schedule_period"]
+        return real(box, message) if len(periods) == 1 else {"status": "Rejected"}
+
+    monkeypatch.setattr(OcppSimulator, "_set_profile", set_profile)
+    ems = await start()
+    ems.request_charge(30, None)
+    await house.wait(10)
+    house.limit(6000)
+    await house.wait(10)
+    assert (house.box.power_w, caplog.text.count("it has no failsafe")) == (approx(5934), 1)
 
 
 @pytest.mark.parametrize(

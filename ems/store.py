@@ -1,10 +1,11 @@
 """The EMS's database. Writes queue up behind the caller's back, so nothing ever waits for the disk by accident."""
 
 import asyncio
+import errno
 import logging
 from collections.abc import Sequence
 from pathlib import Path
-from sqlite3 import Row
+from sqlite3 import SQLITE_FULL, SQLITE_IOERR, Row
 from typing import TypeVar
 
 from filelock import FileLock, Timeout
@@ -31,7 +32,6 @@ MIGRATIONS = (
 )
 RETRY_S = 15.0
 _LINGER_S = 1.0
-_NO_ROOM = ("disk is full", "disk I/O error", "No space left", "quota exceeded")
 
 
 class Store(Service):
@@ -56,7 +56,7 @@ class Store(Service):
             rows = await self._clock.in_thread(lambda: self._open().query("SELECT key, value FROM state"))
             self._state, self.was_read = {row["key"]: row["value"] for row in rows}, True
         except StorageError as error:
-            if not any(sign in str(error) for sign in _NO_ROOM):
+            if not _is_fault_of_the_disk(error):
                 raise
             self._report(error)
         self.spawn(self._write_behind())
@@ -148,3 +148,11 @@ class Store(Service):
             log.error("%s. Free some space: limits are still obeyed, but not acknowledged until they are stored", error)
         self.problem = str(error)
         self._has_work.set()
+
+
+def _is_fault_of_the_disk(error: StorageError) -> bool:
+    """It is full or failing, which must not keep the EMS from obeying. A damaged or newer file is another matter."""
+    cause = error.__cause__
+    if isinstance(cause, OSError):
+        return cause.errno in (errno.ENOSPC, errno.EDQUOT)
+    return getattr(cause, "sqlite_errorcode", 0) & 0xFF in (SQLITE_FULL, SQLITE_IOERR)  # The low byte is the kind.

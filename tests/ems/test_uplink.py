@@ -14,6 +14,7 @@ from smgwkit.link.protection import TokenConfig
 from smgwkit.pki.keys import personalise_lab
 from smgwkit.wire.messages import GridState, Prices
 from support.bench import GATEWAY_ID, Bench
+from support.disks import full_disk
 from support.fleets import PLAIN
 from support.house import FULL_W, hourly
 
@@ -215,6 +216,17 @@ async def test_red_is_acknowledged_only_once_the_wallbox_has_the_cut(house, stre
     await house.stop_ems()
     await house.wait(9)
     assert house.box.power_w == 0
+
+
+async def test_a_full_disk_at_the_start_is_told_by_its_code_and_not_by_words(house):
+    folder = house.folder / "disk is full"
+    folder.mkdir()
+    with full_disk():
+        async with Store(folder, house.clock) as store:
+            assert store.problem and not store.was_read
+    (folder / "ems.db").write_text("no database" * 100)
+    with pytest.raises(StorageError, match="not a database"):
+        await Store(folder, house.clock).__aenter__()
 
 
 async def test_two_programs_cannot_share_a_state_folder(house):

@@ -8,13 +8,12 @@ from typing import Annotated, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...wire.prices.slots import UtcTime
 from .answer import DevicePlan
 from .device import Device
 from .live import Leeway, Live, Role
 from .program import Flow, Program
 from .site import TIE_COST, TOLERANCE_W, WISH_COST, Floats, Run, Site, joined
-from .spans import Model, Watts
+from .spans import Model, Time, Watts
 
 _QUARTER_HOUR = timedelta(minutes=15)
 _MAX_STARTS = 7 * 96
@@ -39,9 +38,9 @@ class Appliance(Device):
 
     kind: str = "appliance"
     programme: Annotated[Sequence[Step], Field(min_length=1, max_length=100)]
-    earliest_start: UtcTime | None = None
-    latest_end: UtcTime
-    started_at: UtcTime | None = None
+    earliest_start: Time | None = None
+    latest_end: Time
+    started_at: Time | None = None
 
     @model_validator(mode="after")
     def _begins_with_power(self) -> Self:

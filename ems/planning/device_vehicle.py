@@ -7,14 +7,13 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, model_validator
 
-from ...wire.prices.slots import UtcTime
 from ..ratings import NOMINAL_VOLTS, THREE_PHASE_MIN_W
 from .answer import VehiclePlan
 from .cheapest import cheapest_runs, highest_allowed_w
 from .device import Device
 from .program import Flow, Program, Ranges
 from .site import TIE_COST, WISH_COST, Floats, Run, Site, count_starts, joined, total_kwh
-from .spans import PowerSpan, Watts
+from .spans import PowerSpan, Time, Watts
 
 _ONE_PHASE_MAX_W = 7400
 _FAIRNESS_STEPS = 8
@@ -38,8 +37,8 @@ class Vehicle(Device):
 
     kind: str = "vehicle"
     energy_kwh: Annotated[float, Field(ge=0, le=1e6)]  # Still to go into the battery.
-    departure: UtcTime
-    arrival: UtcTime | None = None
+    departure: Time
+    arrival: Time | None = None
     min_w: Watts = THREE_PHASE_MIN_W
     max_w: Watts = 11_000
     efficiency: Annotated[float, Field(ge=0.1, le=1)] = 1

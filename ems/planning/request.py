@@ -10,11 +10,11 @@ import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, model_validator
 
 from ...base.config_faults import too_large
-from ...wire.prices.slots import EurPerKwh, PriceSlot, Span, UtcTime
+from ...wire.prices.slots import EurPerKwh, PriceSlot, Span
 from .device import Device, device_kinds
 from .device_vehicle import Vehicle
 from .site import Bound, Floats, Site, edges_of
-from .spans import MAX_SPANS, Limit, Model, PowerSpans, Watts, in_order
+from .spans import MAX_SPANS, Limit, Model, PowerSpans, Spans, Time, Watts, in_order
 
 MAX_DEVICES = 100
 MAX_SIZE = 250_000
@@ -35,8 +35,8 @@ AnyDevice = Annotated[SerializeAsAny[Device], BeforeValidator(_device_of_its_kin
 
 
 class PlanRequest(Model):
-    now: UtcTime
-    prices: Annotated[Sequence[PriceSlot], Field(max_length=MAX_SPANS), AfterValidator(in_order)] = ()
+    now: Time
+    prices: Annotated[Spans[PriceSlot], AfterValidator(in_order)] = ()
     limits: Annotated[Sequence[Limit], Field(max_length=MAX_SPANS)] = ()
     vehicles: Annotated[Sequence[Vehicle], Field(max_length=MAX_DEVICES)] = ()
     devices: Annotated[Sequence[AnyDevice], Field(max_length=MAX_DEVICES)] = ()
@@ -44,9 +44,9 @@ class PlanRequest(Model):
     connection_max_w: Watts | None = None
     feed_in_max_w: Watts | None = None
     feed_in_eur_per_kwh: EurPerKwh = 0
-    unpaid_feed_in: Annotated[Sequence[Span], Field(max_length=MAX_SPANS)] = ()  # As at negative spot prices.
+    unpaid_feed_in: Spans[Span] = ()  # As at negative spot prices.
     unknown_eur_per_kwh: EurPerKwh | None = None
-    until: UtcTime | None = None
+    until: Time | None = None
 
     @model_validator(mode="after")
     def _is_possible(self) -> Self:

@@ -1,18 +1,30 @@
 """The parts of a request that hold for a span of time: limits and forecasts."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import pairwise
-from typing import Annotated, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar, cast
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from ...base.times import parse_instant
 from ...wire.prices.slots import Span, UtcTime
 
 MAX_SPANS = 40_000
 MAX_POWER_W = 1e9
 
 Watts = Annotated[float, Field(ge=0, le=MAX_POWER_W)]
+Time = Annotated[UtcTime, BeforeValidator(parse_instant)]
 S = TypeVar("S", bound=Span)
+
+
+def _with_spelled_times(span: object) -> object:
+    if not isinstance(span, Mapping):
+        return span
+    fields = cast(Mapping[str, object], span)
+    return {name: parse_instant(value) if name in ("start", "end") else value for name, value in fields.items()}
+
+
+Spans = Annotated[Sequence[Annotated[S, BeforeValidator(_with_spelled_times)]], Field(max_length=MAX_SPANS)]
 
 
 class Model(BaseModel):
@@ -34,7 +46,7 @@ class PowerSpan(Span):
     power_w: Annotated[float, Field(ge=-MAX_POWER_W, le=MAX_POWER_W)]
 
 
-PowerSpans = Annotated[Sequence[PowerSpan], Field(max_length=MAX_SPANS), AfterValidator(in_order)]
+PowerSpans = Annotated[Spans[PowerSpan], AfterValidator(in_order)]
 
 
 class Limit(Model):
@@ -45,8 +57,8 @@ class Limit(Model):
     `min_w` and `max_feed_in_w` always apply. A limit that is not binding gives way to the household's wishes.
     """
 
-    start: UtcTime
-    end: UtcTime | None = None
+    start: Time
+    end: Time | None = None
     max_w: Watts | None = None
     min_w: Watts | None = None
     max_feed_in_w: Watts | None = None

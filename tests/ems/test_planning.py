@@ -178,6 +178,28 @@ FILE = {
 }
 
 
+SPAN = {"start": FILE["now"], "end": 2_000_000_000}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"now": 2025},
+        {"until": "2000000000"},
+        {"prices": [SPAN | {"eur_per_kwh": 0.2}]},
+        {"limits": [SPAN | {"max_w": 0}]},
+        {"base_load": [SPAN | {"power_w": 0}]},
+        {"unpaid_feed_in": [SPAN]},
+        {"vehicles": [FILE["vehicles"][0] | {"departure": 1_747_000_000}]},
+        {"devices": [{"kind": "appliance", "id": "w", "programme": [{"minutes": 5, "power_w": 9}], "latest_end": 7}]},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_number_is_no_time(change):
+    with pytest.raises(ValidationError, match="is no ISO 8601 time"):
+        PlanRequest.model_validate(FILE | change)
+
+
 def test_the_command_answers_a_shortfall_with_success(smgwkit, tmp_path):
     (path := tmp_path / "request.json").write_text(json.dumps(FILE))
     outcome = smgwkit("plan", path, "--format", "json")

@@ -1,19 +1,18 @@
-"""A wallbox with its car and its charge: it turns watts into amperes, counts energy and notices deviations."""
+"""A wallbox with its car and its charge: it follows the plan, counts energy and notices deviations."""
 
 import logging
 import math
 from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
-from pydantic import BaseModel
-
 from ..base.errors import InputError
 from ..link.clock import Clock
 from .charge import MAX_AHEAD, MAX_ENERGY_KWH, Charge, Outcome, next_departure
 from .device import ControlledDevice
 from .planning import ChargingPeriod, DevicePlan, Vehicle, VehiclePlan
+from .plugged_car import MIN_FLOW_W, CarMemory, PluggedCar
 from .prices import PriceBook
-from .ratings import MIN_CURRENT_A, NOMINAL_VOLTS
+from .ratings import MIN_CURRENT_A
 from .store import Store
 from .wallboxes.config import WallboxConfig
 from .wallboxes.interface import REACTION_S, Setpoint, Wallbox
@@ -27,21 +26,16 @@ _SMALL_REST_KWH = 0.25
 _DONE_KWH = 0.01
 # A car has ramped up by then.
 _STEADY_S = 30.0
-_POWER_TOLERANCE = 0.02
-_MIN_FLOW_W = 500
 _MOST_THAT_FLOWS_W = 50_000
 
 
-class _Memory(BaseModel):
+class _Memory(CarMemory):
     """What survives a restart."""
 
     charge: Charge | None = None
     plugged: bool = False
     meter_kwh: float | None = None
     metered_at: datetime | None = None
-    car_phases: int | None = None
-    car_max_w: float | None = None
-    volts: float = NOMINAL_VOLTS
 
 
 class ChargePoint(ControlledDevice):
@@ -68,7 +62,8 @@ class ChargePoint(ControlledDevice):
         self._on_change = on_change
         self._replan = replan
         self._memory = store.get(f"wallbox/{config.id}", _Memory) or _Memory()
-        self._forget_car()
+        self._car = PluggedCar(config, self._memory)
+        self._car.forget()
         self._planned_for: Charge | None = None
         self._awaits_plan = False
         self._earlier_kwh = 0.0  # Of the energy that the next reading will bring, what flowed before the request.
@@ -118,12 +113,11 @@ class ChargePoint(ControlledDevice):
 
     @property
     def full_w(self) -> float:
-        return self.config.max_a * self._phases * self._memory.volts
+        return self._car.full_w
 
     @property
     def top_w(self) -> float:
-        """What this car takes at full current."""
-        return min(self._memory.car_max_w or math.inf, self.full_w)
+        return self._car.top_w
 
     @property
     def power_w(self) -> float | None:
@@ -138,7 +132,7 @@ class ChargePoint(ControlledDevice):
         state = self.wallbox.state
         if state.confirmed or not self.plugged:
             return state.power_w or 0
-        return max(state.power_w or 0, state.offered_a * self._phases * self._memory.volts)
+        return max(state.power_w or 0, self._car.power_w(state.offered_a))
 
     @property
     def is_reachable(self) -> bool:
@@ -179,17 +173,17 @@ class ChargePoint(ControlledDevice):
             return self.full_w
         power_w = next((period.power_w for period in charge.periods if period.start <= now < period.end), 0.0)
         # A car that stays below the offer reaches its top power only when it is offered all.
-        return self.full_w if power_w >= self.top_w - 1 else power_w and max(power_w, self._min_w(self._fewest_phases))
+        least_w = self._car.power_w(MIN_CURRENT_A, self._car.fewest_phases)
+        return self.full_w if power_w >= self.top_w - 1 else power_w and max(power_w, least_w)
 
     def fit_w(self, available_w: float) -> float:
-        current_a, phases = self._current_for(available_w)
-        return current_a * min(phases, self._phases) * self._memory.volts
+        return self._car.power_w(*self._car.current_for(available_w))
 
     def expect_cut(self, cut_s: float | None) -> None:
         self._cut_s = cut_s
 
     def apply(self, power_w: float, *, limited: bool) -> None:
-        setpoint, old = Setpoint(*self._current_for(power_w), limited, self._cut_s), self.setpoint
+        setpoint, old = Setpoint(*self._car.current_for(power_w), limited, self._cut_s), self.setpoint
         if setpoint == old:
             return
         self.wallbox.set(setpoint)
@@ -215,10 +209,10 @@ class ChargePoint(ControlledDevice):
             energy_kwh=self._remaining_kwh(charge),
             departure=departure or now + MAX_AHEAD / 2,
             takes_part=departure is not None,
-            min_w=min(self._min_w(self._phases), self.top_w),
+            min_w=min(self._car.power_w(MIN_CURRENT_A), self.top_w),
             max_w=self.top_w,
-            phases=1 if self._phases == 1 else 3,
-            switches_phases=self._fewest_phases < self._phases,
+            phases=1 if self._car.phases == 1 else 3,
+            switches_phases=self._car.fewest_phases < self._car.phases,
             efficiency=self.config.efficiency,
             charging=bool(self.setpoint and self.setpoint.current_a),
         )
@@ -237,25 +231,6 @@ class ChargePoint(ControlledDevice):
         self._save()
 
     @property
-    def _phases(self) -> int:
-        return min(self._memory.car_phases or 3, self.config.phases)
-
-    @property
-    def _fewest_phases(self) -> int:
-        return 1 if self.config.switches_phases else self._phases
-
-    def _min_w(self, phases: int) -> float:
-        return MIN_CURRENT_A * phases * self._memory.volts
-
-    def _current_for(self, power_w: float) -> tuple[float, int]:
-        """The next lower power that the box can give, zero included, as amperes and phases."""
-        for phases in (self._phases, self._fewest_phases):
-            current_a = min(self.config.max_a, math.floor(power_w / phases / self._memory.volts * 1000 + 1e-3) / 1000)
-            if current_a >= MIN_CURRENT_A:
-                return current_a, 1 if phases < self._phases else self.config.phases
-        return 0, self.config.phases
-
-    @property
     def _unmetered_kwh(self) -> float:
         """What has flowed since the last reading."""
         unmetered_s = min(self._clock.monotonic_s() - self.measured_s, 2 * self.config.poll_seconds)
@@ -269,7 +244,7 @@ class ChargePoint(ControlledDevice):
         state, now = self.wallbox.state, self._clock.now()
         self._log_trouble("it does not answer" if state.online is False else state.fault)
         if state.online is False:
-            self._forget_car()
+            self._car.forget()
         is_measured = state.measured_s != self._counted_s
         if is_measured or state.meter_kwh != self._memory.meter_kwh:
             self._count_energy(now)
@@ -277,15 +252,12 @@ class ChargePoint(ControlledDevice):
             if self._counted_s == -math.inf and self.running_charge:
                 self._plan_again()  # Only now is it known how far the charge came while the EMS was away.
             self._counted_s = state.measured_s
-            self._learn_about_car()
+            if self.setpoint and self._car.learn(state, self.setpoint, is_steady=self.is_steady):
+                self._plan_again()
         if state.plugged is not None and state.plugged != self.plugged:
             self._take_plug(state.plugged, now)
         self._check_progress(now)
         self._on_change()
-
-    def _forget_car(self) -> None:
-        """Unseen, another car may have come. A current meant for one phase would be three times the power on three."""
-        self._memory.car_phases = self._memory.car_max_w = None
 
     def _log_trouble(self, trouble: str | None) -> None:
         if trouble != self._trouble:
@@ -295,9 +267,9 @@ class ChargePoint(ControlledDevice):
             )
 
     def _take_plug(self, plugged: bool, now: datetime) -> None:
-        memory = self._memory
         log.info("%s: a car was %s", self.id, "plugged in" if plugged else "unplugged")
-        memory.plugged, memory.car_phases, memory.car_max_w = plugged, None, None
+        self._memory.plugged = plugged
+        self._car.forget()
         if not plugged:
             self._end("unplugged")
         elif charge := self.running_charge:
@@ -314,7 +286,7 @@ class ChargePoint(ControlledDevice):
         earlier_kwh, self._earlier_kwh = self._earlier_kwh, 0.0
         memory.meter_kwh, memory.metered_at = meter_kwh, now
         if before_kwh is None or since is None or meter_kwh < before_kwh:
-            memory.car_phases = memory.car_max_w = None  # A new session may be another car.
+            self._car.forget()  # A new session may be another car.
             self._save()
         if before_kwh is None or since is None or meter_kwh == before_kwh or not charge or not charge.started_at:
             return
@@ -332,32 +304,6 @@ class ChargePoint(ControlledDevice):
         # After a restart the box's counter supplies the rest, so a write for each kWh is enough.
         if int(charge.metered_kwh) != int(charge.metered_kwh - flowed_kwh) or charge.outcome:
             self._save()
-
-    def _learn_about_car(self) -> None:
-        state, setpoint, memory = self.wallbox.state, self.setpoint, self._memory
-        if not (setpoint and setpoint.current_a and state.power_w and state.power_w > _MIN_FLOW_W):
-            return
-        before = (self._phases, memory.car_max_w, memory.volts)
-        if memory.car_phases and state.active_phases > memory.car_phases:
-            memory.car_phases = memory.car_max_w = None
-        # Amperes are what the box limits, so a high voltage needs fewer of them to keep a limit in watts.
-        if state.volts < 1.15 * NOMINAL_VOLTS and not -1 <= memory.volts - max(state.volts, NOMINAL_VOLTS) <= 3:
-            memory.volts = max(state.volts, NOMINAL_VOLTS)
-        if self.is_steady and state.confirmed and setpoint.phases == self.config.phases:
-            if 0 < state.active_phases < self._phases and not self.config.switches_phases:
-                memory.car_phases = state.active_phases
-            elif state.active_phases in (0, self._phases):
-                self._learn_top_power(state.power_w, setpoint)
-        if (self._phases, memory.car_max_w, memory.volts) != before:
-            self._plan_again()
-
-    def _learn_top_power(self, power_w: float, setpoint: Setpoint) -> None:
-        offered_w = setpoint.current_a * self._phases * self._memory.volts
-        holds_back = setpoint.current_a >= self.config.max_a or power_w < 0.85 * offered_w
-        if power_w > self.top_w * (1 + _POWER_TOLERANCE) or (
-            holds_back and power_w < self.top_w * (1 - _POWER_TOLERANCE)
-        ):
-            self._memory.car_max_w = min(power_w, self.full_w)
 
     def _check_progress(self, now: datetime) -> None:
         charge = self.running_charge
@@ -381,11 +327,11 @@ class ChargePoint(ControlledDevice):
         if rest_kwh <= _DONE_KWH + power_w * REACTION_S / 3.6e6:
             self._end("done")
             return
-        if power_w > _MIN_FLOW_W:
+        if power_w > MIN_FLOW_W:
             # A larger rest gets a new plan, and the car keeps going until that is there.
             more_s = rest_kwh * 3.6e6 / power_w - REACTION_S / 2 if rest_kwh <= _SMALL_REST_KWH else REACTION_S
             charge.periods = [last.model_copy(update={"end": now + timedelta(seconds=more_s)})]
-        if power_w <= _MIN_FLOW_W or rest_kwh > _SMALL_REST_KWH:
+        if power_w <= MIN_FLOW_W or rest_kwh > _SMALL_REST_KWH:
             self._plan_again()
 
     def _end(self, outcome: Outcome) -> None:

@@ -3,10 +3,10 @@
 import logging
 import math
 from dataclasses import replace
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import TYPE_CHECKING
 
-from pydantic import BaseModel, ValidationError
+from pydantic import ValidationError
 
 from ...base.errors import InputError, RefusedError
 from ..device import ControlledDevice
@@ -16,31 +16,15 @@ from ..switched_load import SwitchedLoad
 from ..switching import SwitchingDriver
 from .config import POWER, DeviceConfig
 from .modbus_driver import ModbusDriver
+from .wishes import Job, Wishes
 
 if TYPE_CHECKING:
     from ..service import Ems
 
 log = logging.getLogger(__name__)
 
-MAX_RUN_AHEAD = timedelta(days=7)
 _DEADBAND_W = 20
 _NEEDED, _WANTED, _STORING = 1e12, 1, -1e12  # As urgencies. A car's is seconds of delay.
-
-
-class Job(BaseModel):
-    """One run of a device that runs once."""
-
-    earliest_start: datetime
-    latest_end: datetime
-    started_at: datetime | None = None
-
-
-class _Memory(BaseModel):
-    """What survives a restart."""
-
-    configured: bool
-    takes_part: bool
-    job: Job | None = None
 
 
 class HouseholdDevice(ControlledDevice):
@@ -57,10 +41,10 @@ class HouseholdDevice(ControlledDevice):
         self._switch: SwitchedLoad | None = None
         if config.actuator and actuators:
             self._switch = SwitchedLoad(config.actuator, self.full_w, actuators, ems.clock)
-        memory = ems.store.get(f"device/{self.id}", _Memory)
-        self._memory = memory or _Memory(configured=config.takes_part, takes_part=config.takes_part)
-        if self._memory.configured != config.takes_part:  # An edit of the config is the newer choice.
-            self._memory.configured = self._memory.takes_part = config.takes_part
+        stored = ems.store.get(f"device/{self.id}", Wishes)
+        self._wishes = stored or Wishes(configured=config.takes_part, takes_part=config.takes_part)
+        if self._wishes.configured != config.takes_part:  # An edit of the config is the newer choice.
+            self._wishes.configured = self._wishes.takes_part = config.takes_part
             self._save()
         self._state: Device | None = None
         self._planned_as: Device | None = None
@@ -69,11 +53,11 @@ class HouseholdDevice(ControlledDevice):
 
     @property
     def takes_part(self) -> bool:
-        return self._memory.takes_part
+        return self._wishes.takes_part
 
     @property
     def job(self) -> Job | None:
-        return self._memory.job
+        return self._wishes.job
 
     @property
     def runs_once(self) -> bool:
@@ -81,27 +65,20 @@ class HouseholdDevice(ControlledDevice):
 
     def choose(self, *, takes_part: bool) -> None:
         log.info("%s: %s", self.id, "takes part" if takes_part else "does not take part")
-        self._memory.takes_part = takes_part
+        self._wishes.takes_part = takes_part
         self._wishes_changed()
 
     def request_run(self, latest_end: datetime, earliest_start: datetime | None = None) -> None:
-        now = self._ems.clock.now()
         if not self.runs_once:
             raise InputError(f"{self.id} runs all the time, and takes no request")
         self._refuse_while_running()
-        if any(each and each.utcoffset() is None for each in (latest_end, earliest_start)):
-            raise InputError("a time needs a UTC offset")
-        start, duration = max(now, earliest_start or now), self._example.duration()
-        if latest_end - start < duration or latest_end > now + MAX_RUN_AHEAD:
-            minutes, days = duration.total_seconds() / 60, MAX_RUN_AHEAD.days
-            raise InputError(f"the end must leave {minutes:g} minutes for the run, and lie within {days} days")
+        self._wishes.job = Job.asked_for(earliest_start, latest_end, self._example.duration(), self._ems.clock.now())
         log.info("%s: a run is requested by %s", self.id, latest_end)
-        self._memory.job = Job(earliest_start=start.astimezone(UTC), latest_end=latest_end.astimezone(UTC))
         self._wishes_changed()
 
     def cancel_run(self) -> None:
         self._refuse_while_running()
-        self._memory.job = None
+        self._wishes.job = None
         self._wishes_changed()
 
     def reading(self, name: str) -> float | None:
@@ -144,6 +121,10 @@ class HouseholdDevice(ControlledDevice):
         return all(each.is_confirmed for each in (self.driver, self._switch) if each)
 
     @property
+    def awaits_cut(self) -> bool:
+        return self.driver is not None and self.is_reachable and not self.driver.is_confirmed
+
+    @property
     def is_steady(self) -> bool:
         return not self.is_reachable or all(each.is_steady for each in (self.driver, self._switch) if each)
 
@@ -177,7 +158,7 @@ class HouseholdDevice(ControlledDevice):
     def leeway(self, now: datetime) -> Leeway:
         if (job := self.job) and job.started_at and now >= job.started_at + self._example.duration():
             log.info("%s: the run has ended", self.id)
-            self._memory.job = None
+            self._wishes.job = None
             self._remember_wishes()
         leeway = self._state.leeway(self._live(now)) if self._state and self.is_reachable else Leeway()
         if self._switch and not self.runs_once:
@@ -249,12 +230,9 @@ class HouseholdDevice(ControlledDevice):
         driver, job, self._state = self.driver, self.job, None
         fault = driver.fault if driver else None
         if (driver is None or driver.readings) and (job or not self.runs_once):
-            wishes: dict[str, object] = {"takes_part": self.takes_part}
-            if job and (window := self.kind.window_fields):
-                wishes |= {window[0]: job.earliest_start, window[1]: job.latest_end, "started_at": job.started_at}
             readings = {name: value for name, value in (driver.readings if driver else {}).items() if name != POWER}
             try:
-                self._state = self.config.with_state(readings, wishes)
+                self._state = self.config.with_state(readings, self._wishes.as_fields(self.kind.window_fields))
             except ValidationError:
                 fault = f"the readings of {', '.join(readings)} cannot be right; check register, format and scale"
         if (fault is None) != (self.fault is None):
@@ -283,4 +261,4 @@ class HouseholdDevice(ControlledDevice):
         self._ems.replanner.replan()
 
     def _save(self) -> None:
-        self._ems.store.put(f"device/{self.id}", self._memory)
+        self._ems.store.put(f"device/{self.id}", self._wishes)

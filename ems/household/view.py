@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import BaseModel
 
 from ..planning import PowerSpan
-from .device import HouseholdDevice, Job
+from .device import HouseholdDevice
+from .wishes import Job
 
 if TYPE_CHECKING:
     from ..service import Ems

@@ -166,6 +166,19 @@ async def test_the_car_makes_room_for_a_device_that_stays_out_or_does_not_answer
     assert house.ems.household.device("pump").is_reachable
 
 
+async def test_a_limit_awaits_a_device_until_it_has_its_setpoint_or_counts_as_unreachable(house, equip):
+    [pump] = await equip(pump=PUMP)
+    device = house.ems.household.device("pump")
+    house.limit(1000, "red")
+    assert device.awaits_cut
+    await house.wait(0)
+    assert not device.awaits_cut
+    pump.fail("silent")
+    house.limit(0, "red")
+    await house.wait(5)
+    assert (device.awaits_cut, device.is_reachable) == (False, False)
+
+
 async def test_a_senseless_reading_is_a_fault(house, equip):
     [pump] = await equip(pump=PUMP)
     pump.indoor_c = 2100

@@ -48,6 +48,7 @@ async def test_bad_requests_change_nothing(house, client):
         {"energy_kwh": 5, "departure": "2025-05-11T07:00:00"},
         {"energy_kwh": 5, "departure": at(-1).isoformat()},
         {"energy_kwh": 5, "departure": "9999-12-31T23:59:59-12:00"},
+        {"energy_kwh": 5, "departure": at(1).timestamp()},
         {"energy_kwh": 5, "depature": at(1).isoformat()},
     ):
         assert (await client.post(CHARGE, json=wish)).status_code == 422
@@ -64,6 +65,11 @@ async def test_bad_requests_change_nothing(house, client):
         answer = await client.post("/wallboxes/a", data=form)
         assert answer.status_code == 422 and 'role="alert">' in answer.text and "<b>x" not in answer.text
     assert house.ems.charge_point().charge is None
+
+
+async def test_the_form_offers_the_day_of_a_far_departure(house, client):
+    house.ems.request_charge(5, at(12 * 24))
+    assert '<option value="2025-05-22" selected>' in (await client.get("/")).text
 
 
 async def test_a_household_uses_the_page_on_a_phone(house):

@@ -10,7 +10,7 @@ import typer
 
 from ..base.errors import InputError
 from ..base.text import printable
-from .output import Format, FormatOption, print_json, print_table, say
+from .output import Format, FormatOption, print_json, print_records, say, spell_field
 
 app = typer.Typer()
 
@@ -45,30 +45,17 @@ def _time(text: str | None) -> str | None:
     return None if text is None else parse_moment(text, datetime.now(UTC)).isoformat()
 
 
-def _cell(name: str, value: Any) -> str:
-    if value is None:
-        return "-"
-    if isinstance(value, bool):
-        return "yes" if value else "no"
-    if name in ("counts", "phases"):
-        return ", ".join(f"{count} {word}" for word, count in value.items() if count)
-    if name in ("at", "start", "end") or name.endswith("_at"):
-        return datetime.fromisoformat(value).astimezone().isoformat(timespec="seconds")
-    return f"{value:.0f}" if name.endswith("_w") else str(value)
-
-
 def _show(answer: dict[str, Any], rows: str, columns: str, form: Format) -> None:
     if form is Format.JSON:
         print_json(answer)
     else:
-        names = columns.split()
-        print_table([name.upper() for name in names], ([_cell(n, row[n]) for n in names] for row in answer[rows]))
+        print_records(columns.split(), answer[rows])
 
 
 def _show_command(answer: dict[str, Any], form: Format) -> None:
     if form is Format.TEXT:
         cancelled = " (cancelled)" if answer["cancelled_at"] else ""
-        counts = _cell("counts", answer["counts"])
+        counts = spell_field("counts", answer["counts"])
         print(printable(f"command {answer['id']}{cancelled}: {answer['phase']} for {answer['target']}: {counts}"))
     else:
         print_json(answer)

@@ -12,7 +12,7 @@ import typer
 
 from ..base.address import Address
 from ..base.errors import InputError
-from .options import ResultFormat, parse_address
+from .options import ResultFormat, ResultFormatOption, parse_address
 from .output import Format, FormatOption, print_json, print_table, say
 
 if TYPE_CHECKING:
@@ -41,7 +41,6 @@ Only = Annotated[
 ]
 Skip = Annotated[list[str] | None, typer.Option(metavar="CHECK", help="Leave these out.")]
 Strict = Annotated[bool, typer.Option("--strict", help="Exit with 1 for a failed SHOULD too.")]
-Form = Annotated[ResultFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")]
 Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="Append a decoded trace of every connection.")]
 Settle = Annotated[
     float, typer.Option(metavar="SECONDS", min=0.05, max=600, help="How long a tunnel must stand to count as accepted.")
@@ -79,7 +78,7 @@ def cls(
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ResultFormat.TEXT,
+    form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -100,7 +99,7 @@ def aemp(
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ResultFormat.TEXT,
+    form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:
@@ -127,7 +126,7 @@ def gateway(
     only: Only = None,
     skip: Skip = None,
     strict: Strict = False,
-    form: Form = ResultFormat.TEXT,
+    form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
 ) -> None:

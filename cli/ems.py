@@ -6,7 +6,8 @@ from typing import Annotated
 
 import typer
 
-from .output import print_json, print_table, say
+from .options import time_of
+from .output import print_json, print_records, say
 
 app = typer.Typer()
 
@@ -51,15 +52,14 @@ def records(
     """Show the record of limits: when each came, when it was applied, and the power measured."""
     from ..base.config import load_config
     from ..ems.config import EmsConfig
-    from ..ems.records import read_records, to_cells, to_csv
-    from ..pki.times import parse_time
+    from ..ems.records import read_records, to_csv
 
     state = load_config(config, EmsConfig).state
-    found = read_records(state, parse_time(start) if start else None, parse_time(end) if end else None)
+    found = read_records(state, time_of(start), time_of(end))
     if form is RecordFormat.JSON:
         print_json({"records": [record.model_dump(mode="json") for record in found]})
     elif form is RecordFormat.CSV:
         print(to_csv(found, delimiter=";" if semicolons else ","), end="")
     else:
         columns = ("started_at", "source", "phase", "max_w", "applied_at", "peak_w", "obeyed", "ended_at")
-        print_table(columns, [to_cells(record, columns) for record in found])
+        print_records(columns, (record.model_dump() for record in found))

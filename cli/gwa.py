@@ -10,7 +10,7 @@ import typer
 
 from ..base.errors import InputError, RefusedError, SmgwkitError
 from ..base.text import printable
-from .output import Format, FormatOption, examining, print_json, print_table, say
+from .output import Format, FormatOption, examining, print_json, print_records, say
 
 if TYPE_CHECKING:
     from ..gwa import Operator
@@ -220,8 +220,7 @@ def _for_each(
         ]
         print_json({noun: rows, "errors": errors})
     elif rows or not failures:
-        headings = ("gateway", *columns)
-        print_table(headings, [["" if row[name] is None else row[name] for name in headings] for row in rows])
+        print_records(("gateway", *columns), rows)
     for name, error in failures.items():
         for line in str(error).split("\n"):
             say(f"error: {printable(name)}: {line}")

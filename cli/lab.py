@@ -6,17 +6,9 @@ from typing import Annotated
 
 import typer
 
-from .options import ResultFormat
+from .options import ResultFormat, ResultFormatOption
 from .output import Format, FormatOption, print_json, print_table, say
-from .scenarios import (
-    DEFAULT_REPORT,
-    HksOption,
-    PricesOption,
-    ReportOption,
-    ResultFormatOption,
-    SeedOption,
-    run_and_report,
-)
+from .scenarios import DEFAULT_REPORT, HksOption, PricesOption, ReportOption, SeedOption, run_and_report
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -52,7 +44,10 @@ def up(
     from ..lab import Lab, LabSpec
     from ..lab.welcome import describe_lab
     from ..link.service import run_process
+    from ..wire.prices.reading import read_price_file
 
+    if prices:
+        read_price_file(prices)  # A wrong file is refused before the folder is made.
     spec = LabSpec.single(
         hks,
         external_cls=External.CLS in (external or ()),

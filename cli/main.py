@@ -4,6 +4,8 @@ import errno
 import io
 import os
 import sys
+from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from typing import NoReturn
 
@@ -48,6 +50,12 @@ def build_app(loaded: list[str]) -> typer.Typer:
     return app
 
 
+@cache
+def _command_line(first_word: str) -> Callable[..., object]:
+    """Cached, since building a group takes longer than most of its commands, and `main` may be called many times."""
+    return typer.main.get_command(build_app([first_word]))
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         from importlib.metadata import version
@@ -68,10 +76,10 @@ def _root(
 def main(arguments: list[str] | None = None) -> None:
     arguments = sys.argv[1:] if arguments is None else arguments
     _tolerate_any_letter(sys.stdout)
-    words = [argument for argument in arguments if not argument.startswith("-")]
+    first_word = next((argument for argument in arguments if not argument.startswith("-")), "")
     try:
         try:
-            build_app(words[:1])(arguments, prog_name="smgwkit")
+            _command_line(first_word)(arguments, prog_name="smgwkit")
         finally:
             sys.stdout.flush()  # Here, where a closed pipe or a full disk can still be answered.
     except KeyboardInterrupt:

@@ -12,7 +12,7 @@ import typer
 from ..base.errors import InputError, ProtocolError, RefusedError
 from ..base.text import printable
 from .options import time_of
-from .output import Format, FormatOption, print_json, print_table
+from .output import Format, FormatOption, print_json, print_records, print_table
 
 app = typer.Typer()
 
@@ -142,7 +142,7 @@ def _show_rows(name: str, rows: list[dict[str, Any]], columns: list[str], output
     if output is Format.JSON:
         print_json({name: rows})
     else:
-        print_table(columns, (["" if row[column] is None else row[column] for column in columns] for row in rows))
+        print_records(columns, rows)
 
 
 def _show(answer: dict[str, Any], output: Format) -> None:

@@ -2,6 +2,7 @@
 
 from datetime import datetime
 from enum import StrEnum
+from typing import Annotated
 
 import typer
 
@@ -12,6 +13,11 @@ class ResultFormat(StrEnum):
     TEXT = "text"
     JSON = "json"
     JUNIT = "junit"
+
+
+ResultFormatOption = Annotated[
+    ResultFormat, typer.Option("--format", case_sensitive=False, help="How to print the result.")
+]
 
 
 def parse_address(text: str) -> Address:

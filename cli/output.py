@@ -2,11 +2,11 @@
 
 import json
 import sys
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Generator, Iterable, Mapping, Sequence
 from contextlib import contextmanager
 from datetime import datetime
 from enum import StrEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -44,6 +44,24 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
     widths = [max(len(line[column]) for line in lines) for column in range(len(headings))]
     for line in lines:
         print("  ".join(cell.ljust(width) for cell, width in zip(line, widths, strict=True)).rstrip())
+
+
+def print_records(columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
+    """Print some fields of records as a table, under the names that they have in JSON."""
+    print_table(columns, ([spell_field(name, record[name]) for name in columns] for record in records))
+
+
+def spell_field(name: str, value: Any) -> str:
+    """Times are in this machine's zone and whole seconds, powers in whole watts, and a tally is a list."""
+    if value is None:
+        return "-"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if name in ("counts", "phases"):
+        return ", ".join(f"{count} {word}" for word, count in value.items() if count)
+    if name in ("at", "start", "end", "datetime") or name.endswith("_at"):
+        return datetime.fromisoformat(str(value)).astimezone().isoformat(timespec="seconds")
+    return str(round(value)) if name.endswith("_w") else str(value)
 
 
 @contextmanager

@@ -8,10 +8,10 @@ import typer
 
 from ..base.errors import InputError
 from ..pki.roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason
-from ..pki.times import parse_time, utc
+from ..pki.times import utc
 from . import pki_inspect
 from .options import time_of
-from .output import Format, FormatOption, print_json, print_table, say
+from .output import Format, FormatOption, print_json, print_records, print_table, say
 from .pki_inspect import At
 
 if TYPE_CHECKING:
@@ -207,7 +207,7 @@ def crl(folder: Folder, days: CrlDays = None, at: At = None, form: FormatOption 
     if form is Format.JSON:
         print_json({"file": pki.crl_path, "revoked": revoked, "next_update": next_update})
     else:
-        print_table(("file", "revoked", "next update"), [(pki.crl_path, revoked, next_update.isoformat())])
+        print_table(("file", "revoked", "next_update"), [(pki.crl_path, revoked, next_update.isoformat())])
 
 
 @app.command()
@@ -258,7 +258,7 @@ def _dates(
 
 
 def _show(pki: "Pki", entries: "list[Entry]", at: str | None, form: Format, file: Path | None = None) -> None:
-    now = utc(None) if at is None else parse_time(at)
+    now = utc(time_of(at))
     rows = [
         {
             "serial": entry.serial,
@@ -278,7 +278,4 @@ def _show(pki: "Pki", entries: "list[Entry]", at: str | None, form: Format, file
     if form is Format.JSON:
         print_json({"certificates": rows})
     else:
-        columns = ("serial", "name", "use", "status", "not_after", "certificate")
-        print_table(
-            [name.replace("_", " ") for name in columns], ([row[name] or "-" for name in columns] for row in rows)
-        )
+        print_records(("serial", "name", "use", "status", "not_after", "certificate"), rows)

@@ -16,7 +16,6 @@ HksOption = Annotated[int | None, typer.Option(min=3, max=5, help="Run only this
 PricesOption = Annotated[Path | None, typer.Option(help="A price file, such as a SMARD download.")]
 SeedOption = Annotated[int | None, typer.Option(help="For generated prices and random delays.")]
 ReportOption = Annotated[Path, typer.Option(help="Where to write the HTML report.")]
-ResultFormatOption = Annotated[ResultFormat, typer.Option("--format", case_sensitive=False, help="How to print.")]
 DEFAULT_REPORT = Path("smgwkit-report.html")
 
 

@@ -78,5 +78,8 @@ def main(folder):
 
 
 if __name__ == "__main__":
+    folder = Path(sys.argv[1] if len(sys.argv) > 1 else "mylab")
+    if not (folder / "lab.json").is_file():
+        sys.exit(f"{folder / 'lab.json'}: no such file; first run: smgwkit lab up {folder} --external aemp")
     with suppress(KeyboardInterrupt):
-        main(Path(sys.argv[1]))
+        main(folder)

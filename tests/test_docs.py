@@ -9,6 +9,8 @@ import re
 import shlex
 import shutil
 import signal
+import subprocess
+import sys
 from contextlib import ExitStack
 from importlib import import_module
 from pathlib import Path
@@ -132,8 +134,9 @@ def test_json_examples_parse(block):
 
 
 def test_the_readmes_commands(terminal):
-    # `make demo` is run from the wheel, in test_wheel.py.
-    printed = [terminal.type(command) for command in commands("README.md") if command.startswith("smgwkit ")]
+    # `make demo` is run from the wheel, in test_wheel.py, and each bundled scenario on every HKS in test_scenarios.py.
+    typed = [command for command in commands("README.md") if command.startswith("smgwkit ")]
+    printed = [terminal.type(command.replace("lab run", "lab run --hks 3")) for command in typed]
     assert any("PASS" in each for each in printed)
     wait_until(Path("mylab/lab.json").exists, "the lab")
     interrupt(terminal)
@@ -158,6 +161,7 @@ def test_the_four_programs_with_mosquitto(terminal):
     wait_until(lambda: site()["connected"], "the site", timeout_s=120)
     tunnels, phase, sites, records = steer.commands
     assert "HKS3" in terminal.type(tunnels)
+    assert "wan-management" in terminal.type(blocks("sh", page="gateway.md")[0].commands[-1])
     terminal.type(phase)
     wait_until(lambda: site()["acknowledged"] and "red" in terminal.type(records), "the red phase")
     assert "red" in terminal.type(sites)
@@ -165,6 +169,26 @@ def test_the_four_programs_with_mosquitto(terminal):
         as_browser = {"headers": {"Accept": "text/html"}, "follow_redirects": True, "trust_env": False, "timeout": 60}
         assert httpx.get(terminal.on_free_ports(address), **as_browser).status_code == 200
     interrupt(terminal)
+
+
+@pytest.mark.smgw(hks=4)
+def test_curl_asks_the_gwa_for_a_tunnel(terminal, smgw_lab, monkeypatch):
+    program("curl")
+    monkeypatch.chdir(smgw_lab.folder)
+    monkeypatch.setenv("no_proxy", "gwa.lab")
+    [curl] = [command for command in commands("gateway.md") if command.startswith("curl ")]
+    # Our aEMP asks for a tunnel too, and the newer request would replace the older one's.
+    smgw_lab.wait_until(lambda: smgw_lab.site().connected)
+    printed = terminal.type(curl.replace("PORT", str(smgw_lab.address("gwa.api")[1])))
+    assert json.loads(printed.splitlines()[0]).keys() >= {"proxy_id", "opened_at", "expires_at"}
+
+
+@pytest.mark.parametrize("part", ["cls", "aemp"])
+def test_an_example_program_without_a_lab_says_how_to_start_one(part, tmp_path):
+    command = [sys.executable, ROOT / f"examples/own_{part}.py", "nolab"]
+    ran = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert ran.returncode == 1
+    assert ran.stderr == f"nolab/lab.json: no such file; first run: smgwkit lab up nolab --external {part}\n"
 
 
 def test_the_aemps_page(terminal):

@@ -95,8 +95,8 @@ tunnel cls|aemp FILE --forward CLOSED
 meter decode|receive|values|losses FILE
 meter readout FILE EKIT0000000001 daily --reason test
 grid example NEW_FOLDER
-grid estimate FILE feeder/measurements.csv
-grid estimate feeder/network.json FILE
+grid estimate FILE measurements.csv
+grid estimate network.json FILE
 grid control FILE --dry-run
 grid study estimation|frequency|appliances|powerline --report NEW_FILE
 """
@@ -192,12 +192,19 @@ def good_files(tmp_path_factory, stock_pki, closed_port):
 
 @pytest.mark.parametrize("words", LINES, ids=" ".join)
 def test_a_wrong_path_is_refused_by_name_and_cause(words, good_files, closed_port, smgwkit, tmp_path, monkeypatch):
-    monkeypatch.chdir(shutil.copytree(good_files, tmp_path / "here"))
+    # The PKI is most of the files, so a line gets it only if it names it, or a file that refers to it.
+    needs_pki = any(re.match(r"pki\b|\w+\.yaml", word) for word in words[1:])
+    left_out = None if needs_pki else shutil.ignore_patterns("pki")
+    monkeypatch.chdir(shutil.copytree(good_files, tmp_path / "here", ignore=left_out))
     for name in ("PIN", "SITE_PIN", "AEMP_PIN", "NEW_PIN"):
         monkeypatch.setenv(f"SMGWKIT_{name}", "123456789012")
     monkeypatch.setenv("SMGWKIT_PUK", "210987654321")
-    if "feeder/network.json" in words:
-        assert smgwkit("grid", "example", "feeder").status == 0
+    if "network.json" in words:
+        import pandapower
+
+        from support.feeders import feeder
+
+        pandapower.to_json(feeder()[0], "network.json")
     [kind] = set(words) & set(WRONG)
     problems = []
     for path, cause in WRONG[kind].items():

@@ -1,19 +1,17 @@
-"""The JSON API."""
+"""The JSON API of the site and its wallboxes."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
 
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, StrictBool
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
 from ...base.times import parse_instant
 from ...wire.messages import Moment
 from ...wire.prices.slots import PriceSlot
 from ..charge import MAX_ENERGY_KWH
 from ..charge_point import ChargePoint
-from ..household.device import HouseholdDevice
-from ..household.view import DeviceView, describe_device
 from ..records import LimitRecord, to_csv
 from ..view import SiteView, WallboxView, describe, describe_wallbox
 
@@ -32,19 +30,6 @@ class ChargeRequest(BaseModel):
     departure: Time | None = Field(default=None, description="Without it, the car is charged at once.")
 
 
-class DeviceChoice(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    takes_part: StrictBool
-
-
-class RunRequest(BaseModel):
-    model_config = ConfigDict(extra="forbid")
-
-    latest_end: Time
-    earliest_start: Time | None = None
-
-
 class Prices(BaseModel):
     slots: list[PriceSlot]
     generated: bool
@@ -55,14 +40,10 @@ class Records(BaseModel):
 
 
 def find_wallbox(ems: "Ems", name: str) -> ChargePoint:
-    return _find(ems.charge_points, name, "wallbox")
+    return find(ems.charge_points, name, "wallbox")
 
 
-def find_device(ems: "Ems", name: str) -> HouseholdDevice:
-    return _find(ems.household.devices, name, "device")
-
-
-def _find(known: Mapping[str, T], name: str, kind: str) -> T:
+def find(known: Mapping[str, T], name: str, kind: str) -> T:
     if name not in known:
         raise HTTPException(404, f"there is no such {kind}; this site has: {', '.join(known) or 'none'}")
     return known[name]
@@ -105,30 +86,4 @@ def api_routes(ems: "Ems") -> APIRouter:
     router.delete("/wallboxes/{wallbox}/charge")(stop_charge)
     router.get("/records")(records)
     router.get("/records.csv")(records_csv)
-    return router
-
-
-def device_routes(ems: "Ems") -> APIRouter:
-    async def show_device(device: str) -> DeviceView:
-        found = find_device(ems, device)
-        await ems.settle()
-        return describe_device(ems, found)
-
-    async def choose(device: str, choice: DeviceChoice) -> DeviceView:
-        find_device(ems, device).choose(takes_part=choice.takes_part)
-        return await show_device(device)
-
-    async def request_run(device: str, wish: RunRequest) -> DeviceView:
-        find_device(ems, device).request_run(wish.latest_end, wish.earliest_start)
-        return await show_device(device)
-
-    async def cancel_run(device: str) -> DeviceView:
-        find_device(ems, device).cancel_run()
-        return await show_device(device)
-
-    router = APIRouter()
-    router.get("/devices/{device}")(show_device)
-    router.patch("/devices/{device}")(choose)
-    router.post("/devices/{device}/run")(request_run)
-    router.delete("/devices/{device}/run")(cancel_run)
     return router

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 from ...link.charts import CHART_CSS
 from ...link.web import WebServer, new_app
 from ...link.web_config import WebConfig
-from .api import api_routes, device_routes
+from .api import api_routes
+from .devices import device_routes
 from .page import Page
 
 if TYPE_CHECKING:

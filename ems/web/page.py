@@ -11,8 +11,9 @@ from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
 from ...link.web import load_templates
 from ..view import describe
-from .api import find_device, find_wallbox
+from .api import find_wallbox
 from .chart import LiveChart
+from .devices import find_device
 from .forms import Form, carry_out_for_device, carry_out_for_wallbox, offered_days, usual_form
 from .texts import Language, Words, preferred_language
 

@@ -1,5 +1,6 @@
 """The simulators of one site beside its wallbox, and what their own meters have seen."""
 
+from bisect import bisect_right
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import groupby
@@ -97,12 +98,11 @@ class Equipment(Service):
             ]
         return traces
 
-    def trace(self, name: str | None = None) -> Trace:
+    def trace(self, since: datetime, name: str | None = None) -> Trace:
         """Of one device, or of the whole house at its meter. Of several changes at one instant the last counts."""
         traces = self.traces()
-        if name is None:
-            return _summed(traces.values(), self._plan.spec.load_w)
-        return _summed([self._find("device", name, traces)], 0)
+        chosen = traces.values() if name is None else [self._find("device", name, traces)]
+        return _summed((_since(trace, since) for trace in chosen), self._plan.spec.load_w if name is None else 0)
 
     def _house_w(self) -> float:
         return self._plan.spec.load_w + sum(trace[-1][1] for trace in self.traces().values())
@@ -135,6 +135,12 @@ class Equipment(Service):
         radio = ActuatorGateway(self._clock, loads_w, address=self._plan.addresses["actuators"])
         radio.on_switch = follow
         return radio
+
+
+def _since(trace: Trace, start: datetime) -> Trace:
+    """It begins with the power that held at `start`."""
+    later = bisect_right(trace, start, key=lambda change: change[0])
+    return [(start, trace[later - 1][1] if later else 0), *trace[later:]]
 
 
 def _summed(traces: Iterable[Trace], load_w: float) -> Trace:

@@ -38,7 +38,7 @@ def _household(run: Run, site: Site, span: tuple[datetime, datetime]) -> str:
     states = run.grid_states.get(site.name, [])
     ends = [*(state[0] for state in states[1:]), end]
     limited = [(*state, until) for state, until in zip(states, ends, strict=False) if state[1] is not Phase.GREEN]
-    total = equipment.trace()
+    total = equipment.trace(start)
     # A bound far from the power would flatten the chart.
     reach_w = 1.5 * max(abs(power_w) for _, power_w in total)
     house = [Series("at the meter", _held(total, end), fill=True)]

@@ -5,16 +5,9 @@ from typing import ClassVar, Literal
 
 from ...base.errors import InputError
 from ..devices.household import ApplianceSimulator, HeatPumpSimulator
-from ..equipment import Trace
 from ..laboratory import Site
 from .expect_power import Power, spell_time
 from .step import Expectation, Run, Seen, at_each, spell_span
-
-
-def _from(trace: Trace, since: datetime) -> Trace:
-    """With the value that held at `since`."""
-    before = [(since, value) for at, value in trace if at <= since][-1:]
-    return before + [(at, value) for at, value in trace if at > since]
 
 
 class HousePower(Power):
@@ -29,7 +22,7 @@ class HousePower(Power):
 
     async def look(self, run: Run, since: datetime) -> Seen:
         def at(site: Site) -> Seen:
-            samples = _from(site.equipment.trace(self.device), since)
+            samples = site.equipment.trace(since, self.device)
             if wrong := [(start, power_w) for start, power_w in samples if not self._allows(power_w)]:
                 return Seen(False, f"{wrong[0][1]:.0f} W at {spell_time(wrong[0][0])}")
             lowest_w, highest_w = (pick(power_w for _, power_w in samples) for pick in (min, max))

@@ -3,7 +3,6 @@
 import asyncio
 import logging
 from collections.abc import Callable
-from datetime import datetime
 from functools import partial
 
 from ...base.text import printable
@@ -50,30 +49,32 @@ class Observer(Service):
         self._stopped = True
         await super().stop()
 
-    def sample(self) -> datetime | None:
-        """Note each site's phase and quota now, and return when the next announced change is due."""
-        changes: list[datetime] = []
-        running = [part.service for part in self._lab.aemps.values() if part.is_running and not part.program]
-        for aemp in [each for each in running if each.traffic_light][:1]:
-            for view in aemp.sites():
+    def orders_changed(self) -> None:
+        self._sample()
+        self._changed.set()
+
+    def _sample(self) -> float | None:
+        """Note each site's phase and quota now, and return the seconds until the next announced change."""
+        dues_s: list[float] = []
+        running = [part for part in self._lab.aemps.values() if part.is_running and not part.program]
+        for part in [each for each in running if each.service.traffic_light][:1]:
+            for view in part.service.sites():
                 history = self._result.ordered.setdefault(view.name, [])
                 if not history or history[-1][1:] != (view.phase, view.max_w):
                     history.append(Ordered(self._lab.clock.now(), view.phase, view.max_w))
-                changes += [view.next_change] if view.next_change else []
-        return min(changes, default=None)
-
-    def orders_changed(self) -> None:
-        self.sample()
-        self._changed.set()
+                if view.next_change:  # By the aEMP's own clock, which a fault may have set wrong.
+                    dues_s.append(max(0, (view.next_change - part.clock.now()).total_seconds()))
+        return min(dues_s, default=None)
 
     async def _keep_sampling(self) -> None:
-        clock = self._lab.clock
         while True:
             self._changed.clear()
-            due = self.sample()
+            due_s = self._sample()
             # A moment after the change, so that the aEMP's own timer has fired.
-            wait_s = _SAMPLE_S if due is None else max(0, (due - clock.now()).total_seconds()) + 0.001
-            await clock.wait(self._changed, min(wait_s, _SAMPLE_S))
+            waits_s = [] if due_s is None else [due_s + 0.001]
+            if self._result.faults or not self._result.simulated:  # Otherwise no order changes without our knowing.
+                waits_s.append(_SAMPLE_S)
+            await self._lab.clock.wait(self._changed, min(waits_s, default=None))
 
     def _watch_tunnels(self, site: Site, gateway: Gateway) -> None:
         gateway.tunnels.observers.append(partial(self._take_tunnel, site))

@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import UTC, datetime, time, timedelta
@@ -21,6 +20,7 @@ from .observer import Observer
 from .record import Result, Verdict
 from .scenario import Scenario
 from .step import Expectation, Fault, Run, spell_span
+from .workspace import collecting_garbage_rarely, throwaway_folder
 
 _DEFAULT_START = datetime(2026, 1, 14, 18, tzinfo=BERLIN)
 _EVENING = time(18)
@@ -55,7 +55,9 @@ async def run_scenario(
     """Run it once for each of its `for_hks`. The labs' files stay in `folder`, if one is given."""
     variants, results = scenario.variants(), list[Result]()
     with ExitStack() as stack:
-        root = folder or Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="smgwkit-")))
+        stack.enter_context(collecting_garbage_rarely())
+        sites = len(scenario.file.all_sites) * len(variants)
+        root = folder or stack.enter_context(throwaway_folder(sites, simulated=not scenario.needs_real_time))
         for variant in variants:
             own = root / f"hks{variant.file.for_hks[0]}" if len(variants) > 1 else root
             if not scenario.needs_real_time and own.exists() and any(own.iterdir()):

@@ -231,6 +231,7 @@ class Fault(Step):
         injected = asyncio.Event()
         run.observer.spawn(self._last(run, record, injected))
         await injected.wait()
+        run.observer.orders_changed()
 
     async def _last(self, run: Run, record: FaultRecord, injected: asyncio.Event) -> None:
         fire = Firing(record, self.count or (1 if self.once and self.duration is None else None))

@@ -1,6 +1,8 @@
 version: 1
 description: No tunnel outlives 48 hours, and red holds across the cut.
 for_hks: [3, 4, 5]
+sites:
+  - link: {keepalive_seconds: 10min}
 
 timeline:
   - {expect: tunnel, within: 1min}

@@ -4,6 +4,8 @@ from xml.etree import ElementTree
 
 import pytest
 
+from smgwkit.aemp import Aemp
+from smgwkit.lab.runner import workspace
 from smgwkit.lab.runner.catalogue import bundled_scenarios
 from smgwkit.lab.runner.formats import as_json, verdict_lines
 from smgwkit.lab.runner.play import run_scenario
@@ -11,6 +13,8 @@ from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.lab.runner.step import STEPS
 
 VARIANTS = [variant for name in bundled_scenarios() for variant in load_scenario(name).variants()]
+# test_wheel.py runs the demo on HKS3, and compares it with the README.
+NOT_RUN_ELSEWHERE = [each for each in VARIANTS if (each.name, each.label) != ("demo", "HKS3")]
 
 
 def failures(result):
@@ -30,7 +34,7 @@ def scenario_file(tmp_path, monkeypatch):
     return write
 
 
-@pytest.mark.parametrize("scenario", VARIANTS, ids=[f"{each.name}-{each.label}" for each in VARIANTS])
+@pytest.mark.parametrize("scenario", NOT_RUN_ELSEWHERE, ids=lambda each: f"{each.name}-{each.label}")
 async def test_bundled_scenario_passes(scenario):
     [result] = await run_scenario(scenario)
     assert result.verdicts
@@ -138,3 +142,32 @@ async def test_all_four_parts_can_be_programs_of_the_users(scenario_file):
     [result] = await run_scenario(load_scenario(path))
     assert not result.simulated
     assert failures(result) == ""
+
+
+@pytest.mark.parametrize(
+    ("room_bytes", "environment", "simulated", "in_memory"),
+    [(0, "", True, True), (1 << 60, "", True, False), (0, "/tmp", True, False), (0, "", False, False)],
+)
+def test_a_simulated_lab_is_kept_in_memory_if_it_fits(
+    tmp_path, monkeypatch, room_bytes, environment, simulated, in_memory
+):
+    monkeypatch.setattr(workspace, "_MEMORY_FOLDER", str(tmp_path))
+    monkeypatch.setattr(workspace, "_SPARE_ROOM_BYTES", room_bytes)
+    monkeypatch.setenv("TMPDIR", environment)
+    with workspace.throwaway_folder(1, simulated=simulated) as folder:
+        assert (folder.parent == tmp_path) == in_memory
+    assert not folder.exists()
+
+
+async def test_an_announced_phase_is_awaited_by_the_clock_of_the_aemp(scenario_file, monkeypatch):
+    samples, sites = [], Aemp.sites
+    monkeypatch.setattr(Aemp, "sites", lambda aemp: samples.append(1) or sites(aemp))
+    path = scenario_file(
+        "{fault: clock-skew, part: aemp, seconds: -3000}",
+        "{do: phase, phase: red, starts_in: 1min}",
+        "{after: 1h, expect: tunnel}",
+    )
+    [result] = await run_scenario(load_scenario(path))
+    red = result.ordered["house"][-1]
+    assert (red.phase, round((red.at - result.started_at).total_seconds())) == ("red", 3060)
+    assert len(samples) < 100

@@ -2,6 +2,8 @@
 
 import json
 import re
+from dataclasses import replace
+from itertools import takewhile
 
 import pytest
 
@@ -9,6 +11,7 @@ from smgwkit.ems.charge_point import ChargePoint
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.gateway.tunnels import TunnelTable
 from smgwkit.lab.devices.keba import KebaSimulator
+from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.link.mqtt import MqttSession
 from smgwkit.link.tunnel import ClsEnd
 from smgwkit.profiles.models import ProfileSet
@@ -26,6 +29,17 @@ def demo(smgwkit, tmp_path):
         return result, {name for name, passed in result["criteria"].items() if not passed}
 
     return run
+
+
+@pytest.fixture
+def evening(monkeypatch):
+    """End the demo before its night, for faults that show in the evening."""
+
+    def load(name):
+        whole = load_scenario(name)
+        return replace(whole, steps=tuple(takewhile(lambda each: (each[0].at or 0) < 7200, whole.steps)))
+
+    monkeypatch.setattr("smgwkit.lab.runner.scenario.load_scenario", load)
 
 
 def test_real_prices_with_negative_hours(demo, shared_data, tmp_path):
@@ -50,7 +64,7 @@ def test_cost_is_what_the_prices_imply(demo, tmp_path):
     assert result["costs"][0]["at_once_eur"] == pytest.approx(22.08 * 0.3 + 7.92 * 0.1, abs=0.02)
 
 
-def test_gateway_that_alters_a_profile_fails_configuration(demo, monkeypatch):
+def test_gateway_that_alters_a_profile_fails_configuration(demo, evening, monkeypatch):
     change = ProfileStore.change
 
     def altered(store, put, delete=()):
@@ -60,13 +74,13 @@ def test_gateway_that_alters_a_profile_fails_configuration(demo, monkeypatch):
     assert demo()[1] == {CONFIGURATION}
 
 
-def test_gateway_that_relays_nothing_fails_communication(demo, monkeypatch):
+def test_gateway_that_relays_nothing_fails_communication(demo, evening, monkeypatch):
     relay = TunnelTable.relay
 
     def swallowing(table, profiles, han, wan):
         tunnel = relay(table, profiles, han, wan)
         han.consume(len)
-        monkeypatch.setattr(ClsEnd, "retry_delay_s", lambda _: 86_400)  # A night of handshakes would show no more.
+        monkeypatch.setattr(ClsEnd, "retry_delay_s", lambda _: 86_400)  # Hours of handshakes would show no more.
         return tunnel
 
     monkeypatch.setattr(TunnelTable, "relay", swallowing)
@@ -74,7 +88,9 @@ def test_gateway_that_relays_nothing_fails_communication(demo, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["grid", "prices"])
-def test_messages_that_never_arrive_fail_steering(demo, monkeypatch, kind):
+def test_messages_that_never_arrive_fail_steering(demo, monkeypatch, request, kind):
+    if kind == "grid":
+        request.getfixturevalue("evening")
     subscribe = MqttSession.subscribe
     other = {"grid": "prices", "prices": "grid"}[kind]
 
@@ -85,7 +101,7 @@ def test_messages_that_never_arrive_fail_steering(demo, monkeypatch, kind):
     assert demo()[1] == {STEERING, CONTROL}
 
 
-def test_wallbox_that_overdraws_fails_control(demo, monkeypatch):
+def test_wallbox_that_overdraws_fails_control(demo, evening, monkeypatch):
     offer = KebaSimulator._offer
     monkeypatch.setattr(KebaSimulator, "_offer", lambda box, current_a: offer(box, current_a and 16))
     assert demo()[1] == {CONTROL}

@@ -1,5 +1,6 @@
 """`lab up` and the four programs as real processes."""
 
+import asyncio
 import json
 import signal
 import subprocess
@@ -46,15 +47,16 @@ def test_mosquitto_sub_hears_our_aemp_through_an_hks4_tunnel(smgwkit, tmp_path):
     assert "start the lab with" in smgwkit("lab", "connect", folder).err
 
 
-async def test_four_programs_run_alone_are_administered_and_stop_cleanly(tmp_path):
-    async with Lab(tmp_path, LabSpec.single(5)):
-        pass
+def test_four_programs_run_alone_are_administered_and_stop_cleanly(smgwkit, tmp_path):
+    async def write_configs():
+        async with Lab(tmp_path, LabSpec.single(5)):
+            pass
 
     def gwa(*words):
-        command = [*SMGWKIT, "gwa", words[0], tmp_path / "gwa.yaml", *words[1:], "--format", "json"]
-        done = subprocess.run(command, capture_output=True, timeout=120, check=False)
-        return done.returncode, json.loads(done.stdout)
+        done = smgwkit("gwa", words[0], tmp_path / "gwa.yaml", *words[1:], "--format", "json")
+        return done.status, json.loads(done.out)
 
+    asyncio.run(write_configs())
     with ExitStack() as stack:
 
         def start(name):

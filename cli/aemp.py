@@ -21,7 +21,7 @@ Where = Annotated[
         metavar="CONFIG_OR_URL", help="The aEMP's config, a lab's folder, or a URL with a token in SMGWKIT_AEMP_TOKEN."
     ),
 ]
-Site = Annotated[str, typer.Argument(metavar="SITE")]
+Site = Annotated[str, typer.Argument(metavar="SITE", help="The site's name.")]
 Number = Annotated[int, typer.Argument(metavar="ID", help="The command's number.")]
 Transformer = Annotated[str | None, typer.Option(help="The sites of this transformer.")]
 Substation = Annotated[str | None, typer.Option(help="The sites of this substation.")]
@@ -121,7 +121,7 @@ def remove(config: Config, site: Site) -> None:
 @app.command()
 def phase(
     where: Where,
-    colour: Annotated[str, typer.Argument(metavar="green|yellow|red")],
+    colour: Annotated[str, typer.Argument(metavar="PHASE", help="green, yellow or red.")],
     everyone: Annotated[bool, typer.Option("--all", help="All sites.")] = False,
     substation: Substation = None,
     transformer: Transformer = None,
@@ -154,7 +154,7 @@ def cancel(where: Where, number: Number, form: FormatOption = Format.TEXT) -> No
 def commands(
     where: Where,
     number: Annotated[int | None, typer.Argument(metavar="[ID]", help="Show this one, site by site.")] = None,
-    limit: int = 20,
+    limit: Annotated[int, typer.Option(help="At most this many.")] = 20,
     form: FormatOption = Format.TEXT,
 ) -> None:
     """List the latest commands, and how far each has come."""
@@ -186,7 +186,7 @@ def readings(
     where: Where,
     site: Site,
     since: Annotated[str | None, typer.Option("--from", metavar="TIME", help=_TIME_HELP)] = None,
-    until: str | None = None,
+    until: Annotated[str | None, typer.Option(metavar="TIME", help="The end of the span.")] = None,
     limit: Annotated[int, typer.Option(help="At most this many, the newest of the span.")] = 100,
     form: FormatOption = Format.TEXT,
 ) -> None:

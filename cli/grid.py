@@ -32,7 +32,7 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same fig
 
 
 @app.command()
-def example(folder: Path) -> None:
+def example(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if missing.")]) -> None:
     """Write a network, meter values and a control config to try the other commands on."""
     from ..grid.example import write_example
     from ..link.clock import Clock
@@ -82,7 +82,7 @@ def estimate(
 
 @app.command()
 def control(
-    config: Path,
+    config: Annotated[Path, typer.Argument(help="Grid control's config file, as `grid example` writes it.")],
     once: Annotated[bool, typer.Option("--once", help="Do one step and print it.")] = False,
     dry_run: Annotated[bool, typer.Option("--dry-run", help="Like --once, but send no command.")] = False,
     output: FormatOption = Format.TEXT,

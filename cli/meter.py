@@ -40,7 +40,9 @@ def decode(
 @app.command()
 def read(
     connection: Annotated[str, typer.Argument(help="A converter's host:port, or a serial port such as /dev/ttyUSB0.")],
-    protocol: Annotated[MeterProtocol, typer.Option(case_sensitive=False)] = MeterProtocol.MBUS,
+    protocol: Annotated[
+        MeterProtocol, typer.Option(case_sensitive=False, help="What the meter speaks.")
+    ] = MeterProtocol.MBUS,
     address: Annotated[str | None, typer.Option(help="The meter's address on a line with several meters.")] = None,
     baud_rate: Annotated[int | None, typer.Option(min=300, max=115_200, help="The line's fixed speed.")] = None,
     output: FormatOption = Format.TEXT,

@@ -173,7 +173,7 @@ def renew(
 @app.command()
 def commission(
     folder: Folder,
-    gateway_id: Annotated[str, typer.Argument(metavar="GATEWAY_ID")],
+    gateway_id: Annotated[str, typer.Argument(metavar="GATEWAY_ID", help="The gateway's 14-character device id.")],
     gwa: Annotated[str, typer.Option(help="The GWA's name, which becomes the OU.")] = "gwa",
     at: At = None,
     form: FormatOption = Format.TEXT,

@@ -77,7 +77,7 @@ def export(
 
 
 def lint(
-    files: Annotated[list[Path], typer.Argument(metavar="FILE...", help="Certificates or bundles, in PEM or DER.")],
+    files: Annotated[list[Path], typer.Argument(metavar="FILE", help="Certificates or bundles, in PEM or DER.")],
     at: At = None,
     network: Annotated[
         str | None, typer.Option("--network", metavar="NETWORK", help="Apply the rules of the wan or the han to all.")

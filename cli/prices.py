@@ -72,7 +72,7 @@ def show(
 def generate(
     day: Annotated[datetime, typer.Argument(formats=["%Y-%m-%d"], help="The first day, such as 2025-05-11.")],
     days: Annotated[int, typer.Option(min=1, max=1000, help="How many times 24 hours.")] = 3,
-    seed: int = 0,
+    seed: Annotated[int, typer.Option(help="The same seed gives the same prices.")] = 0,
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Make up plausible prices. The JSON output can be read as a price file."""

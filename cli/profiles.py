@@ -26,7 +26,7 @@ class Scenario(StrEnum):
 
 _VENDOR_HELP = "A dialect's name (see `profiles dialects`), or your own dialect file."
 
-Paths = Annotated[list[Path], typer.Argument(metavar="PATH...", help="Files or folders, which form one set.")]
+Paths = Annotated[list[Path], typer.Argument(metavar="PATH", help="Files or folders, which form one set.")]
 Vendor = Annotated[str | None, typer.Option("--vendor", metavar="NAME_OR_FILE", help=_VENDOR_HELP)]
 Trust = Annotated[Path | None, typer.Option(help="Root and sub-CA certificates that the WAN partners must chain to.")]
 At = Annotated[str | None, typer.Option(metavar="TIME", help="Judge dates at this time instead of now.")]

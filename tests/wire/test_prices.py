@@ -221,3 +221,12 @@ def test_generated_prices_repeat_and_stay_labelled(smgwkit, tmp_path):
     (path := tmp_path / "prices").write_text(smgwkit("prices", "generate", "2025-06-02", "--format", "json").out)
     series = read_price_file(path)
     assert (len(series.slots), series.format) == (288, "generated prices, not market data")
+
+
+def test_a_command_without_the_option_that_a_file_needs_shows_the_way(smgwkit, tmp_path):
+    (path := tmp_path / "exaa.xml").write_text(a44(a44_series({1: 10, 2: 20}, sequence=2)))
+    with pytest.raises(InputError, match=r"--sequence 2 \(`smgwkit prices show` has that option"):
+        read_prices(path)
+    assert "has that option" not in smgwkit("prices", "show", path).err
+    path.write_text(smgwkit("prices", "show", path, "--sequence", 2, "--format", "json").out)
+    assert [slot.eur_per_kwh for slot in read_prices(path)] == [0.01, 0.02]

@@ -1,5 +1,6 @@
 """Read prices in whichever format their content shows."""
 
+import re
 from pathlib import Path
 
 from ...base.errors import InputError
@@ -12,6 +13,8 @@ from .slots import PriceSlot
 
 MAX_BYTES = 50_000_000
 _SPREADSHEET_MARKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_NAMES_AN_OPTION = re.compile(r" --(unit|column|sequence|date-order)\b")
+_DETOUR = " (`smgwkit prices show` has that option, and with `--format json` prints a file that needs none)"
 
 
 def read_prices(path: Path | str) -> list[PriceSlot]:
@@ -31,10 +34,11 @@ def parse_prices(text: str, source: str, options: ReadOptions | None = None) -> 
     content = text.lstrip()
     if not content:
         raise InputError(f"{source}: the file is empty")
-    options = options or ReadOptions()
+    chosen = options or ReadOptions()
     try:
         if content[0] == "<":
-            return read_xml(content, options)
-        return read_json(text, options) if content[0] in "{[" else read_csv(text, options)
+            return read_xml(content, chosen)
+        return read_json(text, chosen) if content[0] in "{[" else read_csv(text, chosen)
     except InputError as error:
-        raise type(error)(f"{source}: {error}") from error
+        detour = _DETOUR if options is None and _NAMES_AN_OPTION.search(str(error)) else ""
+        raise type(error)(f"{source}: {error}{detour}") from error

@@ -6,7 +6,7 @@ from typing import Annotated, Literal, Self, overload
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
-from ..base.config import ConfigModel, Model
+from ..base.config import DescribedModel, Model
 from ..base.config_faults import check_model
 from ..base.errors import InputError
 from ..wire.messages import LimitWatts, Moment, Phase, Watts
@@ -34,7 +34,7 @@ def _lower_case(value: object) -> object:
     return value.strip().lower() if isinstance(value, str) else value
 
 
-class PhaseRequest(ConfigModel):
+class PhaseRequest(DescribedModel):
     """Name exactly one target: `all`, `substation`, `transformer`, or `sites` and the keys of `quotas_w`."""
 
     model_config = _BUILT_AT_ONCE
@@ -68,7 +68,7 @@ class PhaseRequest(ConfigModel):
         return self
 
 
-class KeysRequest(ConfigModel):
+class KeysRequest(DescribedModel):
     model_config = _BUILT_AT_ONCE
 
     layer: Literal["working", "management"] = "working"

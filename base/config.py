@@ -31,7 +31,7 @@ _DURATION_PART = r"([0-9]{1,12}(?:\.[0-9]{1,9})?) ?(d|h|min|ms|m|s) ?"
 
 
 class ConfigModel(BaseModel):
-    """Immutable, and refuses unknown fields. A field's docstring becomes its description in the JSON Schema."""
+    """Immutable, and refuses unknown fields."""
 
     model_config = ConfigDict(
         extra="forbid",
@@ -39,7 +39,6 @@ class ConfigModel(BaseModel):
         allow_inf_nan=False,
         coerce_numbers_to_str=True,
         hide_input_in_errors=True,
-        use_attribute_docstrings=True,
         defer_build=True,
     )
 
@@ -49,6 +48,12 @@ class ConfigModel(BaseModel):
         if isinstance(value, int) and value > 1:
             raise ValueError(f"the file has format version {value}, and this smgwkit reads up to 1; upgrade it")
         return 1 if value == "1" else value
+
+
+class DescribedModel(ConfigModel):
+    """A field's docstring becomes its description in the JSON Schema. That parses the source, and slows each start."""
+
+    model_config = ConfigDict(use_attribute_docstrings=True)
 
 
 class Choice(StrEnum):

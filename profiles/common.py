@@ -3,7 +3,7 @@
 from datetime import datetime
 from typing import TYPE_CHECKING, ClassVar
 
-from ..base.config import ConfigModel
+from ..base.config import DescribedModel
 from ..base.times import Instant
 from .fields import Identifier, Text
 
@@ -12,7 +12,7 @@ class UnreadField(Exception):
     """A check needs a field that could not be read. The validator skips that check, and runs the others."""
 
 
-class Profile(ConfigModel):
+class Profile(DescribedModel):
     kind: ClassVar[str]
 
     id: Identifier

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..base.config import Choice, ConfigModel, load_config
+from ..base.config import Choice, DescribedModel, load_config
 from ..base.config_faults import suggest
 from ..base.documents import SYNTAXES
 from ..base.errors import InputError
@@ -49,7 +49,7 @@ def _curve(value: object) -> Curve:
         raise ValueError(str(error)) from None
 
 
-class SocksDialect(ConfigModel):
+class SocksDialect(DescribedModel):
     method: Annotated[int, BeforeValidator(_hexadecimal)] = Field(default=0x06, ge=1, le=0xFE)
     """The id of the TLS method: 0x06 by the BSI's rules, 0x86 in the IETF draft."""
     option_exchange: bool = True
@@ -57,14 +57,14 @@ class SocksDialect(ConfigModel):
     """Close with an empty frame instead of one that holds the TLS alert."""
 
 
-class Source(ConfigModel):
+class Source(DescribedModel):
     title: Text
     year: int = Field(ge=1990, le=2200)
     states: Text
     """What this source says, and so what the dialect takes from it."""
 
 
-class Dialect(ConfigModel):
+class Dialect(DescribedModel):
     """Whatever a dialect leaves out follows the standard."""
 
     version: Literal[1] = 1

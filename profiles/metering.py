@@ -8,7 +8,7 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BeforeValidator, Field
 
 from ..base.address import Address
-from ..base.config import Choice, ConfigModel, Seconds
+from ..base.config import Choice, DescribedModel, Seconds
 from ..base.times import TimeOfDay, TimeZone
 from .common import Profile
 from .fields import Identifier, Obis, Text
@@ -20,14 +20,14 @@ class MeterProtocol(Choice):
     IEC_62056_21 = "IEC-62056-21"
 
 
-class SerialLine(ConfigModel):
+class SerialLine(DescribedModel):
     port: str = Field(pattern=r"^(/dev/(tty[\w.-]+|cu\.[\w.-]+|pts/[0-9]+|serial/by-[a-z]+/[\w.:+-]+)|COM[0-9]+)$")
     """A serial device. No other file can be named, since profiles arrive over the network."""
     baud: int | None = Field(default=None, ge=300, le=115200)
     """Leave it out for the protocol's usual rate."""
 
 
-class MeterValue(ConfigModel):
+class MeterValue(DescribedModel):
     obis: Obis
     factor: Decimal = Field(default=Decimal(1), gt=0, le=1_000_000)
     """The transformer factor. It is 1 for a meter that is connected directly."""
@@ -59,7 +59,7 @@ class MeterProfile(Profile):
     consumer_id: Identifier | None = None
 
 
-class Channel(ConfigModel):
+class Channel(DescribedModel):
     meter: Identifier
     """The id of a meter profile."""
     obis: Obis
@@ -77,7 +77,7 @@ class Weekday(Choice):
     SUN = "sun"
 
 
-class TariffSwitch(ConfigModel):
+class TariffSwitch(DescribedModel):
     at: TimeOfDay
     tariff: int = Field(ge=1, le=62)
     """The register that counts from then on. Register 0 is the total, and 63 takes what cannot be assigned."""
@@ -85,7 +85,7 @@ class TariffSwitch(ConfigModel):
     months: tuple[Annotated[int, Field(ge=1, le=12)], ...] = Field(default=tuple(range(1, 13)), min_length=1)
 
 
-class Threshold(ConfigModel):
+class Threshold(DescribedModel):
     obis: Obis
     above: float | None = None
     below: float | None = None

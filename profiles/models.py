@@ -11,7 +11,7 @@ from typing import ClassVar, Literal, Self
 from pydantic import Field
 
 from ..base.address import Address
-from ..base.config import Choice, ConfigModel, Seconds, Secret
+from ..base.config import Choice, DescribedModel, Seconds, Secret
 from ..base.errors import InputError
 from .common import Profile
 from .fields import Attempts, EndpointField, Identifier, ServerName, Text
@@ -195,7 +195,7 @@ KINDS: dict[str, type[Profile]] = {
 }
 
 
-class ProfileSet(ConfigModel):
+class ProfileSet(DescribedModel):
     """Gateway profiles in smgwkit's own format."""
 
     version: Literal[1] = 1

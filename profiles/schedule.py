@@ -5,11 +5,11 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
-from ..base.config import Choice, ConfigModel, Seconds
+from ..base.config import Choice, DescribedModel, Seconds
 from ..base.times import TimeOfDay, TimeZone, next_multiple
 
 
-class Schedule(ConfigModel):
+class Schedule(DescribedModel):
     times: tuple[TimeOfDay, ...] = ()
     """Times of day, in `time_zone`."""
     every_seconds: Seconds | None = Field(default=None, ge=1)

@@ -50,6 +50,7 @@ h1{font-size:1.5em}h2{font-size:1.2em}
 table{border-collapse:collapse;display:block;overflow-x:auto;font-variant-numeric:tabular-nums}
 th,td{padding:4px 10px;border-bottom:1px solid #8885;text-align:right}
 th:first-child,td:first-child{text-align:left;padding-left:0}
+@media(max-width:600px){th,td{padding-inline:5px}}
 """
 
 

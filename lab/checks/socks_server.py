@@ -17,12 +17,19 @@ _BIND = 2
 _VENDOR = "Only the gateway's maker can change this."
 
 
+def _require_heard(met: Encounter) -> None:
+    """A connection that ended before our request says nothing about the request."""
+    if not met.tls.established:
+        raise Blocked(f"this time there was no handshake: {met.problem}")
+
+
 async def _ask_for_unknown_name(examiner: Examiner) -> tuple[Encounter, bool]:
     """The meeting, and whether the gateway ended it in time."""
 
     async def ask() -> tuple[Encounter, bool]:
         examiner.require_handshake()
         async with examiner.meet(**examiner.connecting(_UNKNOWN_NAME)) as met:
+            _require_heard(met)
             wait_s = 0 if met.reply.startswith(_SUCCESS) else REFUSAL_CLOSE_S + TOLERANCE_S
             return met, await met.until(lambda: met.ended, wait_s)
 
@@ -31,7 +38,9 @@ async def _ask_for_unknown_name(examiner: Examiner) -> tuple[Encounter, bool]:
 
 async def _require_no_tunnel(examiner: Examiner, what: str, **changes: object) -> str:
     examiner.require_open_tunnel()
-    if (reply := (await examiner.attempt(linger=False, **changes)).met.reply).startswith(_SUCCESS):
+    met = (await examiner.attempt(linger=False, **changes)).met
+    _require_heard(met)
+    if (reply := met.reply).startswith(_SUCCESS):
         raise Failed(f"it opened a tunnel for {what}")
     return f"it refused {what}" + (f" with {reply[:2].hex(' ')}" if reply else "")
 

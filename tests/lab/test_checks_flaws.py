@@ -10,10 +10,12 @@ from smgwkit.lab.checks.keys import KeyFolder
 from smgwkit.lab.checks.model import Role, Status
 from smgwkit.lab.checks.run import CHECKS, choose, examine
 from smgwkit.link.clock import SimulatedClock
+from smgwkit.link.listener import Listener
 from smgwkit.link.ports import free_address
 from smgwkit.pki.authority import Pki
+from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
-from support.wiring import START
+from support.wiring import ANY_PORT, START
 
 SOCKS, SNI, LISTENING, AEMP = Role.SOCKS_CLS, Role.SNI_CLS, Role.LISTENING_CLS, Role.AEMP
 GATEWAY, SNI_GATEWAY = Role.SOCKS_GATEWAY, Role.SNI_GATEWAY
@@ -157,3 +159,22 @@ async def test_a_peer_that_hangs_up_on_everyone_is_not_said_to_accept_a_forgery(
 
 async def test_a_client_may_leave_the_option_exchange_out(pki):
     assert having(await results_of(SOCKS, pki, "no-options", ["sub-*", "connect-*", "handshake"]), Status.FAIL) == {}
+
+
+async def test_a_gateway_that_has_stopped_talking_is_not_said_to_refuse_a_request(pki):
+    clock, keys = SimulatedClock(START), KeyFolder(pki.folder).keys_against(GATEWAY)
+
+    async def hang_up(_channel):
+        pass
+
+    async def run():
+        async with FlawedPeer(GATEWAY, pki, clock, []) as peer:
+            examiner = Examiner(Target(GATEWAY, peer.address, keys, "aemp.lab"), clock)
+            await examiner.get_acquainted()
+        async with Listener("mute", ANY_PORT, Engine, hang_up, clock) as mute:
+            examiner.address = mute.address
+            return await examine(examiner, choose([GATEWAY], ["unknown-name", "connect-name", "connect-only"])[GATEWAY])
+
+    task = asyncio.ensure_future(run())
+    assert await clock.advance(7200, until=task.done)
+    assert [(each.status, each.blocked) for each in task.result().results] == [(Status.NOT_TESTED, True)] * 3

@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
 from ..aemp.models import CommandView, SiteView
+from ..base.address import Address
 from ..base.errors import InputError
 from ..link.management import TunnelGrant
 from ..link.trace import TraceEvent, tracing
@@ -109,8 +110,11 @@ class RunningLab:
 
     def address(self, key: str) -> tuple[str, int]:
         """An address that lab.json names, such as `gateway.socks`, as sockets take it."""
-        host, _, port = self._look_up(key).rpartition(":")
-        return host.strip("[]"), int(port)
+        try:
+            address = Address.parse(self._look_up(key))
+        except ValueError:
+            raise InputError(f"{key!r} of lab.json is no address") from None
+        return address.host, address.port
 
     def launch(self, *command: str | Path, env: dict[str, str] | None = None) -> Program:
         """Start a program that stops with the lab. SMGWKIT_LAB names the lab's folder to it."""

@@ -11,7 +11,8 @@ from ..profiles.dialect import SocksDialect
 from ..profiles.files import dump_profiles
 from .blueprint import AempPlan, Blueprint, SitePlan
 from .equipment_configs import ems_equipment, report_receiver
-from .folder import MANIFEST, overlaid
+from .folder import MANIFEST
+from .spec import overlaid
 
 Data = dict[str, Any]
 

@@ -3,7 +3,6 @@
 import hashlib
 import secrets
 from collections.abc import Mapping
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal, cast
 
@@ -43,7 +42,11 @@ class LabFolder:
             raise InputError(f"{path}: a lab is running in this folder already") from None
         except OSError as error:
             raise StorageError(f"{path}: cannot hold a lab: {error.strerror}") from error
-        self._memory = load_config(self._memory_path, _Memory) if self._memory_path.exists() else _Memory()
+        try:
+            self._memory = load_config(self._memory_path, _Memory) if self._memory_path.exists() else _Memory()
+        except BaseException:
+            self._lock.release()
+            raise
         self._withdraw_manifest()
 
     def address(self, purpose: str, host: str = "127.0.0.1", *, ours: bool = True) -> Address:
@@ -58,9 +61,12 @@ class LabFolder:
 
     def write(self, path: Path, text: str) -> None:
         name = path.relative_to(self.path).as_posix()
-        with suppress(FileNotFoundError):
-            if _digest(path.read_bytes()) not in (self._memory.digests.get(name), _digest(text.encode())):
+        ours = self._memory.digests.get(name), _digest(text.encode())
+        try:
+            if path.exists() and _digest(path.read_bytes()) not in ours:
                 self.kept.append(path.rename(path.with_name(f"{path.name}.{secrets.token_hex(3)}.kept")))
+        except OSError as error:
+            raise StorageError(f"{path}: cannot be replaced: {error.strerror}") from error
         write_atomically(path, text, private=path.name != MANIFEST)
         self._memory.digests[name] = _digest(text.encode())
 
@@ -94,12 +100,3 @@ class LabFolder:
 
 def _digest(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()
-
-
-def overlaid(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    """Mappings merge key by key; anything else is replaced."""
-    merged = dict(base)
-    for key, change in changes.items():
-        both_map = isinstance(change, Mapping) and isinstance(base.get(key), dict)
-        merged[key] = overlaid(base[key], cast(Mapping[str, Any], change)) if both_map else change
-    return merged

@@ -2,7 +2,8 @@
 
 import ipaddress
 from collections import Counter
-from typing import Annotated, Any, Literal, Self
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self, cast
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
@@ -14,14 +15,25 @@ from ..gateway.config import DialectName
 from ..grid.powerline.transport import PowerlineSettings
 from ..link.tunnel import Hks
 from ..profiles.dialect import SocksDialect
+from ..profiles.models import ProxyProfile
 from ..wire.prices.tariff import Tariff
 from .equipment_spec import EquipmentSpec, Name
 
 MAX_SITES = 1000
+_TAKEN_FILE_NAMES = {"gateway", "ems", "profiles", "cls-tunnel", "aemp-tunnel", "lock"}
 
 
 def as_list(value: object) -> object:
     return value if isinstance(value, list | tuple) else [value]  # pyright: ignore[reportUnknownVariableType]
+
+
+def overlaid(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """Mappings merge key by key; anything else is replaced."""
+    merged = dict(base)
+    for key, change in changes.items():
+        both_map = isinstance(change, Mapping) and isinstance(base.get(key), dict)
+        merged[key] = overlaid(base[key], cast(Mapping[str, Any], change)) if both_map else change
+    return merged
 
 
 def _one_ip_address(text: str) -> str:
@@ -31,8 +43,21 @@ def _one_ip_address(text: str) -> str:
     return str(address)
 
 
+def _without_nul(words: tuple[str, ...]) -> tuple[str, ...]:
+    if any("\0" in word for word in words):
+        raise ValueError("a command cannot hold a NUL character")
+    return words
+
+
+def _only_proxy_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    known = [name for name in ProxyProfile.model_fields if name not in ("scenario", "cls_id", "emt_id")]
+    if unknown := fields.keys() - set(known):
+        raise ValueError(f"{min(unknown)!r} cannot be set here; these can: {', '.join(known)}")
+    return fields
+
+
 IpAddress = Annotated[str, AfterValidator(_one_ip_address)]
-Command = Annotated[tuple[str, ...], Field(min_length=1)]
+Command = Annotated[tuple[str, ...], Field(min_length=1), AfterValidator(_without_nul)]
 # `external` leaves a part out for the user to start. A command is started in its place.
 OwnProgram = Literal["external"] | Command
 
@@ -59,7 +84,7 @@ class SiteSpec(EquipmentSpec):
     substation: str | None = None
     yellow_w: float | None = Field(default=None, ge=0)
     red_w: float | None = Field(default=None, ge=0)
-    proxy: dict[str, Any] = Field(default={})
+    proxy: Annotated[dict[str, Any], AfterValidator(_only_proxy_fields)] = Field(default={})
     """Fields of the proxy profiles, such as `idle_timeout_seconds`."""
     link: dict[str, Any] = Field(default={})
     """Laid over each entry of `aemps` in the EMS's config."""
@@ -106,7 +131,7 @@ class LabSpec(ConfigModel):
     @classmethod
     def single(cls, hks: int = 3, *, external_cls: bool = False, external_aemp: bool = False, **fields: Any) -> Self:
         """One house and one aEMP. With a part of the user's, an HKS4 tunnel waits until it is asked for."""
-        site = {"hks": hks, "ems": {"program": "external" if external_cls else None}} | fields.pop("site", {})
+        site = overlaid({"hks": hks, "ems": {"program": "external" if external_cls else None}}, fields.pop("site", {}))
         aemp = {"program": "external" if external_aemp else None, "requests_tunnels": not external_cls}
         return validate_document(Document("the lab", {"sites": [site], "aemps": [aemp], **fields}), cls)
 
@@ -137,6 +162,6 @@ class LabSpec(ConfigModel):
             raise ValueError(f"the name {twice[0]!r} is used twice")
         if unknown := self.traders - {site.name for site in self.all_sites}:
             raise ValueError(f"trading.links: {min(unknown)!r} is neither a site nor one of the junctions")
-        if reserved := {"gateway", "ems", "profiles", "cls-tunnel", "aemp-tunnel"} & {each.name for each in self.aemps}:
+        if reserved := _TAKEN_FILE_NAMES & {each.name for each in self.aemps}:
             raise ValueError(f"an aEMP cannot be named {reserved.pop()!r}")
         return self

@@ -17,7 +17,9 @@ from ..devices.car import Car
 from ..laboratory import Site
 from ..part import start_program, stop_program
 from ..spec import Command
-from .step import Action, Run, spell_span
+from .run import Run
+from .spelling import spell_span
+from .step import Action
 
 
 class Wait(Action):
@@ -94,10 +96,10 @@ class Charge(Action):
         now = run.clock.now()
         departure = None if self.leaves_in is None else now + timedelta(seconds=self.leaves_in)
         for site in self.sites(run):
-            run.requests[site.name] = now, departure
             wish = {"energy_kwh": self.energy_kwh, "departure": departure and departure.isoformat()}
             if not await through_page(run, site, "POST", wish):
                 site.ems.service.request_charge(self.energy_kwh, departure)
+            run.requests[site.name] = now, departure
         when = "at once" if self.leaves_in is None else f"within {spell_span(self.leaves_in)}"
         return f"the household asks for {self.energy_kwh:g} kWh {when}"
 

@@ -9,7 +9,9 @@ from ...base.documents import Document
 from ...base.errors import InputError
 from ..part import current_part
 from .feeder_watch import FeederWatch
-from .step import Action, Run, spell_span
+from .run import Run
+from .spelling import spell_span
+from .step import Action
 
 
 def feeder_of(run: Run) -> FeederWatch:
@@ -65,9 +67,11 @@ class StartGridControl(Action):
         control = GridControl(config, run.clock, lambda _, now: watch.feeder.readings(watch.wallboxes_w(now), now))
         control.on_step.append(run.observer.orders_changed)
         token = current_part.set("grid control")
-        await watch.start_control(run.observer.adopt(control))
-        current_part.reset(token)
         run.observer.cleanup.push_async_callback(control.stop)
+        try:
+            await watch.start_control(run.observer.adopt(control))
+        finally:
+            current_part.reset(token)
         return f"grid control starts, with a step every {spell_span(self.interval)}"
 
 

@@ -10,7 +10,9 @@ from ...base.errors import InputError
 from ...wire.messages import Phase
 from ..devices.household import ApplianceSimulator
 from .actions import through_page
-from .step import Action, Run, spell_span
+from .run import Run
+from .spelling import spell_span
+from .step import Action
 
 # The EMS needs this long to hold a machine back before the household presses its button.
 _LOADING_S = 5

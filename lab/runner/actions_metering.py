@@ -8,7 +8,8 @@ from pydantic import Field
 from ...base.errors import InputError
 from ...link.readout import ReadoutRequest
 from ..equipment_spec import Watts
-from .step import Action, Run
+from .run import Run
+from .step import Action
 
 
 class MeterPower(Action):

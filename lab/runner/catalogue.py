@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from ...base.config_faults import suggest
 from ...base.documents import read_document
 from ...base.errors import InputError
 from ...base.files import write_atomically
+from .spelling import spell_choices
 
 BUNDLED = Path(__file__).parent.parent / "scenarios"
 
@@ -26,8 +26,7 @@ def find_scenario(name_or_file: str | Path) -> Path:
     if path.suffix or path.is_file() or len(path.parts) != 1:
         return path
     if (name := path.name.lower()) not in bundled:
-        hint = f"did you mean {meant!r}? " if (meant := suggest(name, bundled)) else ""
-        raise InputError(f"{name_or_file}: no such file or bundled scenario; {hint}There are: {', '.join(bundled)}")
+        raise InputError(f"{name_or_file}: no such file or bundled scenario; {spell_choices(name, bundled)}")
     return bundled[name]
 
 

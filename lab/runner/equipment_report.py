@@ -10,7 +10,7 @@ from ...wire.meter_reports import IMPORT_WH
 from ..devices.household import HeatPumpSimulator
 from ..laboratory import Site
 from .expect_metering import reported
-from .step import Run
+from .run import Run
 
 _COLOURS: tuple[Colour, ...] = ("blue", "orange", "green", "purple", "teal", "yellow", "grey", "red")
 

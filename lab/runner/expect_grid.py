@@ -1,7 +1,6 @@
 """Expectations about the feeder, the quota of a group, and trades."""
 
-from datetime import datetime, timedelta
-from itertools import pairwise
+from datetime import datetime
 from typing import ClassVar
 
 from pydantic import Field
@@ -10,10 +9,10 @@ from ...base.config import Seconds
 from ...base.errors import InputError
 from ..laboratory import Site
 from .actions_grid import feeder_of
-from .expect_power import spell_time
-from .step import Expectation, Run, Seen, at_each
-
-_TOLERANCE_W = 1
+from .expect_power import TOLERANCE_W, binding_quotas
+from .run import Run
+from .spelling import spell_time
+from .step import Expectation, Seen, at_each
 
 
 class FeederWithinLimits(Expectation):
@@ -57,31 +56,16 @@ class GroupQuotaKept(Expectation):
 
     async def look(self, run: Run, since: datetime) -> Seen:
         sites, fullest = self.sites(run), None
-        for start, end, quota_w in self._quota_spans(run, sites):
+        for start, end, quota_w in binding_quotas(run, sites, self.grace):
             changes = {at for site in sites for at, _ in site.wallbox.trace if start < at <= end}
             for moment in sorted({start, *changes}):
                 power_w = sum(site.wallbox.power_at(moment) for site in sites)
-                if power_w > quota_w + _TOLERANCE_W:
+                if power_w > quota_w + TOLERANCE_W:
                     return Seen(False, f"{power_w:.0f} W at {spell_time(moment)}, under a quota of {quota_w:g} W")
                 fullest = max(fullest or (0.0, quota_w), (power_w, quota_w))
         if fullest is None:
             return Seen(False, "at no time did every site have a quota")
         return Seen(True, f"at most {fullest[0]:.0f} W, under a quota of {fullest[1]:g} W")
-
-    def _quota_spans(self, run: Run, sites: list[Site]) -> list[tuple[datetime, datetime, float]]:
-        histories = [run.result.ordered.get(site.name, []) for site in sites]
-        times = sorted({order.at for history in histories for order in history})
-        spans: list[tuple[datetime, datetime, float]] = []
-        former_w, binding_from = float("inf"), run.result.started_at
-        for start, end in pairwise([*times, run.clock.now()]):
-            quotas_w = [next((o.max_w for o in reversed(history) if o.at <= start), None) for history in histories]
-            sum_w = sum(float("inf") if quota_w is None else quota_w for quota_w in quotas_w)
-            if sum_w < former_w:
-                binding_from = start + timedelta(seconds=self.grace)
-            if sum_w < float("inf") and binding_from <= end:
-                spans.append((max(start, binding_from), end, sum_w))
-            former_w = sum_w
-        return spans
 
 
 class Bought(Expectation):

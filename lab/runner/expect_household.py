@@ -6,8 +6,10 @@ from typing import ClassVar, Literal
 from ...base.errors import InputError
 from ..devices.household import ApplianceSimulator, HeatPumpSimulator
 from ..laboratory import Site
-from .expect_power import Power, spell_time
-from .step import Expectation, Run, Seen, at_each, spell_span
+from .expect_power import Power
+from .run import Run
+from .spelling import spell_span, spell_time
+from .step import Expectation, Seen, at_each
 
 
 class HousePower(Power):

@@ -14,8 +14,9 @@ from ...base.times import BERLIN
 from ...wire.meter_reports import EXPORT_WH, IMPORT_WH, Status, Value
 from ..equipment_configs import feeder_name
 from ..laboratory import Site
-from .expect_power import spell_time
-from .step import Expectation, Run, Seen, at_each
+from .run import Run
+from .spelling import spell_time
+from .step import Expectation, Seen, at_each
 
 # A gateway may take this long for its attempts, and the meter counts on meanwhile.
 _READING_TAKES = timedelta(seconds=30)
@@ -96,7 +97,7 @@ class Gap(_AboutMeter):
 
     async def look(self, run: Run, since: object) -> Seen:
         def at(site: Site) -> Seen:
-            began = run.last_action_at or run.result.started_at
+            began = run.last_event_at
             values = [each for each in reported(run, site, self.meter) if each.at >= began]
             if gaps := [each for each in values if each.status is self.status and each.value is None]:
                 return Seen(True, f"no value at {spell_time(gaps[0].at)}")

@@ -1,5 +1,6 @@
 """Expectations about the power that flowed. All are judged by the wallbox's meter, never by what the EMS says."""
 
+import math
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -9,12 +10,13 @@ from pydantic import Field, model_validator
 
 from ...base.config import Seconds
 from ...base.errors import InputError
-from ...base.times import BERLIN
 from ..laboratory import Site
 from .record import Cost
-from .step import Expectation, Run, Seen, at_each, spell_span
+from .run import Run
+from .spelling import spell_span, spell_time
+from .step import Expectation, Seen, at_each
 
-_TOLERANCE_W = 1
+TOLERANCE_W = 1
 _MIN_CHARGING_W = 3 * 230 * 6
 
 
@@ -37,8 +39,8 @@ class Power(Expectation):
         return f"the wallbox draws {' and '.join(bounds)}"
 
     def _allows(self, power_w: float) -> bool:
-        enough = self.min_w is None or power_w >= self.min_w - _TOLERANCE_W
-        return enough and (self.max_w is None or power_w <= self.max_w + _TOLERANCE_W)
+        enough = self.min_w is None or power_w >= self.min_w - TOLERANCE_W
+        return enough and (self.max_w is None or power_w <= self.max_w + TOLERANCE_W)
 
     async def look(self, run: Run, since: datetime) -> Seen:
         def at(site: Site) -> Seen:
@@ -58,19 +60,21 @@ class QuotaKept(Expectation):
     name: ClassVar[str] = "quota"
 
     grace: Seconds = 15
-    """The time allowed after each order. A KEBA box alone takes 6 to 7 s."""
+    """The time allowed after an order that lowers the quota. A KEBA box alone takes 6 to 7 s."""
 
     def describe(self) -> str:
         return f"every quota is kept from {self.grace:g} s after its order"
 
     async def look(self, run: Run, since: datetime) -> Seen:
         def at(site: Site) -> Seen:
-            limited = [span for span in _quota_spans(run, site) if span.max_w is not None]
-            for start, end, max_w in limited:
-                for moment, _, power_w in site.wallbox.spans(start + timedelta(seconds=self.grace), end):
-                    if power_w > (max_w or 0) + _TOLERANCE_W:
+            binding = [span for span in binding_quotas(run, [site], self.grace) if span[0] < span[1]]
+            for start, end, max_w in binding:
+                for moment, _, power_w in site.wallbox.spans(start, end):
+                    if power_w > max_w + TOLERANCE_W:
                         return Seen(False, f"{power_w:.0f} W at {spell_time(moment)}, under a quota of {max_w:g} W")
-            return Seen(bool(limited), f"{len(limited)} quotas kept" if limited else "no quota was ordered")
+            if not binding:
+                return Seen(False, f"no quota has stood for more than {spell_span(self.grace)}")
+            return Seen(True, f"{len(binding)} quotas kept")
 
         return at_each(self.sites(run), at)
 
@@ -86,7 +90,7 @@ class Staggered(Expectation):
         return f"the cars start over at least {spell_span(self.min_spread)}"
 
     async def look(self, run: Run, since: datetime) -> Seen:
-        sites, began = self.sites(run), run.last_action_at or run.result.started_at
+        sites, began = self.sites(run), run.last_event_at
         firsts = (next((at for at, w in site.wallbox.trace if at >= began and w), None) for site in sites)
         starts = [each for each in firsts if each]
         spread_s = (max(starts) - min(starts)).total_seconds() if starts else 0
@@ -162,6 +166,23 @@ def _quota_spans(run: Run, site: Site) -> list[_QuotaSpan]:
     return [_QuotaSpan(*span, order.max_w) for span, order in zip(pairwise(times), orders, strict=True)]
 
 
+def binding_quotas(run: Run, sites: list[Site], grace_s: float) -> list[tuple[datetime, datetime, float]]:
+    """The sum of the sites' quotas as (start, end, W), less the grace after each order that lowers it."""
+    histories = [run.result.ordered.get(site.name, []) for site in sites]
+    times = sorted({order.at for history in histories for order in history})
+    spans: list[tuple[datetime, datetime, float]] = []
+    former_w, binding_from = math.inf, run.result.started_at
+    for start, end in pairwise([*times, run.clock.now()]):
+        quotas_w = [next((o.max_w for o in reversed(history) if o.at <= start), None) for history in histories]
+        sum_w = sum(math.inf if quota_w is None else quota_w for quota_w in quotas_w)
+        if sum_w < former_w:
+            binding_from = start + timedelta(seconds=grace_s)
+        if sum_w < math.inf and binding_from <= end:
+            spans.append((max(start, binding_from), end, sum_w))
+        former_w = sum_w
+    return spans
+
+
 def _offers(run: Run, site: Site, start: datetime, end: datetime, car_w: float) -> list[_Offer]:
     """Cut the time into pieces of one price and one quota."""
     offers: list[_Offer] = []
@@ -180,7 +201,3 @@ def _fill(offers: Iterable[_Offer], energy_kwh: float) -> float:
         taken_kwh = min(energy_kwh, offer.max_kwh)
         cost_eur, energy_kwh = cost_eur + taken_kwh * offer.eur_per_kwh, energy_kwh - taken_kwh
     return cost_eur
-
-
-def spell_time(moment: datetime) -> str:
-    return moment.astimezone(BERLIN).isoformat(timespec="seconds")

@@ -7,7 +7,9 @@ from ...base.config import Seconds
 from ...base.errors import InputError
 from ...wire.messages import Phase
 from ..laboratory import Site
-from .step import Expectation, Run, Seen, at_each, spell_span
+from .run import Run
+from .spelling import spell_span
+from .step import Expectation, Seen, at_each
 
 
 class _Timing(Expectation):
@@ -25,7 +27,7 @@ class _Timing(Expectation):
         return f"{self.subject()}{'' if self.site == '*' else f' at {self.site}'} in {span}{spell_span(self.at_most)}"
 
     async def look(self, run: Run, since: datetime) -> Seen:
-        start = run.last_action_at or run.result.started_at
+        start = run.last_event_at
 
         def at(site: Site) -> Seen:
             if (moment := self.happened_at(run, site, start)) is None:

@@ -6,7 +6,8 @@ from typing import ClassVar
 
 from ..devices.tcp_device import FaultyAnswers, LineFault
 from ..laboratory import Site
-from .step import Fault, Firing, Run
+from .run import Run
+from .step import Fault, Firing
 
 
 class _LineFault(Fault):

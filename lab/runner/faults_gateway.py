@@ -14,7 +14,8 @@ from ...profiles.models import ProfileSet
 from ...wire.socks_frames import Deviations, Reply
 from ..laboratory import Site
 from .record import TunnelRecord
-from .step import Fault, Firing, Run
+from .run import Run
+from .step import Fault, Firing
 
 T = TypeVar("T")
 

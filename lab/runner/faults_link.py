@@ -12,7 +12,8 @@ from ...link.clock import Clock
 from ...wire.socks_frames import FrameReader, frame
 from ..blueprint import Leg
 from ..relay import Flow, Impairment, Relay
-from .step import Fault, Firing, Run
+from .run import Run
+from .step import Fault, Firing
 
 
 class _Effect(Impairment):

@@ -2,6 +2,7 @@
 
 from collections.abc import AsyncGenerator, Generator
 from contextlib import asynccontextmanager, contextmanager
+from datetime import timedelta
 from pathlib import Path
 from typing import ClassVar, Literal
 
@@ -11,7 +12,8 @@ from ...base.errors import InputError
 from ...pki.identity import Identity, common_name_of, device_id_of
 from .faults_gateway import cut_tunnels, subscribed
 from .record import LogLine, TunnelRecord
-from .step import Fault, Firing, Run
+from .run import YEARS, Run
+from .step import Fault, Firing
 
 
 class Restart(Fault):
@@ -61,6 +63,8 @@ class ClockSkew(Fault):
         parts = self.parts(run, self.part)
         if any(part.program for part in parts):
             raise InputError("the clock of your own program cannot be set; skew one of ours instead")
+        if any((part.clock.now() + timedelta(seconds=self.seconds)).year not in YEARS for part in parts):
+            raise InputError(f"a clock must stay between the years {YEARS[0]} and {YEARS[-1]}")
         for part in parts:
             part.clock.skew_s += self.seconds
             fire(f"{part.name} read {part.clock.now():%H:%M:%S} UTC at {run.clock.now():%H:%M:%S}")
@@ -108,6 +112,8 @@ class ExpiredCertificate(_CertificateFault):
     @asynccontextmanager
     async def inject(self, run: Run, fire: Firing) -> AsyncGenerator[None]:
         good = {files: Identity.load(*files) for files in self.files(run)}
+        if any(each.certificate.not_valid_after_utc < run.clock.now() for each in good.values()):
+            raise InputError("its certificate has expired already")
         for files, identity in good.items():
             name = device_id_of(identity.certificate) or common_name_of(identity.certificate) or self.party
             pki = run.lab.blueprint.pki

@@ -6,9 +6,8 @@ from typing import Any
 
 from ...base.text import printable
 from ..junit import Case, Suite, junit_xml
-from .expect_power import spell_time
 from .record import Cost, Result, Verdict
-from .step import spell_span
+from .spelling import spell_span, spell_time
 
 
 def title_of(result: Result) -> str:

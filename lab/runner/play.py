@@ -2,12 +2,13 @@
 
 import asyncio
 import math
+import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import UTC, datetime, time, timedelta
 from pathlib import Path
 
-from ...base.errors import InputError
+from ...base.errors import InputError, SmgwkitError
 from ...base.times import BERLIN
 from ...link.clock import Clock, SimulatedClock
 from ...wire.prices.generated import generate_prices
@@ -18,8 +19,10 @@ from .equipment_report import equipment_sections
 from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import Result, Verdict
+from .run import Run
 from .scenario import Scenario
-from .step import Expectation, Fault, Run, spell_span
+from .spelling import spell_span
+from .step import Expectation, Fault
 from .workspace import collecting_garbage_rarely, throwaway_folder
 
 _DEFAULT_START = datetime(2026, 1, 14, 18, tzinfo=BERLIN)
@@ -64,7 +67,13 @@ async def run_scenario(
                 raise InputError(f"{own}: a run on the simulated clock needs an empty folder")
             if on_start:
                 on_start(variant.label)
-            results.append(await _run_once(variant, own, on_verdict))
+            try:
+                results.append(await _run_once(variant, own, on_verdict))
+            except SmgwkitError as error:
+                if folder or str(own) not in str(error):
+                    raise
+                cause = str(error).replace(f"{own}{os.sep}", "the lab's ")
+                raise InputError(f"{scenario.name}: {cause}\nTo keep the lab's files, add: --dir DIR") from error
             if on_result:
                 on_result(results[-1])
     return results
@@ -126,10 +135,11 @@ async def _play(scenario: Scenario, run: Run, on_verdict: Progress | None) -> No
         await clock.sleep(max(0, due_s - clock.monotonic_s()))  # Even a sleep of 0 lets a simulated lab come to rest.
         await step.play(run, location)
         reported = report()
-    for fault in run.result.faults:
+    criteria = [step.criterion for step, _ in scenario.steps if isinstance(step, Fault)]
+    for fault, criterion in zip(run.result.faults, criteria, strict=True):
         observed = f"{fault.evidence} (1 of {fault.fired})" if fault.fired else "it had no effect"
         expected = f"the fault {fault.name} fires"
-        verdicts.append(Verdict(None, expected, observed, fault.started_at, fault.fired > 0, fault.location))
+        verdicts.append(Verdict(criterion, expected, observed, fault.started_at, fault.fired > 0, fault.location))
     report()
 
 

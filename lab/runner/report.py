@@ -3,14 +3,13 @@
 from collections.abc import Iterable, Sequence
 from datetime import datetime
 from html import escape
-from itertools import pairwise
 from pathlib import Path
 
 from ...base.times import BERLIN
-from ...link.charts import Band, Panel, Series, render_chart, render_page, steps
-from ...wire.prices.slots import slots_between
+from ...link.charts import render_page
 from .formats import spell_costs, title_of
 from .record import Result
+from .report_chart import render_run_chart
 from .sequence import SEQUENCE_CSS, render_sequence
 
 _MAX_LOG_LINES = 1000
@@ -63,7 +62,7 @@ def _run(result: Result) -> str:
     if criteria := result.criteria:
         parts.append(_marks((escape(name), all(each.passed for each in group)) for name, group in criteria.items()))
     parts += [f"<p>{escape(spell_costs(result.costs))}.</p>"] if result.costs else []
-    parts.append(_chart(result))
+    parts.append(render_run_chart(result))
     parts += [f"<h3>{escape(heading)}</h3>{html}" for heading, html in result.sections]
     verdicts = [(_Html(_mark(each.passed)), each.at, each.expected, each.observed) for each in result.verdicts]
     parts.append(_folded("Expectations", _table(("", "Time", "Expected", "Observed"), verdicts), is_open=True))
@@ -74,70 +73,12 @@ def _run(result: Result) -> str:
         energies = [(site, f"{result.energy_kwh(site):.1f}") for site in result.power]
         parts.append(_folded("Energy for each car", _table(("Site", "kWh"), energies)))
     parts.append(_folded("Messages", render_sequence(result), is_open=True))
-    tunnels = [(t.site, t.aemp, t.opened_at, t.closed_at or "", t.wan_tls, t.reason) for t in result.tunnels]
-    parts.append(_folded("Tunnels", _table(("Site", "aEMP", "Opened", "Closed", "WAN leg", "Why it closed"), tunnels)))
+    tunnels = [(t.site, t.aemp, t.opened_at, t.closed_at or "", t.han_tls, t.wan_tls, t.reason) for t in result.tunnels]
+    headings = ("Site", "aEMP", "Opened", "Closed", "HAN leg", "WAN leg", "Why it closed")
+    parts.append(_folded("Tunnels", _table(headings, tunnels)))
     shown = f"the first {_MAX_LOG_LINES} of " if len(result.log) > _MAX_LOG_LINES else ""
     log = _table(("Time", "Part", "Message"), result.log[:_MAX_LOG_LINES])
     return "\n".join([*parts, _folded(f"Log ({shown}{len(result.log)} lines)", log)])
-
-
-def _chart(result: Result) -> str:
-    start, end = result.started_at, result.ended_at
-    if end <= start:
-        return ""
-    site = next(iter(result.power))
-    orders = result.ordered.get(site, [])
-    spans = list(zip(pairwise([*(order.at for order in orders), end]), orders, strict=True))
-    prices = steps((each.start, each.end, each.eur_per_kwh * 100) for each in slots_between(result.prices, start, end))
-    quota = steps((*span, order.max_w / 1000) for span, order in spans if order.max_w is not None)
-    power = steps(((first, last, power_w / 1000) for first, last, power_w in result.power[site]), between=0)
-    standing = [(each.opened_at, each.closed_at or end, 1) for each in result.tunnels if each.site == site]
-    panels = [
-        Panel("Price", "ct/kWh", [Series(result.price_source, prices)]),
-        Panel(
-            f"Power of {site}",
-            "kW",
-            [Series("at the wallbox", power, fill=True), Series("quota", quota, colour="red", dashed=True)],
-        ),
-    ]
-    if len(result.power) > 1:
-        sums = [Series("sum", _sum(result), fill=True), Series("quotas", _quotas(result), colour="red", dashed=True)]
-        panels.append(Panel(f"Power of all {len(result.power)} sites", "kW", sums))
-    if result.faults:
-        changes = [(opened, closed, 1000.0) for opened, closed, _ in standing]
-        panels.append(Panel("Open tunnels", "", [Series(site, _added(changes, result), fill=True)], height_px=70))
-    bands = [Band(*span, order.phase, f"{order.phase} phase") for span, order in spans if order.phase != "green"]  # pyright: ignore[reportArgumentType]
-    return render_chart(panels, bands=bands, x_range=(start, end))
-
-
-def _sum(result: Result) -> list[tuple[datetime, float]]:
-    return _added([span for spans in result.power.values() for span in spans], result)
-
-
-def _quotas(result: Result) -> list[tuple[datetime, float | None]]:
-    """Their sum in kW, while every site has one."""
-    changes = [(order.at, site, order.max_w) for site, orders in result.ordered.items() for order in orders]
-    quotas_w, points = dict[str, float](), dict[datetime, float | None]()
-    for moment, site, max_w in sorted(changes, key=lambda change: change[0]):
-        if max_w is None:
-            quotas_w.pop(site, None)
-        else:
-            quotas_w[site] = max_w
-        points[moment] = sum(quotas_w.values()) / 1000 if len(quotas_w) == len(result.power) else None
-    return [*points.items(), (result.ended_at, None)]
-
-
-def _added(spans: Iterable[tuple[datetime, datetime, float]], result: Result) -> list[tuple[datetime, float]]:
-    """The steps of the sum of overlapping spans, in thousands."""
-    changes = {result.started_at: 0.0, result.ended_at: 0.0}
-    for start, end, value in spans:
-        changes[start] = changes.get(start, 0) + value
-        changes[end] = changes.get(end, 0) - value
-    total, points = 0.0, list[tuple[datetime, float]]()
-    for moment in sorted(changes):
-        total += changes[moment] if moment < result.ended_at else 0
-        points.append((moment, round(total / 1000, 3)))
-    return points
 
 
 class _Html(str):

@@ -1,16 +1,16 @@
 """Reading a scenario file, or one of the bundled ones."""
 
 from dataclasses import dataclass, replace
+from datetime import datetime
 from fnmatch import filter as matching
 from importlib import import_module
 from pathlib import Path
 from pkgutil import iter_modules
 from typing import Annotated, Any, Literal, cast
 
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, field_validator
 
 from ...base.config import validate_document
-from ...base.config_faults import suggest
 from ...base.documents import Document, read_document
 from ...base.errors import InputError
 from ...base.imports import require_extra
@@ -19,6 +19,8 @@ from ...link.tunnel import Hks
 from ..feeder_spec import FeederSpec
 from ..spec import LabSpec, as_list
 from .catalogue import find_scenario
+from .run import YEARS
+from .spelling import spell_choices
 from .step import STEPS, Step, Verb
 
 # Steps register themselves as their modules load, so a new kind of step is one new class.
@@ -37,6 +39,13 @@ class ScenarioFile(LabSpec):
     """Of the simulated clock. By default an evening at 18:00, German time, for which there are prices."""
     timeline: tuple[dict[str, Any], ...] = Field(min_length=1, max_length=20_000)
     feeder: FeederSpec | None = None
+
+    @field_validator("start")
+    @classmethod
+    def _is_in_range(cls, start: datetime | None) -> datetime | None:
+        if start and start.year not in YEARS:
+            raise ValueError(f"the year must lie between {YEARS[0]} and {YEARS[-1]}")
+        return start
 
     @property
     def serves_api(self) -> bool:
@@ -77,7 +86,7 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     file = validate_document(document, ScenarioFile, folder=path.absolute().parent)
     if file.feeder:
         require_extra("grid", "pandapower")
-    sites = [site.name for site in file.all_sites]
+    sites, aemps = [site.name for site in file.all_sites], [aemp.name for aemp in file.aemps]
     lines: list[dict[tuple[str | int, ...], int]] = [{} for _ in file.timeline]
     for place, line in document.lines.items():
         if place[:1] == ("timeline",) and len(place) > 1 and isinstance(place[1], int):
@@ -87,7 +96,7 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     for data, own_lines in zip(file.timeline, lines, strict=True):
         part = Document(document.source, data, own_lines)
         try:
-            steps.append((_read_step(part, sites, path.absolute().parent), part.location(())))
+            steps.append((_read_step(part, sites, aemps, path.absolute().parent), part.location(())))
         except InputError as error:
             faults.append(str(error))
     if faults:
@@ -97,16 +106,18 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     return Scenario(file.name or path.stem, file, tuple(steps))
 
 
-def _read_step(document: Document, sites: list[str], folder: Path) -> Step:
+def _read_step(document: Document, sites: list[str], aemps: list[str], folder: Path) -> Step:
     fields: dict[str, Any] = dict(cast(dict[str, Any], document.data))
     verbs: list[Verb] = [verb for verb in STEPS if verb in fields]
     if len(verbs) != 1:
         raise InputError(f"{document.location(())}: a step has exactly one of the keys do, expect and fault")
     known, name = STEPS[verbs[0]], str(fields.pop(verbs[0])).strip().lower().replace("_", "-")
     if name not in known:
-        hint = f"did you mean {meant!r}? " if (meant := suggest(name, known)) else ""
-        raise InputError(f"{document.location(())}: unknown {verbs[0]} {name!r}; {hint}There are: {', '.join(known)}")
+        raise InputError(f"{document.location(())}: unknown {verbs[0]} {name!r}; {spell_choices(name, known)}")
     step = validate_document(Document(document.source, fields, document.lines), known[name], folder=folder)
     if not matching(sites, step.site):
         raise InputError(f"{document.location(('site',))}: no site matches {step.site!r}")
+    for key, names in (("aemp", aemps), ("part", dict.fromkeys(["ems", "gateway", "gwa", "aemp", *aemps]))):
+        if (value := getattr(step, key, None)) is not None and value not in names:
+            raise InputError(f"{document.location((key,))}: unknown {key} {value!r}; {spell_choices(value, names)}")
     return step

@@ -3,75 +3,24 @@
 import asyncio
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
-from dataclasses import dataclass, field
 from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import Any, ClassVar, Literal, NamedTuple
 
 from pydantic import Field
 
-from ...aemp import Aemp
-from ...aemp.models import KeysView
 from ...base.config import ConfigModel, Seconds
-from ...base.errors import InputError, SmgwkitError
-from ...link.clock import Clock
-from ...wire.messages import Phase
-from ..laboratory import Lab, Site
+from ...base.errors import SmgwkitError
+from ..laboratory import Site
 from ..part import Part
-from .feeder_watch import FeederWatch
-from .observer import Observer
-from .record import FaultRecord, Note, Result, Verdict
+from .record import FaultRecord, Note, Verdict
+from .run import Run
+from .spelling import spell_span
 
 Verb = Literal["do", "expect", "fault"]
 STEPS: dict[Verb, dict[str, type["Step"]]] = {"do": {}, "expect": {}, "fault": {}}
 
 _MAX_POLLS = 300
-
-
-@dataclass
-class Run:
-    """What the steps of one run share."""
-
-    lab: Lab
-    observer: Observer
-    result: Result
-    # Each site's latest charge request: when it was made, and its departure.
-    requests: dict[str, tuple[datetime, datetime | None]] = field(
-        default_factory=dict[str, tuple[datetime, datetime | None]]
-    )
-    keys_before: dict[str, KeysView | None] = field(default_factory=dict[str, KeysView | None])
-    last_command: int | None = None
-    last_action_at: datetime | None = None
-    feeder: FeederWatch | None = None
-    # For each site: what its grid meter told (from when, phase, Pmin, Pmax), and the frequency.
-    grid_states: dict[str, list[tuple[datetime, Phase, float, float]]] = field(
-        default_factory=dict[str, list[tuple[datetime, Phase, float, float]]]
-    )
-    frequencies: dict[str, list[tuple[datetime, float]]] = field(
-        default_factory=dict[str, list[tuple[datetime, float]]]
-    )
-    # For each site and appliance: when its latest run was asked for, and when it is due.
-    runs_due: dict[tuple[str, str], tuple[datetime, datetime]] = field(
-        default_factory=dict[tuple[str, str], tuple[datetime, datetime]]
-    )
-
-    @property
-    def clock(self) -> Clock:
-        return self.lab.clock
-
-    def note(self, text: str) -> None:
-        self.result.notes.append(Note(self.clock.now(), text))
-
-    def aemp(self, name: str | None, *, steering: bool = False) -> Aemp:
-        """The named aEMP, or else the first that fits."""
-        if name is not None:
-            if name not in self.lab.aemps:
-                raise InputError(f"there is no aEMP {name!r}")
-            return self.lab.aemps[name].service
-        fitting = [each.name for each in self.lab.spec.aemps if not steering or each.role != "supplier"]
-        if not fitting:
-            raise InputError("no aEMP of this lab may set phases")
-        return self.lab.aemps[fitting[0]].service
 
 
 class Step(ConfigModel):
@@ -100,8 +49,6 @@ class Step(ConfigModel):
         lab = run.lab
         if part in ("ems", "gateway"):
             return [getattr(site, part) for site in self.sites(run)]
-        if part not in ("gwa", "aemp", *lab.aemps):
-            raise InputError(f"there is no part {part!r}; there are: ems, gateway, gwa, {', '.join(lab.aemps)}")
         return [lab.gwa] if part == "gwa" else [lab.aemps[part]] if part in lab.aemps else list(lab.aemps.values())
 
     async def play(self, run: Run, location: str) -> None:
@@ -122,7 +69,7 @@ class Action(Step):
         run.last_action_at, place = run.clock.now(), len(run.result.notes)
         try:
             if text := await self.act(run):
-                run.result.notes.insert(place, Note(run.last_action_at or run.clock.now(), text))
+                run.result.notes.insert(place, Note(run.last_event_at, text))
         except SmgwkitError as error:
             self.judge(run, location, f"the step {self.name} succeeds", str(error), passed=False)
         run.observer.orders_changed()
@@ -246,10 +193,3 @@ class Fault(Step):
             self.judge(run, record.location, f"the fault {self.name} can be made and mended", str(error), passed=False)
         finally:
             injected.set()
-
-
-def spell_span(seconds: float) -> str:
-    if seconds < 120:
-        return f"{round(seconds, 2):g} s"
-    hours, minutes = divmod(round(seconds / 60), 60)
-    return " ".join([*([f"{hours} h"] if hours else []), *([f"{minutes} min"] if minutes else [])])

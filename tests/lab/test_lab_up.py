@@ -5,12 +5,13 @@ import json
 import signal
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 
 import pytest
 
-from smgwkit.base.errors import InputError
+from smgwkit.base.errors import InputError, StorageError
 from smgwkit.lab import Lab, LabSpec
+from smgwkit.lab.folder import LabFolder
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.wire.prices.generated import generate_prices
 from support.peers import program, running, wait_until
@@ -120,3 +121,19 @@ async def test_fees_are_added_once_where_both_ends_have_a_tariff(tmp_path):
     async with Lab(tmp_path, spec, clock) as lab:
         assert await clock.advance(10, until=lambda: lab.ems.prices.slots)
         assert lab.ems.prices.slots[0].eur_per_kwh == pytest.approx(generate_prices(START)[0].eur_per_kwh + 0.1)
+
+
+def test_settings_for_the_ems_leave_it_external():
+    spec = LabSpec.single(external_cls=True, site={"ems": {"config": {"site": "mine"}}})
+    assert (spec.sites[0].ems.program, spec.sites[0].ems.config) == ("external", {"site": "mine"})
+
+
+def test_a_damaged_folder_is_explained_and_not_left_locked(tmp_path):
+    (tmp_path / "state").mkdir()
+    (tmp_path / "state/lab-memory.json").write_text("{")
+    with pytest.raises(InputError, match=r"lab-memory\.json") as _kept_with_its_frames:
+        LabFolder(tmp_path)
+    (tmp_path / "state/lab-memory.json").unlink()
+    (tmp_path / "ems.yaml").mkdir()
+    with closing(LabFolder(tmp_path)) as folder, pytest.raises(StorageError, match=r"ems\.yaml: cannot be replaced"):
+        folder.write(tmp_path / "ems.yaml", "site: house")

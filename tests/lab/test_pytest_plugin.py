@@ -88,6 +88,8 @@ def test_a_parameter_outranks_the_mark(smgw_lab, request):
     assert any(event.summary.startswith("PUBLISH sites/house/up/ack") for event in smgw_lab.trace)
     with pytest.raises(InputError, match=r"only: .*gateway\.socks"):
         smgw_lab.address("socks")
+    with pytest.raises(InputError, match="is no address"):
+        smgw_lab.address("cls.key")
 
 
 def test_a_lab_that_cannot_start_says_why(smgw_start_lab, smgw_pki):

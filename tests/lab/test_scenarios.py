@@ -1,5 +1,6 @@
 import json
 import sys
+from datetime import timedelta
 from xml.etree import ElementTree
 
 import pytest
@@ -7,10 +8,12 @@ import pytest
 from smgwkit.aemp import Aemp
 from smgwkit.lab.runner import workspace
 from smgwkit.lab.runner.catalogue import bundled_scenarios
+from smgwkit.lab.runner.expect_link import _longest_gap_s
 from smgwkit.lab.runner.formats import as_json, verdict_lines
 from smgwkit.lab.runner.play import run_scenario
 from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.lab.runner.step import STEPS
+from support.wiring import START
 
 VARIANTS = [variant for name in bundled_scenarios() for variant in load_scenario(name).variants()]
 # test_wheel.py runs the demo on HKS3, and compares it with the README.
@@ -100,6 +103,7 @@ def test_failed_expectation_says_what_and_when_in_every_format(smgwkit, scenario
     assert "&lt;script&gt;" in report
     assert "<script" not in report
     assert "SOCKS CONNECT aemp.lab:443" in report
+    assert '"HAN leg">TLSv1.3 TLS_AES' in report
 
 
 def test_faulty_file_gets_every_fault_with_its_line(smgwkit, scenario_file):
@@ -109,13 +113,77 @@ def test_faulty_file_gets_every_fault_with_its_line(smgwkit, scenario_file):
         "{at: 5min}",
         "{expect: tunnel, site: nowhere}",
         "{expect: power}",
+        "{expect: tunnel, open: false, aemp: amp}",
+        "{fault: restart, part: gatway}",
+        r'{do: run, command: ["a\0"]}',
     )
     outcome = smgwkit("lab", "run", path)
     assert outcome.status == 2
     causes = ("did you mean 'power'", "did you mean 'seconds'", "exactly one of", "no site matches", "give min_w")
+    causes += ("did you mean 'aemp'", "did you mean 'gateway'", "NUL character")
     for number, (line, cause) in enumerate(zip(outcome.err.splitlines(), causes, strict=True), start=2):
         assert f"mine.yaml:{number}:" in line
         assert cause in line
+
+
+@pytest.mark.parametrize(
+    ("fields", "cause"),
+    [
+        ({"start": "1969-01-01T00:00Z"}, "mine.yaml:3: start: the year must lie between"),
+        ({"start": "9999-12-31T00:00Z"}, "mine.yaml:3: start: the year must lie between"),
+        ({"sites": [{"proxy": {"dialect": "x"}}]}, "mine.yaml:3: sites[0].proxy: 'dialect' cannot be set"),
+        ({"sites": [{"proxy": {"cls_id": "x"}}]}, "mine.yaml:3: sites[0].proxy: 'cls_id' cannot be set"),
+        ({"aemps": [{"name": "lock"}]}, "cannot be named 'lock'"),
+        ({"gwa": {"config": {"api": None}}}, "mine: the lab's gwa.yaml:"),
+    ],
+)
+def test_a_lab_that_cannot_be_made_is_explained(smgwkit, scenario_file, fields, cause):
+    outcome = smgwkit("lab", "run", scenario_file("{expect: tunnel}", **fields))
+    assert outcome.status == 2
+    assert cause in outcome.err
+
+
+async def test_steps_that_have_nothing_to_show_fail(scenario_file):
+    path = scenario_file(
+        "{after: 10s, expect: tunnels, at_least: 2}",
+        "{do: plug-in}",
+        "{do: charge, energy_kwh: 1, leaves_in: 100d}",
+        "{expect: least-cost}",
+        "{do: phase, phase: red}",
+        "{after: 10s, expect: quota}",
+        "{fault: clock-skew, part: ems, seconds: -1000000000, criterion: Clock}",
+        "{fault: expired-certificate}",
+        "{fault: expired-certificate}",
+        aemps=[{"name": "a", "role": "grid-operator"}, {"name": "b", "role": "supplier"}],
+    )
+    [result] = await run_scenario(load_scenario(path))
+    seen = ("1 tunnels", "14 days", "needs a charge step", "no quota has stood", "the years 2000", "expired already")
+    for verdict, words in zip(result.verdicts, seen, strict=False):
+        assert (verdict.passed, words in verdict.observed) == (False, True), verdict
+    assert [verdict.expected for verdict in result.criteria["Clock"]][-1] == "the fault clock-skew fires"
+
+
+async def test_orders_in_quick_succession_do_not_prolong_the_grace(scenario_file):
+    path = scenario_file(
+        "{after: 10s, do: plug-in}",
+        "{do: charge, energy_kwh: 10}",
+        "{after: 20s, fault: stall}",
+        *(f"{{after: 10s, do: phase, phase: yellow, max_w: {max_w}}}" for max_w in (5000, 5100, 5200)),
+        "{after: 10s, expect: quota}",
+    )
+    [result] = await run_scenario(load_scenario(path))
+    assert not result.verdicts[0].passed
+    assert result.verdicts[0].observed == "11040 W at 2026-01-14T18:00:55+01:00, under a quota of 5100 W"
+
+
+@pytest.mark.parametrize(
+    ("spans", "gap_s"), [([], 0), ([(1, 9), (2, 3), (8, 10)], 0), ([(0, 2), (5, 9)], 3), ([(0, 4)], 6)]
+)
+def test_a_gap_is_a_time_with_no_tunnel_at_all(spans, gap_s):
+    def at(second):
+        return START + timedelta(seconds=second)
+
+    assert _longest_gap_s([(at(start), at(end)) for start, end in spans], at(10)) == gap_s
 
 
 def test_new_copies_a_listed_scenario_and_overwrites_nothing(smgwkit, tmp_path):

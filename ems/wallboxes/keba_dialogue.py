@@ -235,9 +235,8 @@ class KebaDialogue:
                 self._switched_s, self._phases = now_s, None
                 self._at_latest(Job.STATUS, now_s + _READ_BACK_S)
             case Job.STATUS:
-                self._due_s[job] = now_s + (
-                    poll_s if self.state.confirmed and not self._unproven else keba.REPEAT_GAP_S
-                )
+                is_settled = self.state.confirmed and not self._unproven
+                self._due_s[job] = now_s + (poll_s if is_settled else keba.REPEAT_GAP_S)
             case Job.METER | Job.PROOF:
                 self._due_s[Job.METER] = now_s + poll_s
             case _:
@@ -275,7 +274,8 @@ class KebaDialogue:
 
     def _refresh_s(self) -> float:
         """Reports do not feed the failsafe, so the current is repeated, in a pause too."""
-        return self._config.failsafe_seconds / 2 - 2 if self._config.failsafe_seconds else math.inf
+        shortest_s = keba.REPEAT_GAP_S + 2 * keba.COMMAND_GAP_S  # Any sooner, and a revival's `curr` would get no turn.
+        return max(shortest_s, self._config.failsafe_seconds / 2 - 2) if self._config.failsafe_seconds else math.inf
 
     def _take_receipt(self, receipt: Receipt) -> None:
         if not receipt.accepted:

@@ -80,6 +80,15 @@ async def test_without_the_ems_the_box_falls_back_but_never_above_a_limit(house,
     assert house.box.power_w == FULL_W
 
 
+async def test_the_quickest_repeats_under_a_limit_leave_room_to_revive_the_box(house):
+    await house.charging(wallbox={"failsafe_seconds": 10})
+    house.limit(6000)
+    await house.wait(10)
+    house.box._trip()
+    await house.wait(90)
+    assert house.box.power_w == approx(6000, abs=1)
+
+
 async def test_a_silent_box_is_reported_and_revived(house, caplog):
     await house.charging()
     house.box.silent = True

@@ -5,8 +5,6 @@ The exit status is 1 if a limit was exceeded, data was lost, anything leaked or 
 
 import argparse
 import asyncio
-import gc
-import importlib
 import itertools
 import math
 import os
@@ -23,7 +21,7 @@ if sys.platform != "linux":
 from chaos_faults import KINDS, Faults
 from chaos_machine import Disks, Holdings, allowed_growth, growth
 from chaos_plants import PLANTS, plant
-from chaos_process import LockstepClock, Nursery
+from chaos_process import LockstepClock, Nursery, load_ahead
 from chaos_world import HOUR_S, START, World
 
 JUDGEMENTS = {
@@ -35,6 +33,7 @@ JUDGEMENTS = {
     "crash": "Nothing crashes",
     "coverage": "The faults had their effect, and each program was killed",
 }
+_SCENARIOS = [3, 4, 5]
 _MIN_ROUNDS = 5
 _RECOVERY_S = 1.5 * HOUR_S
 _SHOWN = 5
@@ -143,7 +142,8 @@ class Chaos:
     def report(self):
         world, faults = self.world, self.faults
         witnesses = world.witnesses.values()
-        print(f"Seed {self.options.seed}: {world.clock.monotonic_s() / 24 / HOUR_S:.1f} simulated days, HKS3, 4 and 5")
+        days, scenarios = world.clock.monotonic_s() / 24 / HOUR_S, _SCENARIOS[: self.options.sites]
+        print(f"Seed {self.options.seed}: {days:.1f} simulated days, {', '.join(f'HKS{each}' for each in scenarios)}")
         print(f"Faults with an effect: {faults.fired.total()}, up to {faults.most_at_once} at once")
         print(f"  {_listed(faults.fired)}")
         print(f"Kills: {_listed(faults.kills)}; inside a write: {_listed(faults.kills_in_writes)}")
@@ -171,7 +171,7 @@ def _listed(counts):
 
 async def run(options, folder, nursery, disks, diary):
     clock = LockstepClock(START)
-    world = World(folder, clock, options.seed, nursery, disks, diary)
+    world = World(folder, clock, options.seed, _SCENARIOS[: options.sites], nursery, disks, diary)
     chaos = Chaos(world, options)
     await world.__aenter__()
     playing = world.spawn(chaos.play())
@@ -198,6 +198,7 @@ def main():
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--days", type=float, default=30)
     parser.add_argument("--faults", type=int, default=1000, help="how many must have had an effect")
+    parser.add_argument("--sites", type=int, default=3, choices=(1, 2, 3), help="on HKS3, HKS4 and HKS5, in this order")
     parser.add_argument("--plant", action="append", default=[], choices=PLANTS, help="a bug, which must be found")
     parser.add_argument("--log", type=Path, default=Path(os.devnull), help="write all that happens to this file")
     parser.add_argument("--no-mount", action="store_true", help="fill disks by a file size limit only")
@@ -206,9 +207,7 @@ def main():
         parser.error("--days must be above 0 and at most 365, and --faults at least 0")
     for name in options.plant:
         plant(name)
-    for module in ("aemp.broker_embedded", "ems.planning.solver"):  # Once, and not in each child.
-        importlib.import_module(f"smgwkit.{module}")
-    gc.freeze()
+    load_ahead()
     began_s = time.monotonic()
     with ExitStack() as stack:
         folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="smgwkit-chaos-")))

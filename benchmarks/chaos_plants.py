@@ -12,6 +12,7 @@ from smgwkit.base.errors import RefusedError
 from smgwkit.ems import Ems
 from smgwkit.ems.limits import Limits
 from smgwkit.ems.store import Store as EmsStore
+from smgwkit.ems.wallboxes.keba import KebaWallbox
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.link.protection import SiteProtection
 
@@ -60,6 +61,7 @@ def _keep_quiet(_real, store, error):
 # For each: the class, its method, and what is called in its place with the real method as first argument.
 PLANTS = {
     "overshoot": (Limits, "demand_of", _overshoot),
+    "box-unguarded": (KebaWallbox, "set", lambda real, box, new: real(box, replace(new, limited=False, cut_s=None))),
     "limit-not-resumed": (Ems, "restore_limit", lambda *_: None),
     "ems-stores-nothing": (EmsStore, "put", lambda *_: None),
     "readings-lost": (AempStore, "write", _lose("readings")),

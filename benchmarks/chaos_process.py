@@ -5,6 +5,8 @@ The processes take turns. A child runs only when the parent tells it the time, a
 
 import asyncio
 import ctypes
+import gc
+import importlib
 import itertools
 import logging
 import mmap
@@ -26,6 +28,7 @@ from smgwkit.gwa import Gwa, GwaConfig
 from smgwkit.link.clock import SimulatedClock, SkewedClock
 from smgwkit.link.storage import Database
 from smgwkit.link.trace import tracing
+from smgwkit.profiles.models import KINDS as PROFILE_KINDS
 
 PROGRAMS = {
     "ems": (Ems, EmsConfig),
@@ -84,6 +87,15 @@ class LockstepClock(SimulatedClock):
                 return True
             await asyncio.sleep(0)
         return False
+
+
+def load_ahead():
+    """What each child would otherwise import and build again. It is most of the time that a start takes."""
+    for module in ("smgwkit.aemp.broker_embedded", "amqtt.plugins.authentication", "smgwkit.ems.planning.solver"):
+        importlib.import_module(module)
+    for model in (*(config for _, config in PROGRAMS.values()), *PROFILE_KINDS.values()):
+        model.model_rebuild()
+    gc.freeze()
 
 
 class Nursery:

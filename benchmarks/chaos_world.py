@@ -84,10 +84,15 @@ class _Observer(Observer):
         pass
 
 
-def _spec(seed):
+def _spec(seed, scenarios):
     """Each ping, poll and retry of a month costs real time, so all are rarer than by default."""
     rarely = {"recheck_seconds": 600}
-    site = {"count": 3, "hks": [3, 4, 5], "proxy": {"retry_wait_seconds": 60}, "gateway": {"config": rarely}}
+    site = {
+        "count": len(scenarios),
+        "hks": scenarios,
+        "proxy": {"retry_wait_seconds": 60},
+        "gateway": {"config": rarely},
+    }
     site["link"] = {"limited_status_seconds": 900, "status_seconds": 3600, "keepalive_seconds": 600}
     aemp = {"prices": {"hours": 24, "slots_per_message": 50}, "tunnel": rarely, "front": {"sweep_seconds": 600}}
     return LabSpec.model_validate(
@@ -96,8 +101,8 @@ def _spec(seed):
 
 
 class World(Lab):
-    def __init__(self, folder, clock, seed, nursery, disks, diary):
-        super().__init__(folder, _spec(seed), clock)
+    def __init__(self, folder, clock, seed, scenarios, nursery, disks, diary):
+        super().__init__(folder, _spec(seed, scenarios), clock)
         self.nursery, self.disks = nursery, disks
         self.violations, self.tally, self.excesses = defaultdict(list), Counter(), defaultdict(list)
         self.errors = deque(maxlen=200)
@@ -205,7 +210,7 @@ class World(Lab):
         """Often twice within seconds, so that the second finds the first still on its way."""
         for _ in range(rng.choice([1, 1, 2])):
             phase = rng.choice(["green", "green", "yellow", "yellow", "red"])
-            terms = {"sites": [site] if site else rng.sample(list(self.sites), rng.randint(1, 3))}
+            terms = {"sites": [site] if site else rng.sample(list(self.sites), rng.randint(1, len(self.sites)))}
             terms |= {"max_w": rng.choice([1500, 3000, 4200, 6000, 9000])} if phase == "yellow" else {}
             start = self.clock.now()
             if rng.random() < 0.25:

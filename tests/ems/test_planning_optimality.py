@@ -1,5 +1,6 @@
 """The planner against brute force."""
 
+from functools import cache
 from itertools import groupby, product
 
 import numpy as np
@@ -14,10 +15,18 @@ from support.planning import added_eur_per_hour, at, car, check_charging, hourly
 HOURS = 4
 
 
+# Made once: a strategy that is built inside a composite is validated again for each example.
+PRICES = st.lists(st.integers(-2, 6).map(lambda n: 7 * n), min_size=HOURS, max_size=HOURS)
+
+
+@cache
+def kilowatts(low, high):
+    return st.integers(low, high).map(lambda kw: kw * 1000)
+
+
 @st.composite
 def requests(draw, most_cars):
     """Powers are whole kilowatts, and times whole half-hours."""
-    kilowatts = lambda low, high: st.integers(low, high).map(lambda kw: kw * 1000)  # noqa: E731
     cars = []
     for name in "abc"[: draw(st.integers(min(2, most_cars), most_cars))]:
         switches = draw(st.booleans()) and name == "a"
@@ -32,7 +41,7 @@ def requests(draw, most_cars):
         for start in draw(st.lists(st.integers(0, 5), max_size=3))
     ]
     return request(
-        draw(st.lists(st.integers(-2, 6).map(lambda n: 7 * n), min_size=HOURS, max_size=HOURS)),
+        draw(PRICES),
         *cars,
         now_h=draw(st.sampled_from([0, 0.5])),
         limits=limits,
@@ -90,14 +99,18 @@ def test_the_fallback_obeys_every_limit(asked):
     check_charging(asked, answer)
 
 
+@cache
+def schedules_and_starts(energy_kwh, charging):
+    schedules_kw = [each for each in product(range(4), repeat=6) if sum(each) == energy_kwh]
+    starts = [sum(is_on for is_on, _ in groupby([charging, *map(bool, each)])) - charging for each in schedules_kw]
+    return np.array(schedules_kw), starts
+
+
 @settings(max_examples=150)
 @given(st.lists(st.sampled_from([10, 20, 20, 30]), min_size=6, max_size=6), st.integers(1, 18), st.booleans())
 def test_no_schedule_of_whole_hours_is_cheaper_or_as_cheap_with_fewer_starts(cents, energy_kwh, charging):
-    def cost_and_starts(kilowatts):
-        starts = sum(is_on for is_on, _ in groupby([charging, *map(bool, kilowatts)])) - charging
-        return sum(kw * ct for kw, ct in zip(kilowatts, cents, strict=True)), starts
-
-    best_ct, starts = min(cost_and_starts(each) for each in product(range(4), repeat=6) if sum(each) == energy_kwh)
+    schedules_kw, counts = schedules_and_starts(energy_kwh, charging)
+    best_ct, starts = min(zip(schedules_kw @ cents, counts, strict=True))
     answer = plan(request(cents, car(energy_kwh, 6, min_w=1000, max_w=3000, charging=charging)))
     assert answer.cost_eur * 100 == pytest.approx(best_ct)
     assert answer.vehicles[0].starts == starts, in_hours(answer.vehicles[0])

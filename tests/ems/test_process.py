@@ -10,7 +10,6 @@ import pytest
 
 from smgwkit.base.address import Address
 from smgwkit.base.config import dump_config
-from smgwkit.ems import EmsConfig
 from smgwkit.link.channel import dial
 from smgwkit.link.clock import Clock
 from smgwkit.link.mqtt import MqttSession
@@ -58,7 +57,8 @@ async def site(tmp_path):
             await operator.session.subscribe("sites/+/up/#")
             await house.add_box()
             links = [{"tunnel": bench.cls_fields(3), "protection": PLAIN}]
-            (tmp_path / "ems.yaml").write_text(dump_config(EmsConfig.model_validate(house.settings(aemps=links))))
+            house.configure(aemps=links)
+            (tmp_path / "ems.yaml").write_text(dump_config(house.config))
             yield house, operator
             operator.session.close()
             await house.close()
@@ -91,6 +91,8 @@ async def ems_process(house, operator, **options):
 
 async def test_an_acknowledged_limit_survives_a_kill(site, smgwkit):
     house, operator = site
+    # The limit is stored alike without a wallbox, whose pause after a stop would take two real seconds.
+    (house.folder / "ems.yaml").write_text(dump_config(house.config.model_copy(update={"wallboxes": ()})))
     async with ems_process(house, operator) as process:
         operator.order(1, "red")
         await house.until(lambda: operator.acknowledged == [1])

@@ -8,6 +8,7 @@ tariff: {grid_fee_ct_per_kwh: 8.5, levies_ct_per_kwh: 6.3}
 sites:
   - load_w: 400
     grid_meter: true
+    link: {keepalive_seconds: 10min}
     ems: {config: {house: {feed_in_eur_per_kwh: 0.08, replan_seconds: 2h}}}
     devices:
       - {kind: heat_pump, id: heating, max_w: 3000, heat_loss_w_per_k: 200, heat_capacity_kwh_per_k: 8, indoor_c: 21}

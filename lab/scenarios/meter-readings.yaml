@@ -3,7 +3,8 @@ version: 1
 description: Meters report to a passive EMP across a clock change, with marked gaps, an outage and a loss.
 start: 2024-03-30T23:50:00+01:00
 sites:
-  - meters:
+  - link: {keepalive_seconds: 10min}
+    meters:
       - id: house
         protocol: M-Bus
         power_w: 1000

@@ -1,6 +1,8 @@
 version: 1
 description: A supplier sends prices and a grid operator limits, and neither can do the other's job.
 for_hks: [3, 4, 5]
+sites:
+  - link: {keepalive_seconds: 10min}
 aemps:
   - {name: grid, role: grid-operator}
   - {name: supplier, role: supplier}

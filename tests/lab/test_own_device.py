@@ -46,8 +46,9 @@ def test_the_walk_through(tmp_path, monkeypatch, smgwkit):
         assert promised in Path("cls.log").read_text()
         lab.terminate()
         lab.wait()
-        for line in (check_aemp.replace("AEMP", address), check_cls):
-            ran = smgwkit(*shlex.split(line)[1:], "--settle", 1)
+        # The aEMP refuses within the handshake, but the CLS needs time to send its first data.
+        for line, settle_s in ((check_aemp.replace("AEMP", address), 0.1), (check_cls, 1)):
+            ran = smgwkit(*shlex.split(line)[1:], "--settle", settle_s)
             assert ran.status == 0, ran.out
             assert re.findall(r"^FAIL +(\S+)", ran.out, re.MULTILINE) == ["tls-1.3"]
 

@@ -36,7 +36,9 @@ class _Row:
 def render_sequence(result: Result) -> str:
     if not result.messages:
         return "<p>No message passed through a gateway of ours.</p>"
-    rows = _rows(result)
+    sites = dict.fromkeys(message.site for message in result.messages)
+    site = next((charted for charted in result.power if charted in sites), next(iter(sites)))
+    rows = _rows(result, site)
     peers = dict.fromkeys(each.peer for each in result.messages if each.peer not in ("ems", "gwa"))
     x_of = {lane: _TIME_PX + 30 + index * _LANE_PX for index, lane in enumerate(["ems", "gateway", "gwa", *peers])}
     width, height = max(x_of.values()) + 60, (min(len(rows), MAX_ROWS) + 1) * _ROW_PX
@@ -45,14 +47,14 @@ def render_sequence(result: Result) -> str:
     lines = "".join(f'<line class="life" x1="{x}" x2="{x}" y2="{height}"/>' for x in x_of.values())
     drawn = "".join(_draw(row, (index + 1) * _ROW_PX, x_of, width) for index, row in enumerate(rows[:MAX_ROWS]))
     more = f"<p>The first {MAX_ROWS} of {len(rows)} rows are shown.</p>" if len(rows) > MAX_ROWS else ""
+    whose = f"<p>At the gateway of {escape(site)}.</p>" if len(sites) > 1 else ""
     return (
-        f'<div class="sequence" tabindex="0"><svg class="lanes" width="{width}" height="28">{heads}</svg>'
+        f'{whose}<div class="sequence" tabindex="0"><svg class="lanes" width="{width}" height="28">{heads}</svg>'
         f'<svg width="{width}" height="{height}" role="img" aria-label="Messages">{lines}{drawn}</svg></div>{more}'
     )
 
 
-def _rows(result: Result) -> list[_Row]:
-    site = result.messages[0].site
+def _rows(result: Result, site: str) -> list[_Row]:
     rows = [_Row(note.at, None, None, note.text) for note in result.notes]
     rows += [row for message in result.messages if message.site == site and (row := _row(message))]
     merged: list[_Row] = []

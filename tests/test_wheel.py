@@ -55,8 +55,8 @@ def test_the_wheel_holds_every_file_and_runs_the_readmes_demo_with_no_extra(buil
     assert demo.returncode == 0, demo.stdout + demo.stderr
     promised = blocks("console", page="README.md")[0].text.splitlines()[1:7]
     # The numbers of messages may differ with the order in which tasks ran.
-    assert [re.sub(r"\d+ to", "", line) for line in demo.stdout.splitlines()[:6]] == [
-        re.sub(r"\d+ to", "", line) for line in promised
+    assert [re.sub(r"\d+ messages", "", line) for line in demo.stdout.splitlines()[:6]] == [
+        re.sub(r"\d+ messages", "", line) for line in promised
     ]
     assert "<svg" in (tmp_path / "smgwkit-report.html").read_text()
 

@@ -91,7 +91,7 @@ def forecast(role: Role, checks: Sequence[Check]) -> str:
         for check in checks
     }
     if not (more := sum(connections.values())):
-        return f"{len(checks)} checks. They need one connection from the device, and a few seconds."
+        return f"{len(checks)} checks. They take a few seconds once the device dials, which may take it a minute."
     return (
         f"{len(checks)} checks. They need up to {more + 1} connections from the device: about "
         f"{max(1, round(more * _MEAN_RETRY_S / 60))} min if it waits 5 to 60 s before each. --quick needs only one."

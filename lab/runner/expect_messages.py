@@ -46,7 +46,7 @@ class MessagePassed(Expectation):
                 and event.time >= start
                 for name, peer, event in run.result.messages
             )
-            return Seen(count > 0, f"{count} to the {_PARTY[self.to]}")
+            return Seen(count > 0, f"{count} message{'s' * (count != 1)} to the {_PARTY[self.to]}")
 
         return at_each(sites, at)
 

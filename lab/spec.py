@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..aemp.config import Role
 from ..aemp.trade_relay import TradeRelayConfig
-from ..base.config import ConfigModel, ConfigPath, validate_document
+from ..base.config import ConfigModel, ConfigPath, as_list, validate_document
 from ..base.documents import Document
 from ..gateway.config import DialectName
 from ..grid.powerline.transport import PowerlineSettings
@@ -21,10 +21,6 @@ from .equipment_spec import EquipmentSpec, Name
 
 MAX_SITES = 1000
 _TAKEN_FILE_NAMES = {"gateway", "ems", "profiles", "cls-tunnel", "aemp-tunnel", "lock"}
-
-
-def as_list(value: object) -> object:
-    return value if isinstance(value, list | tuple) else [value]  # pyright: ignore[reportUnknownVariableType]
 
 
 def overlaid(base: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,14 +10,14 @@ from typing import Annotated, Any, Literal, cast
 
 from pydantic import BeforeValidator, Field, field_validator
 
-from ...base.config import validate_document
+from ...base.config import as_list, validate_document
 from ...base.documents import Document, read_document
 from ...base.errors import InputError
 from ...base.imports import require_extra
 from ...base.times import Instant
 from ...link.tunnel import Hks
 from ..feeder_spec import FeederSpec
-from ..spec import LabSpec, as_list
+from ..spec import LabSpec
 from .catalogue import find_scenario
 from .run import YEARS
 from .spelling import spell_choices

@@ -1,13 +1,14 @@
 """What one aEMP gets to see, and when. Nothing leaves the house that `share` does not name."""
 
 import asyncio
+import logging
 import math
 from collections.abc import Sequence
 
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.flexibility import ChangeFilter
-from ..wire.messages import Flexibility, Status
+from ..wire.messages import Flexibility, Status, is_plausible
 from .charge_point import ChargePoint
 from .config import Shared
 from .control import Controller
@@ -15,6 +16,8 @@ from .limits import Demand, Limits
 from .outbox import Outbox
 from .uplink import Uplink
 from .wallboxes.interface import REACTION_S
+
+log = logging.getLogger(__name__)
 
 # After that the aEMP is told that there is no reading.
 _LONGEST_WAIT_FOR_READING_S = 40.0
@@ -79,7 +82,10 @@ class Reporter(Service):
             if is_fresh and not self._is_fresh.is_set():
                 continue
             self._is_due.clear()
-            self.outbox.put(self._status(is_fresh))
+            if is_plausible(now := self._clock.now()):
+                self.outbox.put(self._status(is_fresh))
+            else:
+                log.warning("the clock shows the year %d, so no reading is sent; set it", now.year)
 
     def _status(self, is_fresh: bool) -> Status:
         controller, order = self._controller, self._limits.orders.get(self._uplink.name)
@@ -106,7 +112,7 @@ class Reporter(Service):
         return details
 
     def _report_flexibility(self) -> None:
-        if Shared.FLEXIBILITY not in self._shared or not self._uplink.connected:
+        if Shared.FLEXIBILITY not in self._shared or not (self._uplink.connected and is_plausible(self._clock.now())):
             return
         devices = self._controller.devices
         reducible_w = sum(device.reducible_w for device in devices)

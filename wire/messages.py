@@ -24,8 +24,13 @@ Watts = Annotated[float, Field(ge=-1e9, le=1e9)]
 LimitWatts = Annotated[float, Field(ge=0, le=1e9)]
 
 
+def is_plausible(moment: datetime) -> bool:
+    """Whether a message can bear this time. A machine without a battery clock starts in 1970."""
+    return 2000 <= moment.year <= 2200
+
+
 def _in_utc(moment: datetime) -> datetime:
-    if not 2000 <= moment.year <= 2200:
+    if not is_plausible(moment):
         raise ValueError("the year must lie between 2000 and 2200")
     return moment.astimezone(UTC)
 

@@ -81,7 +81,12 @@ class LimitRecord(BaseModel):
 
     def is_about(self, demand: Demand | None) -> bool:
         mine = (self.command_id, self.phase, self.max_w, self.min_w)
-        return demand is not None and mine == (demand.id, demand.phase, demand.max_w, demand.min_w)
+        return demand is not None and mine == (_command_of(demand), demand.phase, demand.max_w, demand.min_w)
+
+
+def _command_of(demand: Demand) -> int | None:
+    """A state gets a new id with each announcement too, so that serves only where the aEMP names no command."""
+    return demand.id if demand.command is None else demand.command
 
 
 class Unkept(BaseModel):
@@ -145,7 +150,7 @@ class Recorder:
     def _begin(self, demand: Demand, now: datetime) -> None:
         record = LimitRecord(
             source=demand.source,
-            command_id=demand.id,
+            command_id=_command_of(demand),
             phase=demand.phase,
             scope=demand.scope,
             max_w=demand.max_w,

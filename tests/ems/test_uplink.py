@@ -9,6 +9,7 @@ from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.errors import InputError, StorageError
 from smgwkit.ems import Ems
 from smgwkit.ems.store import Store
+from smgwkit.link.clock import SkewedClock
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import TokenConfig
 from smgwkit.pki.keys import personalise_lab
@@ -245,3 +246,41 @@ async def test_prices_in_pieces_give_one_new_plan_after_the_last(house, street):
         await house.wait(1)
         plans.append(house.ems.replanner.plans_made - before)
     assert plans == [0, 1]
+
+
+async def test_an_announcement_does_not_split_the_record_of_the_running_limit(house, street):
+    aemp = await street.open()
+    yellow = await aemp.set_phase("yellow")
+    await house.wait(20)
+    red = await aemp.set_phase("red", start=house.clock.now() + timedelta(seconds=60))
+    await house.wait(90)
+    records = await house.ems.recorder.read()
+    assert [(each.command_id, each.phase) for each in records] == [(yellow.id, "yellow"), (red.id, "red")]
+
+
+async def test_a_clock_that_falls_back_to_1970_stops_readings_but_not_obeying(house, street, caplog):
+    aemp = await street.open(share=["power", "flexibility"])
+    await house.stop_ems()
+    clock = SkewedClock(house.clock)
+    async with Ems(house.config, clock):
+        await house.wait(30)
+        clock.skew_s, since = -house.clock.now().timestamp(), house.clock.now()
+        await aemp.set_phase("red")
+        await house.wait(120)
+        assert (house.box.power_w, aemp.site(SITE).acknowledged) == (0, False)
+        assert "the clock shows the year 1970" in caplog.text
+        clock.skew_s = 0
+        await house.wait(180)
+        assert aemp.site(SITE).acknowledged
+        assert (await aemp.readings(SITE, since))[-1].power_w == 0
+
+
+async def test_it_starts_with_a_clock_in_1970(house, street):
+    aemp = await street.open()
+    await aemp.set_phase("yellow")
+    await house.wait(20)
+    await house.stop_ems()
+    async with Ems(house.config, SkewedClock(house.clock, -house.clock.now().timestamp())) as ems:
+        await house.wait(400)
+        assert (ems.in_force.max_w, ems.failure) == (6000, None)
+        assert house.box.power_w <= 6000

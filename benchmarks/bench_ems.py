@@ -84,7 +84,7 @@ class TimedWallbox(KebaSimulator):
         if data.startswith(b"arrived "):
             self.awaited.set_result(float(data[8:]))
             return
-        if data.startswith(b"currtime") and self.awaited and not self.awaited.done():
+        if data.startswith(b"curr") and self.awaited and not self.awaited.done():
             self.awaited.set_result(time.monotonic())
         super().datagram_received(data, addr)
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
+from ...base.times import with_offset
 from ...link.clock import Clock, Timer
 from ...link.service import Service
 
@@ -75,7 +76,7 @@ class SimulatedWallbox(Service):
         self, start: datetime | None = None, end: datetime | None = None
     ) -> list[tuple[datetime, datetime, float]]:
         """The trace as (start, end, power_w), cut to the given times."""
-        start, end = start or self.trace[0].at, end or self._clock.now()
+        start, end = with_offset(start or self.trace[0].at), with_offset(end or self._clock.now())
         ends = [*(sample.at for sample in self.trace[1:]), end]
         cut = [(max(at, start), min(until, end), power) for (at, power), until in zip(self.trace, ends, strict=True)]
         return [span for span in cut if span[0] < span[1]]

@@ -8,7 +8,8 @@ from urllib.parse import urlsplit
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..base.address import Address
-from ..base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret, as_list
+from ..base.choice import Choice
+from ..base.config import ConfigModel, ConfigPath, Seconds, Secret, as_list
 from ..base.times import TimeOfDay
 from ..link.protection import AempProtectionConfig
 from ..link.tunnel import EmtEndConfig

@@ -2,9 +2,8 @@
 
 import math
 import re
-from enum import StrEnum
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeVar, cast
+from typing import Annotated, Any, TypeVar, cast
 
 from pydantic import (
     AfterValidator,
@@ -54,19 +53,6 @@ class DescribedModel(ConfigModel):
     """A field's docstring becomes its description in the JSON Schema. That parses the source, and slows each start."""
 
     model_config = ConfigDict(use_attribute_docstrings=True)
-
-
-class Choice(StrEnum):
-    """An enumeration that is read in any letter case, with `-`, `_`, a space or nothing between its words."""
-
-    @classmethod
-    def _missing_(cls, value: object) -> Self | None:
-        wanted = _folded(value) if isinstance(value, str) else None
-        return next((member for member in cls if _folded(member.value) == wanted), None)
-
-
-def _folded(word: str) -> str:
-    return re.sub(r"[-_\s]", "", word).casefold()
 
 
 def parse_seconds(value: object) -> int | float:

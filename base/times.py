@@ -40,7 +40,7 @@ def parse_instant(value: object) -> datetime:
         raise ValueError(f"{value} lies outside the years 1 to 9999") from None
 
 
-def _parse_time_of_day(value: object) -> time:
+def parse_time_of_day(value: object) -> time:
     """Unlike pydantic, take no number and no offset: `7` would become seven seconds past midnight."""
     if parts := re.fullmatch(r"([01]?[0-9]|2[0-3]):([0-5][0-9])(?::([0-5][0-9]))?", str(value).strip()):
         return time(int(parts[1]), int(parts[2]), int(parts[3] or 0))
@@ -56,6 +56,6 @@ def parse_time_zone(name: str) -> ZoneInfo:
 
 Instant = Annotated[datetime, BeforeValidator(parse_instant)]
 TimeOfDay = Annotated[
-    time, PlainValidator(_parse_time_of_day, json_schema_input_type=str), PlainSerializer(time.isoformat)
+    time, PlainValidator(parse_time_of_day, json_schema_input_type=str), PlainSerializer(time.isoformat)
 ]
 TimeZone = Annotated[str, AfterValidator(lambda name: parse_time_zone(name).key)]

@@ -7,7 +7,8 @@ from typing import Literal, Self
 from pydantic import Field, model_validator
 
 from ..base.address import Address
-from ..base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
+from ..base.choice import Choice
+from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ..link.protection import SiteProtectionConfig
 from ..link.tunnel import ClsEndConfig
 from ..link.web_config import WebConfig

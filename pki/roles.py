@@ -1,24 +1,23 @@
 """Who holds a certificate, what it is for, and which curves it may use."""
 
 import re
-from enum import StrEnum
 from typing import Self
 
+from ..base.choice import Choice
 from ..base.errors import InputError
 
 
-class Choice(StrEnum):
-    """A set of names that users type."""
+class Term(Choice):
+    """A word of the PKI's commands, which may have an alias."""
 
     @classmethod
     def parse(cls, text: str) -> Self:
         wanted = text.strip().lower().replace("_", "-").replace(" ", "-")
-        wanted = _ALIASES.get(wanted, wanted)
-        for member in cls:
-            if member.lower() == wanted:
-                return member
-        noun = re.sub(r"\B(?=[A-Z])", " ", cls.__name__).lower()
-        raise InputError(f"{text!r} is no {noun}; choose from {', '.join(cls)}")
+        try:
+            return cls(_ALIASES.get(wanted, wanted))
+        except ValueError:
+            noun = re.sub(r"\B(?=[A-Z])", " ", cls.__name__).lower()
+            raise InputError(f"{text!r} is no {noun}; choose from {', '.join(cls)}") from None
 
 
 _ALIASES = {
@@ -37,7 +36,7 @@ _ALIASES = {
 }
 
 
-class Role(Choice):
+class Role(Term):
     ROOT = "root"
     SUB_CA = "sub-ca"
     GATEWAY = "gateway"
@@ -49,7 +48,7 @@ class Role(Choice):
     TECHNICIAN = "technician"
 
 
-class Use(Choice):
+class Use(Term):
     """TLS, SIG and ENC are the SM-PKI's triple. HAN is TLS in the house, outside the SM-PKI."""
 
     TLS = "tls"
@@ -58,7 +57,7 @@ class Use(Choice):
     HAN = "han"
 
 
-class Curve(Choice):
+class Curve(Term):
     """The five curves of TR-03116-3."""
 
     BRAINPOOL_P256 = "brainpoolP256r1"
@@ -68,7 +67,7 @@ class Curve(Choice):
     P384 = "secp384r1"
 
 
-class RevocationReason(Choice):
+class RevocationReason(Term):
     UNSPECIFIED = "unspecified"
     KEY_COMPROMISE = "key-compromise"
     CA_COMPROMISE = "ca-compromise"
@@ -77,7 +76,7 @@ class RevocationReason(Choice):
     CESSATION_OF_OPERATION = "cessation-of-operation"
 
 
-class Defect(Choice):
+class Defect(Term):
     """What is wrong with a deliberately broken certificate."""
 
     EXPIRED = "expired"
@@ -89,14 +88,14 @@ class Defect(Choice):
     UNKNOWN_ISSUER = "unknown-issuer"
 
 
-class Network(Choice):
+class Network(Term):
     """Whose rules the lint applies: the SM-PKI's, or those for the house."""
 
     WAN = "wan"
     HAN = "han"
 
 
-class Container(Choice):
+class Container(Term):
     PEM = "pem"
     DER = "der"
     PKCS12 = "pkcs12"

@@ -7,7 +7,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from ..base.config import Choice, DescribedModel, load_config
+from ..base.choice import Choice
+from ..base.config import DescribedModel, load_config
 from ..base.config_faults import suggest
 from ..base.documents import SYNTAXES
 from ..base.errors import InputError

@@ -8,7 +8,8 @@ from typing import Annotated, ClassVar, Literal
 from pydantic import BeforeValidator, Field
 
 from ..base.address import Address
-from ..base.config import Choice, DescribedModel, Seconds
+from ..base.choice import Choice
+from ..base.config import DescribedModel, Seconds
 from ..base.times import TimeOfDay, TimeZone
 from .common import Profile
 from .fields import Identifier, Obis, Text

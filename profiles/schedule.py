@@ -5,7 +5,8 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
-from ..base.config import Choice, DescribedModel, Seconds
+from ..base.choice import Choice
+from ..base.config import DescribedModel, Seconds
 from ..base.times import TimeOfDay, TimeZone, next_multiple
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
-from ..base.config import Choice
+from ..base.choice import Choice
 from ..pki.keys.refusals import MessageRefusedError, Reason
 
 

@@ -7,6 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import BeforeValidator
 
+from ...base import times
 from ...base.config import ConfigModel
 from ...base.times import BERLIN
 from ..planning import Limit
@@ -16,11 +17,10 @@ DAY = timedelta(days=1)
 
 
 def parse_time_of_day(value: object) -> time:
-    if isinstance(value, time):
-        return value
-    if not (match := re.fullmatch(r"([01]?[0-9]|2[0-3]|24(?!:(?!00)))(?::([0-5][0-9]))?", str(value).strip())):
-        raise ValueError(f"{str(value)[:40]!r} is no time of day, such as 18:00")
-    return time(int(match[1]) % 24, int(match[2] or 0))
+    """The edge of a window may also be a bare hour, or 24:00."""
+    text = str(value).strip()
+    text = f"{text}:00" if text.isdecimal() else text
+    return times.parse_time_of_day("0:00" if text == "24:00" else text)
 
 
 TimeOfDay = Annotated[time, BeforeValidator(parse_time_of_day)]

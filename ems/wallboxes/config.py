@@ -5,7 +5,8 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from ...base.address import Address
-from ...base.config import Choice, ConfigModel, ConfigPath, Seconds, Secret
+from ...base.choice import Choice
+from ...base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ...base.times import TimeOfDay
 from ...wire import keba
 from ..ratings import MIN_CURRENT_A

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Self
 
 from ...base.address import Address
-from ...base.config import Choice
+from ...base.choice import Choice
 from ...base.errors import LinkError
 from ...link.ports import free_address
 

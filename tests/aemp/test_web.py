@@ -93,7 +93,7 @@ async def test_bad_calls_get_a_reason(aemp, http):
 PUBLIC_METRICS = [
     *("sites", "connected_sites", "obeying_sites", "violating_sites", "phase_sites", "unacknowledged_sites"),
     *("power_watts", "reducible_watts", "increasable_watts"),
-    *("remote_fronts", "spooled_lines", "part_up", "messages_total"),
+    *("remote_fronts", "spooled_lines", "part_up", "messages", "front_events"),
 ]
 
 
@@ -105,12 +105,12 @@ async def test_a_wrong_argument_from_python_is_named(aemp):
 async def test_health_and_metrics(aemp, http, connect, clock):
     site = await connect(aemp, "a")
     await site.report(1234)
-    families = text_string_to_metric_families((await http.get("/metrics")).text)
+    families = list(text_string_to_metric_families((await http.get("/metrics")).text))
     samples = {(each.name, *sorted(each.labels.values())): each.value for family in families for each in family.samples}
     assert samples["smgwkit_aemp_power_watts", "t1", "transformer"] == 1234
     assert samples["smgwkit_aemp_connected_sites", "all sites", "fleet"] == 1
     assert samples["smgwkit_aemp_messages_total", "received", "status"] == 1
-    assert {f"smgwkit_aemp_{name}" for name in PUBLIC_METRICS} <= {name for name, *_ in samples}
+    assert {f"smgwkit_aemp_{name}" for name in PUBLIC_METRICS} <= {family.name for family in families}
     assert (await http.get("/health")).json() == {"status": "ok", "failing": []}
     aemp.store._database.query("PRAGMA query_only = ON")
     assert (await http.post("/api/v1/commands", json={"phase": "red", "all": True})).status_code == 503

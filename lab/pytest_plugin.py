@@ -32,11 +32,8 @@ def smgw_start_lab(
     request: pytest.FixtureRequest, tmp_path_factory: pytest.TempPathFactory
 ) -> Iterator[Callable[..., "RunningLab"]]:
     """A function that starts a lab, with the arguments of the mark `smgw`. The labs stop with the test."""
-    from ..link.ports import take_share
     from .background import RunningLab, spec_from
 
-    if worker := getattr(request.config, "workerinput", None):
-        take_share(int(worker["workerid"].removeprefix("gw")), worker["workercount"])
     test: Any = request.node  # pyright: ignore[reportUnknownMemberType, reportUnknownVariableType]
 
     def explain(lab: RunningLab) -> None:

@@ -73,9 +73,6 @@ def test_under_xdist_with_asynchronous_tests_and_a_failure_that_explains_itself(
     assert "1 failed, 2 passed" in ran.stdout, ran.stdout + ran.stderr
     for words in ("still false after 0 s", "ended with status 0", "SOCKSv5 offers method 0x86", "\nmy last words"):
         assert words in ran.stdout
-    for worker in (0, 1):
-        for config in (tmp_path / "tmp" / f"popen-gw{worker}").glob("smgw*/cls-tunnel.yaml"):
-            assert int(config.read_text().partition("127.0.0.1:")[2].split()[0]) % 2 == worker
 
 
 @pytest.mark.parametrize("smgw_lab", [3, {"hks": 5}], indirect=True)

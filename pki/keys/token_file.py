@@ -73,7 +73,7 @@ class TokenFile:
         self._lock = threading.RLock()
         with self._explained():
             uri = f"{path.absolute().as_uri()}?mode=rw"
-            self._connection = sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False)
+            self._connection = sqlite3.connect(uri, timeout=30, uri=True, isolation_level=None, check_same_thread=False)
         try:
             self.serial, self.kdf_cost = self._read_header()
         except BaseException:

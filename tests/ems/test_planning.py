@@ -227,7 +227,7 @@ def test_the_command_answers_a_shortfall_with_success(smgwkit, tmp_path):
             {"limits": FILE["limits"] * 2500, "vehicles": [FILE["vehicles"][0] | {"id": n} for n in range(100)]},
             "250,000",
         ),
-        ({"devices": [{"kind": "sauna"}]}, "appliance, battery, heat_pump"),
+        ({"devices": [{"kind": "sauna"}]}, "must be one of appliance, battery"),
         ({"devices": [{"kind": "battery", "id": "b"}]}, "capacity_kwh"),
     ],
 )

@@ -11,7 +11,7 @@ from typing import Self
 from pydantic import Field, field_validator, model_validator
 
 from ..base.config import ConfigModel, Seconds
-from ..wire.meter_reports import EXPORT_WH, IMPORT_WH, Value
+from ..wire.meters.reports import EXPORT_WH, IMPORT_WH, Value
 
 
 class MeteringPoint(ConfigModel):

@@ -5,7 +5,7 @@ from datetime import datetime
 from pathlib import Path
 
 from ..link.storage import Database
-from ..wire.meter_reports import Report, Value
+from ..wire.meters.reports import Report, Value
 from .losses import Balance, FeederConfig, MeteringPoint, balance_feeder
 
 _MIGRATIONS = (

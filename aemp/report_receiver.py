@@ -21,7 +21,7 @@ from ..link.service import Service
 from ..link.tunnel import EmtEnd, EmtEndConfig
 from ..pki.identity import WatchedIdentity, device_id_of, load_certificates
 from ..wire.cms import unseal
-from ..wire.meter_reports import MAX_REPORT_BYTES, REPORT_PATH, Report, parse_report
+from ..wire.meters.reports import MAX_REPORT_BYTES, REPORT_PATH, Report, parse_report
 from .losses import Balance, FeederConfig, MeteringPoint, Verdict
 from .readings import ReadingStore
 

@@ -11,8 +11,8 @@ from pydantic import Field, model_validator
 
 from ..base.config import ConfigModel, Seconds
 from ..base.errors import ProtocolError
-from ..wire.trading import Accepted, Acknowledgement, Frame, Message
-from ..wire.trading_router import Router, random_id
+from ..wire.trading.messages import Accepted, Acknowledgement, Frame, Message
+from ..wire.trading.router import Router, random_id
 
 log = logging.getLogger(__name__)
 

@@ -39,7 +39,7 @@ from smgwkit.link.ports import free_address
 from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig
 from smgwkit.pki.authority import Pki
 from smgwkit.pki.keys import personalise, personalise_lab
-from smgwkit.wire.tls import TlsContext
+from smgwkit.wire.tls.engine import TlsContext
 from support.brokers import mosquitto
 from support.peers import listens, running
 

@@ -22,7 +22,7 @@ from smgwkit.wire.mqtt import (
     encode_answer,
     encode_plain_publish,
 )
-from smgwkit.wire.tls import TlsEngine
+from smgwkit.wire.tls.engine import TlsEngine
 
 RETRY_S = 5
 TAG_BYTES = 16

@@ -29,8 +29,8 @@ from smgwkit.profiles.models import ProfileSet
 from smgwkit.wire import cms, mqtt
 from smgwkit.wire.digest import DigestClient
 from smgwkit.wire.engine import Engine
-from smgwkit.wire.meter_reports import CONSUMER_PATH, REPORT_PATH, Report
-from smgwkit.wire.tls import TlsContext, TlsEngine
+from smgwkit.wire.meters.reports import CONSUMER_PATH, REPORT_PATH, Report
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
 from smgwkit.wire.wakeup import build_wakeup
 
 GATEWAY_ID = "EKIT0000000001"

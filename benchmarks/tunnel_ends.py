@@ -16,9 +16,9 @@ from smgwkit.link.clock import Clock
 from smgwkit.link.listener import Listener, ListenerLimits
 from smgwkit.link.service import run_process
 from smgwkit.pki.identity import Identity
-from smgwkit.wire.socks import SocksClient
-from smgwkit.wire.tls import TlsContext, TlsEngine
-from smgwkit.wire.tls_policy import TlsPolicy
+from smgwkit.wire.socks.engines import SocksClient
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
+from smgwkit.wire.tls.policy import TlsPolicy
 
 HOST = "127.0.0.1"
 # OpenSSL before 3.2, which Debian 12's HAProxy uses, knows Brainpool in TLS 1.2 only.

@@ -32,7 +32,7 @@ def decode(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Decode an M-Bus telegram. Energy is given in Wh, power in W."""
-    from ..wire.meter_data import decode_hex_file, describe_telegram
+    from ..wire.meters.data import decode_hex_file, describe_telegram
 
     _show(describe_telegram(decode_hex_file(file)), output)
 
@@ -52,7 +52,7 @@ def read(
 
     from ..link.clock import Clock
     from ..link.meter_reading import read_iec62056, read_mbus
-    from ..wire.meter_data import describe_readout, describe_telegram
+    from ..wire.meters.data import describe_readout, describe_telegram
 
     try:
         if protocol is MeterProtocol.MBUS:

@@ -12,7 +12,7 @@ from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ..link.protection import SiteProtectionConfig
 from ..link.tunnel import ClsEndConfig
 from ..link.web_config import WebConfig
-from ..wire import keba
+from ..wire.devices import keba
 from ..wire.messages import SiteName
 from ..wire.prices.tariff import Tariff
 from .frequency_response import FrequencyResponseConfig

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 from ..base.errors import InputError
 from ..link.service import Service
-from ..wire.mbus.grid_state import GridTelegram
 from ..wire.messages import Phase
+from ..wire.meters.mbus.grid_state import GridTelegram
 from .config import Scope
 from .frequency_response import FrequencyResponse, FrequencyResponseConfig
 from .grid_meter import GridMeter

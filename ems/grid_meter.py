@@ -12,7 +12,7 @@ from ..base.errors import LinkError, ProtocolError
 from ..link.clock import Clock
 from ..link.field_line import checked_connection
 from ..link.meter_reading import read_mbus
-from ..wire.mbus.grid_state import GridTelegram, decode_grid_telegram
+from ..wire.meters.mbus.grid_state import GridTelegram, decode_grid_telegram
 
 _log = logging.getLogger(__name__)
 

@@ -16,8 +16,8 @@ from ..link.credentials import Credentials, TlsConfig, check_pinned
 from ..link.http import HttpClient, Request
 from ..pki.identity import load_certificates
 from ..wire.digest import DigestClient
-from ..wire.meter_reports import CONSUMER_PATH, NET_POWER_W, Value
-from ..wire.tls import TlsContext, TlsEngine
+from ..wire.meters.reports import CONSUMER_PATH, NET_POWER_W, Value
+from ..wire.tls.engine import TlsContext, TlsEngine
 
 log = logging.getLogger(__name__)
 

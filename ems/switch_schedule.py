@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
-from ..wire.actuators import (
+from ..wire.devices.actuators import (
     DUTY_BUDGET_S,
     DUTY_WINDOW_S,
     MIN_SPACING_S,

@@ -12,7 +12,7 @@ from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError, LinkError
 from ..link.clock import Clock
 from ..link.field_line import Line, SerialFormat, open_line
-from ..wire.actuators import MAX_ACTUATORS, Decoder, encode
+from ..wire.devices.actuators import MAX_ACTUATORS, Decoder, encode
 from .switch_schedule import Actuator, SwitchSchedule
 
 _log = logging.getLogger(__name__)

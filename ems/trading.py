@@ -14,11 +14,11 @@ from ..base.errors import ProtocolError, StorageError
 from ..base.files import write_atomically
 from ..link.clock import Clock
 from ..link.storage import refuse_newer_json
-from ..wire.trading import MAX_POWER_W, Acknowledgement, Frame, Id
-from ..wire.trading_node import TradingNode
-from ..wire.trading_router import random_id
-from ..wire.trading_seller import Sale
-from ..wire.trading_terms import Period, TradingTerms
+from ..wire.trading.messages import MAX_POWER_W, Acknowledgement, Frame, Id
+from ..wire.trading.node import TradingNode
+from ..wire.trading.router import random_id
+from ..wire.trading.seller import Sale
+from ..wire.trading.terms import Period, TradingTerms
 
 log = logging.getLogger(__name__)
 

@@ -13,9 +13,10 @@ from smgwkit.ems.wallboxes.keba_dialogue import KebaDialogue
 from smgwkit.ems.wallboxes.ocpp import OcppWallbox
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ocpp import OcppPeer
-from smgwkit.wire import actuators, iec62056, keba
-from smgwkit.wire.mbus import frames, grid_state, telegram
-from smgwkit.wire.meter_data import describe_readout, describe_telegram
+from smgwkit.wire.devices import actuators, keba
+from smgwkit.wire.meters import iec62056
+from smgwkit.wire.meters.data import describe_readout, describe_telegram
+from smgwkit.wire.meters.mbus import frames, grid_state, telegram
 
 GRID_TELEGRAM = grid_state.encode_grid_telegram(grid_state.GridTelegram("red", 4200))
 # Energy as an integer, power as BCD, a date, a float, text, and a value with extensions.

@@ -21,17 +21,19 @@ from smgwkit.link.http import HttpClient, Request, Response, serve_http
 from smgwkit.link.mqtt import MqttSession
 from smgwkit.link.readout import ReadoutRequest
 from smgwkit.pki.keys import updates
-from smgwkit.wire import cms, envelope, messages, mqtt, socks_frames, trading
-from smgwkit.wire.client_hello import parse_client_hello
+from smgwkit.wire import cms, envelope, messages, mqtt
 from smgwkit.wire.cms import signed, structures
 from smgwkit.wire.digest import DigestClient, DigestServer
 from smgwkit.wire.dissection import PlainDissector, WireDissector
 from smgwkit.wire.engine import Engine
-from smgwkit.wire.meter_reports import Report, Value, parse_report
+from smgwkit.wire.meters.reports import Report, Value, parse_report
 from smgwkit.wire.prices.generated import generate_prices
-from smgwkit.wire.server_hello import parse_server_flight
-from smgwkit.wire.socks import SocksClient, SocksServer
-from smgwkit.wire.tls import TlsContext, TlsEngine
+from smgwkit.wire.socks import frames as socks_frames
+from smgwkit.wire.socks.engines import SocksClient, SocksServer
+from smgwkit.wire.tls.client_hello import parse_client_hello
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
+from smgwkit.wire.tls.server_hello import parse_server_flight
+from smgwkit.wire.trading import messages as trading
 from smgwkit.wire.wakeup import build_wakeup, parse_wakeup
 
 AEMP = Address("aemp.lab", 443)

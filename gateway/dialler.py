@@ -12,7 +12,7 @@ from ..link.clock import Clock
 from ..link.credentials import Trust, check_pinned
 from ..profiles.models import ConnectionProfile, HanProfile, WanProfile, WanRole
 from ..wire.engine import Engine
-from ..wire.tls import server_name_for
+from ..wire.tls.engine import server_name_for
 from .keys import Keys
 from .logbook import Logbook
 

@@ -17,8 +17,8 @@ from ..link.tunnel import deviations_of
 from ..profiles.dialect import Dialect
 from ..profiles.models import HanScenario, Opening, TunnelProfiles
 from ..wire.engine import Engine
-from ..wire.socks import SocksServer
-from ..wire.socks_frames import Deviations, Reply
+from ..wire.socks.engines import SocksServer
+from ..wire.socks.frames import Deviations, Reply
 from .config import GatewayConfig
 from .dialler import DIAL_TIMEOUT_S, Dialler
 from .keys import Keys

@@ -27,7 +27,7 @@ from ..pki.identity import (
 from ..pki.keyfiles import key_file_content, load_key
 from ..pki.templates import make_csr
 from ..profiles.dialect import Dialect
-from ..wire.tls_policy import CONFORMANT, CURVES
+from ..wire.tls.policy import CONFORMANT, CURVES
 from .config import GatewayConfig
 from .logbook import Entry, write_entries
 from .state import read_setting, write_setting

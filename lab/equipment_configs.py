@@ -7,7 +7,7 @@ from ..base.config import validate_document
 from ..base.documents import Document
 from ..profiles.models import ProfileSet
 from ..profiles.pinned import PinnedCertificate
-from ..wire.meter_reports import EXPORT_WH, IMPORT_WH
+from ..wire.meters.reports import EXPORT_WH, IMPORT_WH
 from .devices.household import SIMULATORS
 from .equipment_spec import DeviceSpec, MeterSpec
 

@@ -9,8 +9,8 @@ from ..base.config import ConfigModel, Seconds
 from ..ems.household.config import DeviceSettings
 from ..ems.planning.live import Role
 from ..profiles.metering import MeterProtocol
-from ..wire.actuators import MAX_ACTUATORS
-from ..wire.meter_reports import IMPORT_WH
+from ..wire.devices.actuators import MAX_ACTUATORS
+from ..wire.meters.reports import IMPORT_WH
 from .devices.frequency_meter import COILS
 from .devices.household import SIMULATORS
 

@@ -13,8 +13,8 @@ from cryptography import x509
 from ..base.address import Address
 from ..base.errors import LinkError, SmgwkitError
 from ..wire.engine import Engine
-from ..wire.socks import SocksEngine
-from ..wire.tls import TlsEngine
+from ..wire.socks.engines import SocksEngine
+from ..wire.tls.engine import TlsEngine
 from .clock import Clock, Timer
 from .trace import Tap
 from .turns import Share

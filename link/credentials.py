@@ -15,8 +15,8 @@ from ..base.errors import RefusedError
 from ..base.files import append_private
 from ..pki.identity import Identity, WatchedIdentity, fingerprint
 from ..pki.verify import CertificateRejected, Reason, TrustStore
-from ..wire.tls import PeerCheck, TlsContext, TlsEngine
-from ..wire.tls_policy import CONFORMANT, VERSIONS, TlsPolicy, TlsVersion
+from ..wire.tls.engine import PeerCheck, TlsContext, TlsEngine
+from ..wire.tls.policy import CONFORMANT, VERSIONS, TlsPolicy, TlsVersion
 from .channel import Channel
 from .clock import Clock
 from .service import Service

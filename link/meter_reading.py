@@ -3,10 +3,10 @@
 import re
 
 from ..base.errors import InputError, ProtocolError
-from ..wire import iec62056
-from ..wire.mbus import frames
-from ..wire.mbus.frames import Ack, Frame, LongFrame, ShortFrame, TornFrameError
-from ..wire.mbus.telegram import Telegram, decode_telegram, join_telegrams
+from ..wire.meters import iec62056
+from ..wire.meters.mbus import frames
+from ..wire.meters.mbus.frames import Ack, Frame, LongFrame, ShortFrame, TornFrameError
+from ..wire.meters.mbus.telegram import Telegram, decode_telegram, join_telegrams
 from .clock import Clock
 from .field_line import Line, SerialFormat, SilenceError, open_line, receive_within
 

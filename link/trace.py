@@ -18,8 +18,8 @@ from ..base.text import printable
 from ..pki.describe import label_of
 from ..wire.dissection import Line, PlainDissector, WireDissector
 from ..wire.engine import Engine
-from ..wire.socks import SocksEngine
-from ..wire.tls import TlsEngine
+from ..wire.socks.engines import SocksEngine
+from ..wire.tls.engine import TlsEngine
 from .clock import Clock
 
 log = logging.getLogger(__name__)

@@ -14,9 +14,9 @@ from ..base.config import ConfigPath, Seconds
 from ..base.errors import SmgwkitError
 from ..pki.identity import load_certificates
 from ..profiles.dialect import SocksDialect
-from ..wire.socks import SocksClient
-from ..wire.socks_frames import SERVER_NAME, Deviations
-from ..wire.tls import server_name_for
+from ..wire.socks.engines import SocksClient
+from ..wire.socks.frames import SERVER_NAME, Deviations
+from ..wire.tls.engine import server_name_for
 from .channel import Channel, dial
 from .clock import Clock
 from .credentials import Credentials, TlsConfig, Trust, TrustConfig, check_pinned

@@ -41,9 +41,9 @@ from smgwkit.profiles import load_dialect, load_profiles
 from smgwkit.profiles.files import profiles_from_json
 from smgwkit.wire import unseal
 from smgwkit.wire.messages import GridState
-from smgwkit.wire.meter_reports import parse_report
+from smgwkit.wire.meters.reports import parse_report
 from smgwkit.wire.prices.tariff import Tariff
-from smgwkit.wire.trading import Frame
+from smgwkit.wire.trading.messages import Frame
 
 START = datetime(2025, 5, 11, 16, tzinfo=UTC)
 NOW = START + timedelta(minutes=31)

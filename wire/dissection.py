@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from ..base.errors import ProtocolError
-from .client_hello import MAX_HELLO_BYTES, parse_client_hello
 from .mqtt import Connect, PacketReader, PacketType, Publish, Subscription
-from .socks_frames import SOCKS_VERSION, FrameReader, Reply, SocksRefusal, State, parse_reply, parse_request
-from .tls_names import alert_name, group_name, suite_name, version_name
+from .socks.frames import SOCKS_VERSION, FrameReader, Reply, SocksRefusal, State, parse_reply, parse_request
+from .tls.client_hello import MAX_HELLO_BYTES, parse_client_hello
+from .tls.names import alert_name, group_name, suite_name, version_name
 
 CHANGE_CIPHER_SPEC, ALERT, HANDSHAKE, APPLICATION_DATA = 20, 21, 22, 23
 _MAX_MQTT_BYTES = 1 << 24

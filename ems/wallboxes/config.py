@@ -8,7 +8,7 @@ from ...base.address import Address
 from ...base.choice import Choice
 from ...base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ...base.times import TimeOfDay
-from ...wire import keba
+from ...wire.devices import keba
 from ..ratings import MIN_CURRENT_A
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,47}$")]

@@ -6,7 +6,7 @@ from dataclasses import replace
 from ...base.address import Address
 from ...base.errors import LinkError
 from ...link.clock import Clock, Timer
-from ...wire.keba import Receipt, Report
+from ...wire.devices.keba import Receipt, Report
 from .config import WallboxConfig
 from .interface import Setpoint, Wallbox
 from .keba_dialogue import KebaDialogue

@@ -7,8 +7,8 @@ limit holds or is announced, the box is *guarded*: it gets `curr` and `ena`, whi
 import math
 from enum import IntEnum, auto
 
-from ...wire import keba
-from ...wire.keba import Receipt, Report
+from ...wire.devices import keba
+from ...wire.devices.keba import Receipt, Report
 from ..ratings import NOMINAL_VOLTS
 from .config import WallboxConfig
 from .interface import REACTION_S, Setpoint, WallboxState

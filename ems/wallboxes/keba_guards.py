@@ -5,8 +5,8 @@ Each gives the command that would bring the box in line, or None if it is. Times
 
 import math
 
-from ...wire import keba
-from ...wire.keba import Report
+from ...wire.devices import keba
+from ...wire.devices.keba import Report
 
 # The EEPROM wears, so a box that never shows what was saved gets the rest of its tries unsaved.
 _MAX_SAVES = 3

@@ -13,7 +13,7 @@ from ...base.errors import LinkError, ProtocolError
 from ...link.clock import Clock
 from ...link.rate import TokenBucket
 from ...link.service import Service
-from ...wire.keba import Receipt, Report, parse_reply
+from ...wire.devices.keba import Receipt, Report, parse_reply
 
 log = logging.getLogger(__name__)
 

@@ -20,7 +20,7 @@ from ...link.rate import HostRates
 from ...link.service import Service
 from ...profiles.models import HanProfile, HanRole, HanScenario
 from ...wire.digest import DigestServer, StaleNonce
-from ...wire.meter_reports import CONSUMER_PATH, Value
+from ...wire.meters.reports import CONSUMER_PATH, Value
 from ..logbook import MAX_PAGE_RECORDS
 from .config import ConsumerInterfaceConfig
 from .host import Host

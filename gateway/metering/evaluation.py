@@ -9,7 +9,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from ...profiles.metering import Channel
-from ...wire.meter_reports import Status, Value
+from ...wire.meters.reports import Status, Value
 from .obis import register_obis
 from .reader import Capture, rounded
 from .registers import TOTAL, Registers, channel_key

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from decimal import Decimal
 
 from ...profiles.metering import MeterValue
-from ...wire.iec62056 import Readout
-from ...wire.mbus.records import Record
-from ...wire.mbus.telegram import Telegram
+from ...wire.meters.iec62056 import Readout
+from ...wire.meters.mbus.records import Record
+from ...wire.meters.mbus.telegram import Telegram
 
 _FORWARD, _BACKWARD = b"\x3b", b"\x3c"
 

@@ -11,7 +11,7 @@ from ...link.service import Service
 from ...profiles.fields import Endpoint
 from ...profiles.models import WanProfile, WanRole, WanScenario
 from ...wire.cms import seal
-from ...wire.meter_reports import CONTENT_TYPE, REPORT_PATH
+from ...wire.meters.reports import CONTENT_TYPE, REPORT_PATH
 from .host import Host
 from .store import MeteringStore, Parcel
 

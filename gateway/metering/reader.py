@@ -11,10 +11,10 @@ from ...link.clock import Clock
 from ...link.field_line import SilenceError
 from ...link.meter_reading import read_iec62056, read_mbus
 from ...profiles.metering import MeterProfile, MeterProtocol, MeterValue
-from ...wire.iec62056 import Readout
-from ...wire.mbus.frames import ChecksumError, TornFrameError
-from ...wire.mbus.telegram import PERMANENT_ERROR, Telegram
-from ...wire.meter_reports import Status, Value
+from ...wire.meters.iec62056 import Readout
+from ...wire.meters.mbus.frames import ChecksumError, TornFrameError
+from ...wire.meters.mbus.telegram import PERMANENT_ERROR, Telegram
+from ...wire.meters.reports import Status, Value
 from .obis import find_value
 
 ATTEMPTS = 3

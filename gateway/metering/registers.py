@@ -6,7 +6,7 @@ from decimal import Decimal
 from pydantic import BaseModel
 
 from ...profiles.metering import Channel, MeterProfile
-from ...wire.meter_reports import Status, Value
+from ...wire.meters.reports import Status, Value
 from .timetable import UNASSIGNED_TARIFF
 
 TOTAL = 0

@@ -15,7 +15,7 @@ from ...link.readout import ReadoutRequest, ReadoutResult
 from ...link.service import Service
 from ...profiles.metering import EvaluationProfile, MeterProfile
 from ...profiles.schedule import GatewayEvent
-from ...wire.meter_reports import Status, Value
+from ...wire.meters.reports import Status, Value
 from ..config import GatewayConfig
 from ..logbook import Level
 from ..management import Command, CommandHandler

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ...link.storage import Database
 from ...profiles.metering import EvaluationProfile
-from ...wire.meter_reports import MAX_VALUES, Report, Value
+from ...wire.meters.reports import MAX_VALUES, Report, Value
 from .evaluation import Evaluation, EvaluationState
 from .reader import Capture
 from .timetable import Timetable

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from ...wire.dissection import ALERT, HANDSHAKE
-from ...wire.socks_frames import State
+from ...wire.socks.frames import State
 from .encounter import SPOILT_RECORD, Encounter
 from .examiner import TLS_1_2, Examiner
 from .model import Blocked, Catalogue, Failed, NotTested, Role

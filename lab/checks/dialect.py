@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from ...profiles.dialect import Dialect, Feature, known_dialects
-from ...wire.socks_frames import TLS_METHOD
-from ...wire.tls_policy import CURVES
+from ...wire.socks.frames import TLS_METHOD
+from ...wire.tls.policy import CURVES
 from .examiner import TLS_1_2, Examiner
 from .model import Role
 from .tls_algorithms import takes_curve_in_1_2, takes_curve_in_1_3

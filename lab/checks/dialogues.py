@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from ...link.channel import OPEN_TIMEOUT_S
 from ...link.clock import Clock
 from ...pki.identity import Identity
-from ...wire.socks_frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
-from ...wire.tls_policy import CONFORMANT, TlsPolicy
+from ...wire.socks.frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
+from ...wire.tls.policy import CONFORMANT, TlsPolicy
 from .encounter import Encounter, Piece
 
 DRAFT_METHOD = 0x86

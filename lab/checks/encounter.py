@@ -17,8 +17,8 @@ from ...link.channel import Channel
 from ...link.clock import Clock
 from ...link.trace import Sink, Tap
 from ...wire.dissection import APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, RecordReader
-from ...wire.socks_frames import FrameReader, State, frame
-from ...wire.tls import TlsEngine
+from ...wire.socks.frames import FrameReader, State, frame
+from ...wire.tls.engine import TlsEngine
 
 MAX_RECEIVED_BYTES = 4 << 20
 UNFRAMED = 0

@@ -14,9 +14,9 @@ from ...link.listener import Listener
 from ...link.service import Service
 from ...link.trace import Sink
 from ...wire.engine import Engine
-from ...wire.socks_frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
-from ...wire.tls import TlsContext, TlsEngine
-from ...wire.tls_policy import CONFORMANT
+from ...wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
+from ...wire.tls.engine import TlsContext, TlsEngine
+from ...wire.tls.policy import CONFORMANT
 from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
 from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
 from .keys import CheckKeys

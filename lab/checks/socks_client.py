@@ -3,7 +3,7 @@
 import ipaddress
 from dataclasses import dataclass
 
-from ...wire.socks_frames import SERVER_NAME, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
+from ...wire.socks.frames import SERVER_NAME, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
 from .closing import TOLERANCE_S
 from .dialogues import CONNECT_PREFIX, DRAFT_METHOD, SUB_AUTHENTICATION
 from .encounter import Encounter, Piece

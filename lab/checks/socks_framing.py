@@ -1,6 +1,6 @@
 """Checks of SOCKS-TLS frames, for client and server: chapter 11.4 of the detail specifications."""
 
-from ...wire.socks_frames import State
+from ...wire.socks.frames import State
 from .examiner import Examiner
 from .model import Blocked, Catalogue, Failed, NotTested, Role
 

@@ -1,6 +1,6 @@
 """Checks of a gateway as SOCKS-TLS server: chapter 11.3 of the detail specifications to TR-03109-1 v2.0."""
 
-from ...wire.socks_frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State
+from ...wire.socks.frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State
 from .closing import TOLERANCE_S
 from .dialogues import SUB_AUTHENTICATION
 from .encounter import Encounter

@@ -5,7 +5,7 @@ from pathlib import Path
 from ...base.address import Address
 from ...base.errors import InputError
 from ...pki.identity import Identity
-from ...wire.socks_frames import SERVER_NAME
+from ...wire.socks.frames import SERVER_NAME
 from .examiner import Target
 from .keys import CheckKeys, KeyFolder
 from .model import Role

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 from ...pki.describe import curve_of
-from ...wire.tls_names import group_name, suite_name
-from ...wire.tls_policy import CURVES, GROUPS, SUITES
+from ...wire.tls.names import group_name, suite_name
+from ...wire.tls.policy import CURVES, GROUPS, SUITES
 from .examiner import TLS_1_2, TLS_1_3, Examiner
 from .model import Catalogue, Failed, NotTested, Role
 from .tls_versions import (

@@ -4,11 +4,11 @@ from dataclasses import replace
 from datetime import timedelta
 
 from ...base.errors import ProtocolError
-from ...wire.client_hello import ClientHello
-from ...wire.server_hello import ServerFlight, parse_server_flight
-from ...wire.socks_frames import SERVER_NAME
-from ...wire.tls_names import version_name
-from ...wire.tls_policy import CONFORMANT, SUITES, TlsPolicy
+from ...wire.socks.frames import SERVER_NAME
+from ...wire.tls.client_hello import ClientHello
+from ...wire.tls.names import version_name
+from ...wire.tls.policy import CONFORMANT, SUITES, TlsPolicy
+from ...wire.tls.server_hello import ServerFlight, parse_server_flight
 from .examiner import TLS_1_2, TLS_1_3, Examiner, Outcome
 from .model import Blocked, Catalogue, Failed, NotTested, Role
 

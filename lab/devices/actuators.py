@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from ...base.address import Address
 from ...link.clock import Clock, Timer
-from ...wire.actuators import (
+from ...wire.devices.actuators import (
     DUTY_BUDGET_S,
     DUTY_WINDOW_S,
     MIN_SPACING_S,

@@ -10,8 +10,8 @@ from ...base.address import Address
 from ...base.errors import LinkError
 from ...link.clock import Clock, Timer
 from ...link.ports import free_address
-from ...wire import keba
-from ...wire.keba import MAX_CURRENT_MA, MIN_CURRENT_MA, State
+from ...wire.devices import keba
+from ...wire.devices.keba import MAX_CURRENT_MA, MIN_CURRENT_MA, State
 from .car import LoggedCommand, SimulatedWallbox
 
 _FIRMWARE = "P30 v 3.10.57 (simulated)"

@@ -7,12 +7,12 @@ from dataclasses import replace
 from ...base.address import Address
 from ...base.errors import ProtocolError
 from ...link.clock import Clock
-from ...wire import iec62056
-from ...wire.iec62056 import DataSet
-from ...wire.mbus import frames
-from ...wire.mbus.frames import Ack, Frame, LongFrame, ShortFrame
-from ...wire.mbus.grid_state import GridTelegram, encode_grid_telegram
-from ...wire.mbus.telegram import PERMANENT_ERROR, encode_response
+from ...wire.meters import iec62056
+from ...wire.meters.iec62056 import DataSet
+from ...wire.meters.mbus import frames
+from ...wire.meters.mbus.frames import Ack, Frame, LongFrame, ShortFrame
+from ...wire.meters.mbus.grid_state import GridTelegram, encode_grid_telegram
+from ...wire.meters.mbus.telegram import PERMANENT_ERROR, encode_response
 from .tcp_device import FaultyAnswers, TcpDevice
 
 _MANUFACTURER = "LAB"

@@ -6,7 +6,7 @@ from itertools import pairwise
 
 from ...link.charts import Band, Colour, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
-from ...wire.meter_reports import IMPORT_WH
+from ...wire.meters.reports import IMPORT_WH
 from ..devices.household import HeatPumpSimulator
 from ..laboratory import Site
 from .expect_metering import reported

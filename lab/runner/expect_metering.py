@@ -11,7 +11,7 @@ from ...aemp.losses import MeteringPoint, Verdict
 from ...aemp.report_receiver import ReportReceiver
 from ...base.errors import InputError
 from ...base.times import BERLIN
-from ...wire.meter_reports import EXPORT_WH, IMPORT_WH, Status, Value
+from ...wire.meters.reports import EXPORT_WH, IMPORT_WH, Status, Value
 from ..equipment_configs import feeder_name
 from ..laboratory import Site
 from .run import Run

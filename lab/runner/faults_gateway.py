@@ -11,7 +11,7 @@ from ...base.config import Seconds
 from ...base.errors import InputError
 from ...gateway import Gateway
 from ...profiles.models import ProfileSet
-from ...wire.socks_frames import Deviations, Reply
+from ...wire.socks.frames import Deviations, Reply
 from ..laboratory import Site
 from .record import TunnelRecord
 from .run import Run

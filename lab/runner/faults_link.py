@@ -9,7 +9,7 @@ from pydantic import Field
 
 from ...base.config import Seconds
 from ...link.clock import Clock
-from ...wire.socks_frames import FrameReader, frame
+from ...wire.socks.frames import FrameReader, frame
 from ..blueprint import Leg
 from ..relay import Flow, Impairment, Relay
 from .run import Run

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from smgwkit.aemp.losses import FeederConfig, MeteringPoint, balance_feeder
 from smgwkit.aemp.readings import ReadingStore
 from smgwkit.base.errors import ProtocolError
-from smgwkit.wire.meter_reports import EXPORT_WH, IMPORT_WH, Report, Value, parse_report
+from smgwkit.wire.meters.reports import EXPORT_WH, IMPORT_WH, Report, Value, parse_report
 
 START = datetime(2025, 6, 1, tzinfo=UTC)
 TRANSFORMER, A, B = (MeteringPoint(gateway="G", metering_point=name) for name in "tab")

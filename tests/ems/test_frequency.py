@@ -15,7 +15,7 @@ from smgwkit.lab.devices.frequency_meter import FrequencyMeter
 from smgwkit.lab.devices.meters import GridStateMeter
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
-from smgwkit.wire.mbus.grid_state import GridTelegram
+from smgwkit.wire.meters.mbus.grid_state import GridTelegram
 
 GROUPS = ["I", "II", "III", "IV", "V"]
 

@@ -10,7 +10,7 @@ from smgwkit.ems.switch_schedule import SwitchSchedule
 from smgwkit.ems.switching import SwitchingConfig, SwitchingDriver
 from smgwkit.lab.devices.actuators import ActuatorGateway
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.wire.actuators import Status, StatusRequest, SwitchCommand
+from smgwkit.wire.devices.actuators import Status, StatusRequest, SwitchCommand
 
 NAMES = {"washer": 1, "car": 2, "heat-pump": 3}
 

@@ -9,7 +9,7 @@ from smgwkit.gateway.metering.evaluation import Evaluation, EvaluationState
 from smgwkit.gateway.metering.reader import Capture, gap
 from smgwkit.gateway.metering.timetable import Timetable, covers
 from smgwkit.profiles.metering import EvaluationProfile, MeterProfile
-from smgwkit.wire.meter_reports import Status, Value
+from smgwkit.wire.meters.reports import Status, Value
 from support.metering import IMPORT, evaluation_profile
 
 DAY_AND_NIGHT = [{"at": "06:00", "tariff": 1}, {"at": "22:00", "tariff": 2}]

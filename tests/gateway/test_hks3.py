@@ -8,9 +8,9 @@ from smgwkit.base.errors import LinkError, SmgwkitError
 from smgwkit.link.channel import dial
 from smgwkit.link.ports import free_address
 from smgwkit.wire.engine import Engine
-from smgwkit.wire.socks import SocksClient
-from smgwkit.wire.socks_frames import SocksRefusal
-from smgwkit.wire.tls_policy import TlsPolicy
+from smgwkit.wire.socks.engines import SocksClient
+from smgwkit.wire.socks.frames import SocksRefusal
+from smgwkit.wire.tls.policy import TlsPolicy
 from support.wiring import START, tls_engine
 
 

@@ -21,7 +21,7 @@ from smgwkit.link.readout import ReadoutRequest
 from smgwkit.profiles.builder import Partner, tunnel_profiles
 from smgwkit.profiles.metering import MeterProfile
 from smgwkit.profiles.models import ProfileSet
-from smgwkit.wire.mbus.telegram import encode_response
+from smgwkit.wire.meters.mbus.telegram import encode_response
 from support.metering import EXPORT, GATEWAY_ID, IMPORT, POWER, VOLTAGE, Rig, evaluation_profile, meter_profile
 
 START = datetime(2025, 5, 31, 20, tzinfo=UTC)  # two hours before June begins in Berlin

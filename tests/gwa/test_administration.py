@@ -4,7 +4,7 @@ from smgwkit.base.errors import InputError, LinkError, RefusedError
 from smgwkit.link.management import ProfilesRefused, Sealer
 from smgwkit.pki.identity import is_quality_seal, parse_certificates
 from smgwkit.pki.verify import CertificateRejected
-from smgwkit.wire.socks_frames import SocksRefusal
+from smgwkit.wire.socks.frames import SocksRefusal
 from support.bench import GATEWAY_ID
 from support.wiring import START
 

@@ -9,8 +9,8 @@ from smgwkit.aemp.trade_book import TradeBook
 from smgwkit.aemp.trade_relay import TradeRelay, TradeRelayConfig
 from smgwkit.ems.trading import QuotaTrader, TradingConfig
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.wire.trading import Accepted, Acknowledgement, Frame
-from smgwkit.wire.trading_router import Router
+from smgwkit.wire.trading.messages import Accepted, Acknowledgement, Frame
+from smgwkit.wire.trading.router import Router
 
 NOON = datetime(2025, 5, 11, 12, tzinfo=UTC)
 

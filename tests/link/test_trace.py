@@ -8,8 +8,8 @@ from smgwkit.base.errors import ProtocolError
 from smgwkit.link.trace import tracing
 from smgwkit.wire.dissection import PlainDissector, WireDissector
 from smgwkit.wire.mqtt import PacketType, Publish, encode_packet
-from smgwkit.wire.server_hello import parse_server_flight
-from smgwkit.wire.socks_frames import frame
+from smgwkit.wire.socks.frames import frame
+from smgwkit.wire.tls.server_hello import parse_server_flight
 
 CONNECT = encode_packet(PacketType.CONNECT, b"\0\4MQTT\4\xc2\0\0\0\7house-1\0\4user\0\7hunter2")
 PUBLISH = Publish("sites/house-1/up/power", b"private reading", 1, packet_id=7).encode()

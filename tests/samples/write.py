@@ -24,7 +24,7 @@ from smgwkit.link.protection.config import TokenConfig
 from smgwkit.pki.keys import personalise_lab
 from smgwkit.pki.tokenkeys import close_tokens, generate_in_token
 from smgwkit.wire.messages import GridState
-from smgwkit.wire.trading import Frame
+from smgwkit.wire.trading.messages import Frame
 
 NOW = datetime(2025, 5, 11, 16, 31, tzinfo=UTC)
 

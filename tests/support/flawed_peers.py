@@ -11,8 +11,8 @@ from smgwkit.base.address import Address
 from smgwkit.lab.checks.model import Role
 from smgwkit.link.service import Service
 from smgwkit.pki.verify import CertificateRejected
-from smgwkit.wire import openssl
-from smgwkit.wire.tls_policy import CONFORMANT, CURVES, SIGNATURE_ALGORITHMS, SUITES
+from smgwkit.wire.tls import openssl
+from smgwkit.wire.tls.policy import CONFORMANT, CURVES, SIGNATURE_ALGORITHMS, SUITES
 
 _OP_NO_EXTENDED_MASTER_SECRET, _OP_NO_ENCRYPT_THEN_MAC = 0x1, 0x80000
 

@@ -10,7 +10,7 @@ from smgwkit.link.channel import dial
 from smgwkit.link.mqtt import MqttSession
 from smgwkit.pki.authority import Pki
 from smgwkit.wire.messages import Acknowledgement, GridState, Prices, Status, topic
-from smgwkit.wire.tls import TlsContext, TlsEngine
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
 from support.wiring import START, accept_anyone
 
 PLAIN = {"levels": {"grid": "none"}}

@@ -3,8 +3,8 @@
 from datetime import UTC, datetime
 
 from smgwkit.base.address import Address
-from smgwkit.wire.tls import TlsContext, TlsEngine
-from smgwkit.wire.tls_policy import CONFORMANT
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
+from smgwkit.wire.tls.policy import CONFORMANT
 
 ANY_PORT = Address("127.0.0.1", 0)
 START = datetime(2025, 5, 10, 16, tzinfo=UTC)

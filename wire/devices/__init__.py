@@ -1,0 +1,1 @@
+"""The protocols of wallboxes and switching actuators."""

@@ -1,0 +1,1 @@
+"""HKS3: SOCKSv5 with TLS inside its frames."""

@@ -1,0 +1,45 @@
+"""Names for TLS code points, as a trace or a check prints them."""
+
+from .policy import GROUPS, SUITES
+
+_VERSIONS = {0x0300: "SSL3", 0x0301: "1.0", 0x0302: "1.1", 0x0303: "1.2", 0x0304: "1.3"}
+_SUITES = {code: name for name, code in SUITES.items()} | {0x00FF: "renegotiation-SCSV"}
+_GROUPS = {
+    code: curve + "tls13" * position for curve, codes in GROUPS.items() for position, code in enumerate(codes)
+} | {21: "secp224r1", 22: "secp256k1", 25: "secp521r1", 29: "x25519", 30: "x448"}
+_ALERTS = {
+    0: "close_notify",
+    10: "unexpected_message",
+    20: "bad_record_mac",
+    22: "record_overflow",
+    40: "handshake_failure",
+    42: "bad_certificate",
+    43: "unsupported_certificate",
+    44: "certificate_revoked",
+    45: "certificate_expired",
+    46: "certificate_unknown",
+    47: "illegal_parameter",
+    48: "unknown_ca",
+    50: "decode_error",
+    51: "decrypt_error",
+    70: "protocol_version",
+    80: "internal_error",
+    100: "no_renegotiation",
+    116: "certificate_required",
+}
+
+
+def version_name(code: int) -> str:
+    return _VERSIONS.get(code, f"{code:#06x}")
+
+
+def suite_name(code: int) -> str:
+    return _SUITES.get(code, f"{code:#06x}")
+
+
+def group_name(code: int) -> str:
+    return _GROUPS.get(code, str(code))
+
+
+def alert_name(code: int) -> str:
+    return _ALERTS.get(code, str(code))

@@ -1,0 +1,1 @@
+"""The demand and offer protocol, by which sites trade quota."""

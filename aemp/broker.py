@@ -6,8 +6,8 @@ import ssl
 from typing import Protocol
 
 from ..base.errors import InputError, LinkError
-from ..link.channel import Channel
 from ..link.clock import Clock
+from ..link.tunnel.channel import Channel
 from ..wire.engine import Engine
 from .config import BrokerConfig, broker_address, uses_tls
 

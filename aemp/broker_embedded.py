@@ -6,9 +6,9 @@ import socket
 from amqtt.adapters import StreamReaderAdapter, StreamWriterAdapter
 from amqtt.broker import Broker
 
-from ..link.channel import Channel
 from ..link.clock import Clock
 from ..link.service import Service
+from ..link.tunnel.channel import Channel
 from ..wire.engine import Engine
 
 

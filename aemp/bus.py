@@ -7,10 +7,10 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 from ..base.errors import LinkError, SmgwkitError
-from ..link.channel import Channel
 from ..link.clock import Clock
-from ..link.mqtt import MqttSession
 from ..link.service import Service
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.mqtt import MqttSession
 from ..wire.mqtt import PacketType, encode_plain_publish, split_plain_publish
 from .broker import Broker
 

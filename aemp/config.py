@@ -12,8 +12,8 @@ from ..base.choice import Choice
 from ..base.config import ConfigModel, ConfigPath, Seconds, Secret, as_list
 from ..base.times import TimeOfDay
 from ..link.protection import AempProtectionConfig
-from ..link.tunnel import EmtEndConfig
-from ..link.web_config import WebConfig
+from ..link.tunnel.ends import EmtEndConfig
+from ..link.web.config import WebConfig
 from ..wire.messages import LimitWatts, SiteName
 from ..wire.prices.tariff import Tariff
 from .price_feed import PriceFeedConfig

@@ -4,10 +4,10 @@ from collections import Counter
 from typing import Protocol
 
 from ..base.errors import LinkError, RefusedError, SmgwkitError
-from ..link.channel import Channel
 from ..link.clock import Clock
 from ..link.service import Service
-from ..link.tunnel import EmtEnd, EmtEndConfig
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.ends import EmtEnd, EmtEndConfig
 from ..wire.messages import topic
 from .bus import Bus
 from .config import FrontLimits

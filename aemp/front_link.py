@@ -7,9 +7,9 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from ..base.errors import LinkError, ProtocolError, SmgwkitError
-from ..link.channel import Channel, LinkTimeout
 from ..link.clock import Clock, Timer
 from ..link.rate import TokenBucket
+from ..link.tunnel.channel import Channel, LinkTimeout
 from ..wire import mqtt
 from .bus import Bus
 from .config import FrontLimits

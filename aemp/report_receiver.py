@@ -14,11 +14,11 @@ from pydantic import BaseModel, Field
 from ..base.config import ConfigPath, validate_document
 from ..base.documents import read_document
 from ..base.errors import InputError, ProtocolError, RefusedError, StorageError
-from ..link.channel import Channel
 from ..link.clock import Clock
-from ..link.http import Request, Response, serve_http
 from ..link.service import Service
-from ..link.tunnel import EmtEnd, EmtEndConfig
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.ends import EmtEnd, EmtEndConfig
+from ..link.tunnel.http import Request, Response, serve_http
 from ..pki.identity import WatchedIdentity, device_id_of, load_certificates
 from ..wire.cms import unseal
 from ..wire.meters.reports import MAX_REPORT_BYTES, REPORT_PATH, Report, parse_report

@@ -12,8 +12,8 @@ from ..base.address import Address
 from ..base.errors import InputError, ProtocolError, StorageError
 from ..base.imports import require_extra
 from ..base.times import with_offset
+from ..link.administration.gwa_api import request_tunnel
 from ..link.clock import Clock
-from ..link.gwa_api import request_tunnel
 from ..link.protection import AempProtection, Layer
 from ..link.service import Service
 from ..wire.messages import Flexibility, Hello, Phase, Status

@@ -19,7 +19,7 @@ from typing import NamedTuple
 from limits_stage import GATEWAY_ID, Stage
 
 from smgwkit.base.errors import SmgwkitError
-from smgwkit.link.channel import Channel
+from smgwkit.link.tunnel.channel import Channel
 from smgwkit.wire.engine import Engine
 from smgwkit.wire.wakeup import build_wakeup
 

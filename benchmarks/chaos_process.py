@@ -27,7 +27,7 @@ from smgwkit.gateway import Gateway, GatewayConfig
 from smgwkit.gwa import Gwa, GwaConfig
 from smgwkit.link.clock import SimulatedClock, SkewedClock
 from smgwkit.link.storage import Database
-from smgwkit.link.trace import tracing
+from smgwkit.link.tunnel.trace import tracing
 from smgwkit.profiles.models import KINDS as PROFILE_KINDS
 
 PROGRAMS = {

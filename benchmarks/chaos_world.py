@@ -22,7 +22,7 @@ from smgwkit.lab.part import current_part
 from smgwkit.lab.runner.observer import Observer
 from smgwkit.lab.runner.record import Result
 from smgwkit.lab.runner.step import Run
-from smgwkit.link.trace import tracing
+from smgwkit.link.tunnel.trace import tracing
 from smgwkit.profiles.models import ProfileSet, WanScenario
 
 START = datetime(2026, 3, 10, 17, tzinfo=UTC)  # A month from here has a change to summer time.

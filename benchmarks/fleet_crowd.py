@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 
 from smgwkit.base.errors import SmgwkitError
 from smgwkit.gateway.dialler import DIAL_TIMEOUT_S
-from smgwkit.link.channel import Channel
 from smgwkit.link.clock import Clock
+from smgwkit.link.tunnel.channel import Channel
 from smgwkit.wire import envelope
 from smgwkit.wire.messages import Acknowledgement, GridState, Status, pieces_filter, topic
 from smgwkit.wire.mqtt import (

@@ -17,11 +17,11 @@ import httpx
 from websockets.asyncio.client import connect
 
 from smgwkit.lab.devices.keba import KebaSimulator
-from smgwkit.link.channel import dial
 from smgwkit.link.clock import Clock
-from smgwkit.link.http import HttpClient, Request
 from smgwkit.link.ports import free_address
-from smgwkit.link.tunnel import ClsEnd, ClsEndConfig, EmtEnd, EmtEndConfig
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.ends import ClsEnd, ClsEndConfig, EmtEnd, EmtEndConfig
+from smgwkit.link.tunnel.http import HttpClient, Request
 from smgwkit.pki import Pki
 from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.files import write_profiles

@@ -13,8 +13,8 @@ from pathlib import Path
 
 from smgwkit.base.address import Address
 from smgwkit.link.clock import Clock
-from smgwkit.link.listener import Listener, ListenerLimits
 from smgwkit.link.service import run_process
+from smgwkit.link.tunnel.listener import Listener, ListenerLimits
 from smgwkit.pki.identity import Identity
 from smgwkit.wire.socks.engines import SocksClient
 from smgwkit.wire.tls.engine import TlsContext, TlsEngine

@@ -180,7 +180,7 @@ def _run(
     from ..lab.checks.run import choose
     from ..lab.checks.session import run_session
     from ..link.clock import Clock
-    from ..link.trace import TraceFile
+    from ..link.tunnel.trace import TraceFile
 
     for path in filter(None, (options.trace, dialect_file)):
         require_writable(path)

@@ -51,7 +51,7 @@ def read(
     import asyncio
 
     from ..link.clock import Clock
-    from ..link.meter_reading import read_iec62056, read_mbus
+    from ..link.field.meter_reading import read_iec62056, read_mbus
     from ..wire.meters.data import describe_readout, describe_telegram
 
     try:
@@ -127,8 +127,8 @@ def readout(
     from ..base.documents import Document
     from ..gwa.admin import Operator
     from ..gwa.config import GwaConfig
-    from ..link.management import decode
-    from ..link.readout import ReadoutRequest, ReadoutResult
+    from ..link.administration.management import decode
+    from ..link.administration.readout import ReadoutRequest, ReadoutResult
 
     asked = Document("readout", {"profile": profile, "reason": reason, "day": day and day.date()})
     request = validate_document(asked, ReadoutRequest)

@@ -10,8 +10,8 @@ from ..base.address import Address
 from ..base.choice import Choice
 from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ..link.protection import SiteProtectionConfig
-from ..link.tunnel import ClsEndConfig
-from ..link.web_config import WebConfig
+from ..link.tunnel.ends import ClsEndConfig
+from ..link.web.config import WebConfig
 from ..wire.devices import keba
 from ..wire.messages import SiteName
 from ..wire.prices.tariff import Tariff

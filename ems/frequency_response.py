@@ -10,8 +10,8 @@ from pydantic import Field, model_validator
 from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError, LinkError
 from ..link.clock import Clock
+from ..link.field.modbus import ModbusConfig, ModbusDevice, Register
 from .frequency import FrequencyController
-from .modbus import ModbusConfig, ModbusDevice, Register
 
 _log = logging.getLogger(__name__)
 _PLAUSIBLE_HZ = (45.0, 55.0)  # A meter that is starting up reads 0, which must not shed the house.

@@ -10,8 +10,8 @@ from pydantic import AfterValidator, Field
 from ..base.config import ConfigModel, Seconds
 from ..base.errors import LinkError, ProtocolError
 from ..link.clock import Clock
-from ..link.field_line import checked_connection
-from ..link.meter_reading import read_mbus
+from ..link.field.line import checked_connection
+from ..link.field.meter_reading import read_mbus
 from ..wire.meters.mbus.grid_state import GridTelegram, decode_grid_telegram
 
 _log = logging.getLogger(__name__)

@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field, ValidationError
 
 from ..base.errors import InputError, SmgwkitError
 from ..base.times import TimeOfDay
-from ..link.channel import dial
-from ..link.mqtt import Delivery, MqttSession
 from ..link.rate import TokenBucket
 from ..link.service import Service
+from ..link.tunnel.channel import dial
+from ..link.tunnel.mqtt import Delivery, MqttSession
 from ..wire.engine import Engine
 from .charge import MAX_ENERGY_KWH, next_departure
 from .config import HomeAssistantConfig

@@ -10,10 +10,10 @@ from pydantic import BaseModel, Field, ValidationError, model_validator
 from ..base.address import Address
 from ..base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ..base.errors import ProtocolError, RefusedError, SmgwkitError
-from ..link.channel import dial
 from ..link.clock import Clock
-from ..link.credentials import Credentials, TlsConfig, check_pinned
-from ..link.http import HttpClient, Request
+from ..link.tunnel.channel import dial
+from ..link.tunnel.credentials import Credentials, TlsConfig, check_pinned
+from ..link.tunnel.http import HttpClient, Request
 from ..pki.identity import load_certificates
 from ..wire.digest import DigestClient
 from ..wire.meters.reports import CONSUMER_PATH, NET_POWER_W, Value

@@ -11,7 +11,7 @@ from ..base.address import Address
 from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError, LinkError
 from ..link.clock import Clock
-from ..link.field_line import Line, SerialFormat, open_line
+from ..link.field.line import Line, SerialFormat, open_line
 from ..wire.devices.actuators import MAX_ACTUATORS, Decoder, encode
 from .switch_schedule import Actuator, SwitchSchedule
 

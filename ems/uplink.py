@@ -8,13 +8,13 @@ from datetime import datetime
 from pathlib import Path
 
 from ..base.errors import RefusedError, SmgwkitError, StorageError
-from ..link.channel import Channel
 from ..link.clock import Clock
-from ..link.mqtt import Delivery, MqttSession
 from ..link.protection import KEYS_KIND, MessageRefusedError, Reason, SiteProtection
 from ..link.rate import TokenBucket
 from ..link.service import Service
-from ..link.tunnel import ClsEnd
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.ends import ClsEnd
+from ..link.tunnel.mqtt import Delivery, MqttSession
 from ..wire.messages import Hello, Message, pieces_filter, split_topic, topic
 from .config import AempLinkConfig
 

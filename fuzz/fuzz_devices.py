@@ -12,7 +12,7 @@ from smgwkit.ems.wallboxes.interface import Setpoint, WallboxState
 from smgwkit.ems.wallboxes.keba_dialogue import KebaDialogue
 from smgwkit.ems.wallboxes.ocpp import OcppWallbox
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.link.ocpp import OcppPeer
+from smgwkit.link.field.ocpp import OcppPeer
 from smgwkit.wire.devices import actuators, keba
 from smgwkit.wire.meters import iec62056
 from smgwkit.wire.meters.data import describe_readout, describe_telegram

@@ -18,7 +18,7 @@ from smgwkit.base.times import parse_instant
 from smgwkit.ems.backtest.daily import parse_time_of_day
 from smgwkit.ems.config import EmsConfig
 from smgwkit.lab.runner.scenario import load_scenario
-from smgwkit.link.field_line import parse_connection
+from smgwkit.link.field.line import parse_connection
 from smgwkit.pki import describe
 from smgwkit.pki.authority import make_csr
 from smgwkit.pki.crls import Crl

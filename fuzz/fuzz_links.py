@@ -14,12 +14,12 @@ from smgwkit.aemp.guard import Guard
 from smgwkit.aemp.presence import FrontOrder, FrontReport, Presence
 from smgwkit.base.address import Address
 from smgwkit.base.errors import ProtocolError, SmgwkitError
-from smgwkit.link import management
-from smgwkit.link.channel import Channel
+from smgwkit.link.administration import management
+from smgwkit.link.administration.readout import ReadoutRequest
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.link.http import HttpClient, Request, Response, serve_http
-from smgwkit.link.mqtt import MqttSession
-from smgwkit.link.readout import ReadoutRequest
+from smgwkit.link.tunnel.channel import Channel
+from smgwkit.link.tunnel.http import HttpClient, Request, Response, serve_http
+from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.pki.keys import updates
 from smgwkit.wire import cms, envelope, messages, mqtt
 from smgwkit.wire.cms import signed, structures

@@ -4,7 +4,7 @@ import json
 from functools import partial
 
 from ..base.errors import InputError, RefusedError
-from ..link.management import (
+from ..link.administration.management import (
     CERTIFICATES_ROUTE,
     ChangeResult,
     LogName,

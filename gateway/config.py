@@ -8,8 +8,8 @@ from pydantic import AfterValidator, Field, ValidationInfo
 from ..base.address import Address
 from ..base.config import ConfigPath, config_folder
 from ..base.documents import SYNTAXES
-from ..link.credentials import TlsConfig, TrustConfig
-from ..link.listener import ListenerLimits
+from ..link.tunnel.credentials import TlsConfig, TrustConfig
+from ..link.tunnel.listener import ListenerLimits
 from .metering.config import ConsumerInterfaceConfig
 
 

@@ -7,9 +7,9 @@ from cryptography import x509
 
 from ..base.address import Address
 from ..base.errors import LinkError, ProtocolError
-from ..link.channel import Channel, dial
 from ..link.clock import Clock
-from ..link.credentials import Trust, check_pinned
+from ..link.tunnel.channel import Channel, dial
+from ..link.tunnel.credentials import Trust, check_pinned
 from ..profiles.models import ConnectionProfile, HanProfile, WanProfile, WanRole
 from ..wire.engine import Engine
 from ..wire.tls.engine import server_name_for

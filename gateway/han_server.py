@@ -8,12 +8,12 @@ from cryptography import x509
 
 from ..base.address import Address, is_ip_address
 from ..base.errors import RefusedError, SmgwkitError
-from ..link.channel import Channel, LinkTimeout
 from ..link.clock import Clock
-from ..link.credentials import check_dates, describe
-from ..link.listener import Listener
 from ..link.service import Service
-from ..link.tunnel import deviations_of
+from ..link.tunnel.channel import Channel, LinkTimeout
+from ..link.tunnel.credentials import check_dates, describe
+from ..link.tunnel.ends import deviations_of
+from ..link.tunnel.listener import Listener
 from ..profiles.dialect import Dialect
 from ..profiles.models import HanScenario, Opening, TunnelProfiles
 from ..wire.engine import Engine

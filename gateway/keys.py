@@ -10,10 +10,10 @@ from cryptography.hazmat.primitives import serialization
 
 from ..base.errors import InputError, RefusedError
 from ..base.files import write_atomically
+from ..link.administration.management import WAN_USES, Triple
 from ..link.clock import Clock
-from ..link.credentials import Credentials, Trust
-from ..link.management import WAN_USES, Triple
 from ..link.storage import Database
+from ..link.tunnel.credentials import Credentials, Trust
 from ..pki.describe import curve_of
 from ..pki.identity import (
     Identity,

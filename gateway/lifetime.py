@@ -3,8 +3,8 @@
 from collections.abc import Callable, Sequence
 from datetime import datetime, timedelta
 
-from ..link.channel import Channel
 from ..link.clock import Clock, Timer
+from ..link.tunnel.channel import Channel
 from ..profiles.models import ConnectionProfile
 
 # Without keepalive a channel ends with the action that opened it. This much silence is taken for that end.

@@ -9,8 +9,8 @@ from typing import Literal
 
 from ..base.errors import RefusedError, StorageError
 from ..base.text import printable
+from ..link.administration.management import LogName, LogRecord
 from ..link.clock import Clock
-from ..link.management import LogName, LogRecord
 from ..link.service import Service
 from ..link.storage import Database
 from .state import read_setting, write_setting

@@ -7,13 +7,19 @@ from dataclasses import dataclass
 from urllib.parse import parse_qsl
 
 from ..base.errors import InputError, LinkError, RefusedError, SmgwkitError
-from ..link.channel import Channel
+from ..link.administration.management import (
+    CERTIFICATES_ROUTE,
+    MAX_BODY_BYTES,
+    SEALED_HEADERS,
+    Sealer,
+    problem_response,
+)
 from ..link.clock import Clock
-from ..link.credentials import Trust
-from ..link.http import Request, Response, serve_http
-from ..link.listener import close_channels
-from ..link.management import CERTIFICATES_ROUTE, MAX_BODY_BYTES, SEALED_HEADERS, Sealer, problem_response
 from ..link.service import Service
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.credentials import Trust
+from ..link.tunnel.http import Request, Response, serve_http
+from ..link.tunnel.listener import close_channels
 from ..profiles.models import WanProfile
 from .dialler import Dialler
 from .keys import Keys

@@ -4,9 +4,9 @@ import asyncio
 from collections.abc import Awaitable, Callable
 
 from ..base.errors import LinkError, RefusedError, SmgwkitError
-from ..link.channel import Channel
 from ..link.clock import Clock
 from ..link.service import Service
+from ..link.tunnel.channel import Channel
 from ..profiles.models import HanScenario, TunnelProfiles
 from ..profiles.schedule import GatewayEvent, StartEvent
 from .dialler import MIN_RETRY_WAIT_S, Dialler

@@ -5,8 +5,8 @@ import hashlib
 from collections.abc import Callable, Iterable
 
 from ..base.findings import Finding, has_errors
+from ..link.administration.management import ProfilesRefused
 from ..link.clock import Clock
-from ..link.management import ProfilesRefused
 from ..link.storage import Database
 from ..pki.identity import load_certificates
 from ..profiles.dialect import Dialect

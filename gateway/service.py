@@ -1,8 +1,8 @@
 """The gateway: its parts, put together."""
 
 from ..link.clock import Clock
-from ..link.credentials import Trust
 from ..link.service import Service
+from ..link.tunnel.credentials import Trust
 from ..profiles.dialect import load_dialect
 from ..profiles.schedule import GatewayEvent
 from .commands import Commands

@@ -5,12 +5,12 @@ from collections.abc import Callable
 from datetime import datetime
 
 from ..base.errors import RefusedError
-from ..link.channel import Channel
+from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock
-from ..link.listener import close_channels
-from ..link.management import TunnelGrant
 from ..link.service import Service
-from ..link.turns import Share, Turns
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.listener import close_channels
+from ..link.tunnel.turns import Share, Turns
 from ..profiles.models import HanScenario, TunnelProfiles
 from .keys import Keys
 from .lifetime import Lifetime

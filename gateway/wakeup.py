@@ -9,10 +9,10 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from ..base.address import Address
 from ..base.errors import LinkError, RefusedError, StorageError
 from ..link.clock import Clock
-from ..link.credentials import Trust
 from ..link.rate import HostRates, TokenBucket
 from ..link.service import Service
 from ..link.storage import Database
+from ..link.tunnel.credentials import Trust
 from ..wire.wakeup import parse_wakeup
 from .logbook import Logbook
 from .profile_store import ProfileStore

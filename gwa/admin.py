@@ -7,10 +7,8 @@ from typing import TypeVar
 
 from ..base.errors import SmgwkitError
 from ..base.findings import Finding
-from ..link.clock import Clock
-from ..link.credentials import Credentials, Trust
-from ..link.gwa_api import call_gwa, gateway_route
-from ..link.management import (
+from ..link.administration.gwa_api import call_gwa, gateway_route
+from ..link.administration.management import (
     Body,
     ChangeResult,
     LogName,
@@ -23,6 +21,8 @@ from ..link.management import (
     Tunnels,
     decode,
 )
+from ..link.clock import Clock
+from ..link.tunnel.credentials import Credentials, Trust
 from ..profiles.files import profile_data, profiles_from_json
 from ..profiles.models import ProfileSet
 from .config import GwaConfig

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from cryptography import x509
 
+from ..link.administration.management import CERTIFICATES_ROUTE, WAN_USES, Triple, decode, raise_for_problem
 from ..link.clock import Clock
-from ..link.management import CERTIFICATES_ROUTE, WAN_USES, Triple, decode, raise_for_problem
 from ..pki.authority import Pki
 from ..pki.identity import is_quality_seal, to_pem
 from .gateways import Gateways

@@ -7,8 +7,8 @@ from pydantic import AfterValidator
 from ..base.address import Address
 from ..base.config import ConfigPath
 from ..base.errors import InputError
-from ..link.credentials import TlsConfig, TrustConfig
-from ..link.listener import ListenerLimits
+from ..link.tunnel.credentials import TlsConfig, TrustConfig
+from ..link.tunnel.listener import ListenerLimits
 from ..wire.wakeup import ByteOrder, encode_device_id
 
 

@@ -9,11 +9,7 @@ from cryptography import x509
 
 from ..base.address import Address
 from ..base.errors import InputError, LinkError, ProtocolError, RefusedError
-from ..link.channel import Channel, LinkTimeout
-from ..link.clock import Clock
-from ..link.credentials import describe
-from ..link.http import HttpClient, Request, Response
-from ..link.management import (
+from ..link.administration.management import (
     CERTIFICATES_ROUTE,
     MAX_BODY_BYTES,
     SEALED_HEADERS,
@@ -22,8 +18,12 @@ from ..link.management import (
     decode,
     raise_for_problem,
 )
+from ..link.clock import Clock
 from ..link.service import Service
-from ..link.tunnel import EmtEnd, EmtEndConfig
+from ..link.tunnel.channel import Channel, LinkTimeout
+from ..link.tunnel.credentials import describe
+from ..link.tunnel.ends import EmtEnd, EmtEndConfig
+from ..link.tunnel.http import HttpClient, Request, Response
 from ..pki.identity import WatchedIdentity, device_id_of, parse_certificates
 from ..wire.wakeup import build_wakeup
 from .config import GwaConfig

@@ -6,13 +6,13 @@ from urllib.parse import unquote
 from cryptography import x509
 
 from ..base.errors import InputError, RefusedError, SmgwkitError
-from ..link.channel import Channel
+from ..link.administration.management import MAX_BODY_BYTES, TunnelChoice, decode, problem_response
 from ..link.clock import Clock
-from ..link.credentials import describe
-from ..link.http import Request, Response, serve_http
-from ..link.listener import Listener
-from ..link.management import MAX_BODY_BYTES, TunnelChoice, decode, problem_response
 from ..link.service import Service
+from ..link.tunnel.channel import Channel
+from ..link.tunnel.credentials import describe
+from ..link.tunnel.http import Request, Response, serve_http
+from ..link.tunnel.listener import Listener
 from ..pki.identity import fingerprint, role_of
 from .commissioning import commission
 from .config import GwaConfig

@@ -16,8 +16,8 @@ from typing import Any, Self, TypeVar, cast
 from ..aemp.models import CommandView, SiteView
 from ..base.address import Address
 from ..base.errors import InputError
-from ..link.management import TunnelGrant
-from ..link.trace import TraceEvent, tracing
+from ..link.administration.management import TunnelGrant
+from ..link.tunnel.trace import TraceEvent, tracing
 from .laboratory import Lab
 from .part import current_part
 from .spec import LabSpec

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from ..base.config import load_config
 from ..base.errors import InputError
+from ..link.administration.gwa_api import request_tunnel
+from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock
 from ..link.com_handler import AempHandlerConfig
-from ..link.credentials import Credentials, Trust
-from ..link.gwa_api import request_tunnel
-from ..link.management import TunnelGrant
+from ..link.tunnel.credentials import Credentials, Trust
 from .folder import MANIFEST
 
 

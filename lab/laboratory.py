@@ -13,8 +13,8 @@ from ..base.errors import InputError
 from ..ems import Ems, EmsConfig
 from ..gateway import Gateway, GatewayConfig
 from ..gwa import Gwa, GwaConfig, Operator
+from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock, SimulatedClock
-from ..link.management import TunnelGrant
 from ..link.service import Service
 from .blueprint import AempPlan, Blueprint, Detour, SitePlan
 from .configs import Configs

@@ -9,10 +9,10 @@ from functools import partial
 from ..base.address import Address
 from ..base.errors import LinkError
 from ..grid.powerline.transport import Medium, PowerlineSettings, Stream
-from ..link.channel import Channel, dial
 from ..link.clock import Clock, Timer
-from ..link.listener import Listener, close_channels
 from ..link.service import Service
+from ..link.tunnel.channel import Channel, dial
+from ..link.tunnel.listener import Listener, close_channels
 from ..wire.engine import Engine
 
 _QUEUE_BYTES = 4096

@@ -6,10 +6,10 @@ import struct
 from contextlib import suppress
 
 from ..base.errors import SmgwkitError
-from ..link.channel import Channel, dial
 from ..link.clock import Clock
-from ..link.listener import Listener, close_channels
 from ..link.service import Service
+from ..link.tunnel.channel import Channel, dial
+from ..link.tunnel.listener import Listener, close_channels
 from ..wire.engine import Engine
 from .blueprint import Detour
 

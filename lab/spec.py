@@ -13,7 +13,7 @@ from ..base.config import ConfigModel, ConfigPath, as_list, validate_document
 from ..base.documents import Document
 from ..gateway.config import DialectName
 from ..grid.powerline.transport import PowerlineSettings
-from ..link.tunnel import Hks
+from ..link.tunnel.ends import Hks
 from ..profiles.dialect import SocksDialect
 from ..profiles.models import ProxyProfile
 from ..wire.prices.tariff import Tariff

@@ -13,13 +13,13 @@ from ..base.config import Seconds
 from ..base.errors import InputError, RefusedError, SmgwkitError
 from ..pki.identity import device_id_of
 from ..wire.engine import Engine
-from .channel import Channel, LinkTimeout, dial
+from .administration.gwa_api import request_tunnel
 from .clock import Clock
-from .credentials import describe
-from .gwa_api import request_tunnel
-from .listener import Listener, close_channels
 from .service import Service
-from .tunnel import ClsEnd, ClsEndConfig, EmtEnd, EmtEndConfig
+from .tunnel.channel import Channel, LinkTimeout, dial
+from .tunnel.credentials import describe
+from .tunnel.ends import ClsEnd, ClsEndConfig, EmtEnd, EmtEndConfig
+from .tunnel.listener import Listener, close_channels
 
 log = logging.getLogger(__name__)
 

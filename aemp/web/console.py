@@ -14,7 +14,7 @@ from fastapi.responses import HTMLResponse, RedirectResponse, Response
 from pydantic import BaseModel
 
 from ...base.errors import InputError, SmgwkitError
-from ...link.web import load_templates
+from ...link.web.server import load_templates
 from ...wire.messages import Phase
 from ...wire.prices.generated import GENERATED_LABEL
 from ..fleet import NotFoundError, Site

@@ -5,9 +5,9 @@ from pathlib import Path
 from fastapi import Request
 from fastapi.responses import JSONResponse, Response
 
-from ...link.charts import CHART_CSS
-from ...link.web import WebServer, new_app
-from ...link.web_config import WebConfig
+from ...link.web.charts import CHART_CSS
+from ...link.web.config import WebConfig
+from ...link.web.server import WebServer, new_app
 from ..fleet import NotFoundError
 from ..service import Aemp
 from .api import api_routes

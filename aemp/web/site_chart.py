@@ -3,7 +3,7 @@
 from datetime import datetime, timedelta
 from itertools import pairwise
 
-from ...link.charts import Band, Panel, Series, render_chart, steps
+from ...link.web.charts import Band, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
 from ..models import moment
 from ..store import Store

@@ -6,7 +6,7 @@ from html import escape
 from itertools import accumulate
 
 from ...base.times import BERLIN
-from ...link.charts import Band, Panel, Series, render_chart, render_page, render_table, steps
+from ...link.web.charts import Band, Panel, Series, render_chart, render_page, render_table, steps
 from ...wire.prices.slots import PriceSlot
 from ..planning import Limit, PowerSpan
 from .household import HOUSES, Day, HouseholdResult

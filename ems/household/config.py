@@ -7,7 +7,7 @@ from typing import Self
 from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from ...base.config import ConfigModel, Seconds
-from ..modbus import ModbusConfig, Register
+from ...link.field.modbus import ModbusConfig, Register
 from ..planning.device import Device, device_kinds
 from ..planning.live import Role
 from ..wallboxes.config import Name

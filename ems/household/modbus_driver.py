@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 from ...base.errors import LinkError
 from ...link.clock import Clock
-from ..modbus import ModbusDevice
+from ...link.field.modbus import ModbusDevice
 from .config import DeviceModbusConfig
 
 _RETRY_S = 5.0

@@ -7,7 +7,7 @@ from collections.abc import Awaitable, Callable
 from datetime import datetime, timedelta
 
 from ...link.clock import Clock
-from ...link.ocpp import Handler, OcppPeer, Payload
+from ...link.field.ocpp import Handler, OcppPeer, Payload
 from .config import WallboxConfig
 from .interface import REACTION_S, Setpoint, Wallbox
 from .ocpp_profile import Profile, timestamp

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Self
 
-from ...link.ocpp import Payload
+from ...link.field.ocpp import Payload
 from .config import WallboxConfig
 from .interface import Setpoint
 

@@ -16,11 +16,11 @@ from websockets.http11 import Request, Response
 from ...base.address import Address
 from ...base.errors import LinkError, SmgwkitError
 from ...link.clock import Clock
-from ...link.ocpp import MAX_MESSAGE_BYTES, QUIET_LOG, SUBPROTOCOL, OcppPeer
+from ...link.field.ocpp import MAX_MESSAGE_BYTES, QUIET_LOG, SUBPROTOCOL, OcppPeer
 from ...link.rate import TokenBucket, of_busiest_host
 from ...link.service import Service
-from ...link.web_door import Door, host_of
-from ...link.web_tls import server_context
+from ...link.web.door import Door, host_of
+from ...link.web.tls import server_context
 from .config import OcppConfig, WallboxConfig
 from .ocpp import OcppWallbox
 

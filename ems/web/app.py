@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...link.charts import CHART_CSS
-from ...link.web import WebServer, new_app
-from ...link.web_config import WebConfig
+from ...link.web.charts import CHART_CSS
+from ...link.web.config import WebConfig
+from ...link.web.server import WebServer, new_app
 from .api import api_routes
 from .devices import device_routes
 from .page import Page

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
-from ...link.charts import Band, Panel, Series, render_chart, steps
+from ...link.web.charts import Band, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
 from ...wire.prices.slots import slots_between
 from .texts import Words

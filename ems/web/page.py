@@ -9,7 +9,7 @@ from urllib.parse import parse_qsl
 from fastapi import APIRouter, Request
 from fastapi.responses import HTMLResponse, RedirectResponse, Response
 
-from ...link.web import load_templates
+from ...link.web.server import load_templates
 from ..view import describe
 from .api import find_wallbox
 from .chart import LiveChart

@@ -2,7 +2,7 @@
 
 from ...base.address import Address
 from ...base.config import ConfigModel
-from ...link.listener import ListenerLimits
+from ...link.tunnel.listener import ListenerLimits
 from ...wire.digest import Algorithm
 
 

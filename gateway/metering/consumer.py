@@ -11,13 +11,13 @@ from cryptography import x509
 
 from ...base.errors import InputError, RefusedError, StorageError
 from ...base.times import parse_instant
-from ...link.channel import Channel
 from ...link.clock import Clock
-from ...link.credentials import Credentials, check_pinned
-from ...link.http import Request, Response, serve_http
-from ...link.listener import Listener
 from ...link.rate import HostRates
 from ...link.service import Service
+from ...link.tunnel.channel import Channel
+from ...link.tunnel.credentials import Credentials, check_pinned
+from ...link.tunnel.http import Request, Response, serve_http
+from ...link.tunnel.listener import Listener
 from ...profiles.models import HanProfile, HanRole, HanScenario
 from ...wire.digest import DigestServer, StaleNonce
 from ...wire.meters.reports import CONSUMER_PATH, Value

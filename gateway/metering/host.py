@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...link.credentials import Trust
+from ...link.tunnel.credentials import Trust
 from ...profiles.models import ProfileSet
 from ...profiles.schedule import GatewayEvent
 from ..dialler import Dialler

@@ -6,8 +6,8 @@ from collections import defaultdict
 from ...base.address import Address
 from ...base.errors import LinkError, RefusedError, SmgwkitError
 from ...link.clock import Clock
-from ...link.http import HttpClient, Request
 from ...link.service import Service
+from ...link.tunnel.http import HttpClient, Request
 from ...profiles.fields import Endpoint
 from ...profiles.models import WanProfile, WanRole, WanScenario
 from ...wire.cms import seal

@@ -8,8 +8,8 @@ from decimal import ROUND_HALF_UP, Decimal
 
 from ...base.errors import LinkError, ProtocolError, SmgwkitError
 from ...link.clock import Clock
-from ...link.field_line import SilenceError
-from ...link.meter_reading import read_iec62056, read_mbus
+from ...link.field.line import SilenceError
+from ...link.field.meter_reading import read_iec62056, read_mbus
 from ...profiles.metering import MeterProfile, MeterProtocol, MeterValue
 from ...wire.meters.iec62056 import Readout
 from ...wire.meters.mbus.frames import ChecksumError, TornFrameError

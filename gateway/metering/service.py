@@ -8,11 +8,11 @@ from datetime import date, datetime, timedelta
 
 from ...base.errors import RefusedError, StorageError
 from ...base.times import next_multiple
+from ...link.administration.management import decode
+from ...link.administration.readout import ReadoutRequest, ReadoutResult
 from ...link.clock import Clock
-from ...link.credentials import Credentials
-from ...link.management import decode
-from ...link.readout import ReadoutRequest, ReadoutResult
 from ...link.service import Service
+from ...link.tunnel.credentials import Credentials
 from ...profiles.metering import EvaluationProfile, MeterProfile
 from ...profiles.schedule import GatewayEvent
 from ...wire.meters.reports import Status, Value

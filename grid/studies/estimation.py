@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from ...link.charts import Panel, Series, render_chart
+from ...link.web.charts import Panel, Series, render_chart
 from ..estimation import estimate_state
 from ..network import Element, Network
 from ..network_file import network_from_pandapower, pandapower, quietly

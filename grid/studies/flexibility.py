@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ...link.charts import Panel, Series, render_chart
+from ...link.web.charts import Panel, Series, render_chart
 from ...wire.flexibility import ChangeFilter, FlexibilityTotals
 from .appliances import GROUPS, MINUTES, UK_HOUSES, house_loads_w
 from .report import Cell, StudyReport, Table

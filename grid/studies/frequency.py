@@ -4,7 +4,7 @@ from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from ...link.charts import Panel, Series, render_chart
+from ...link.web.charts import Panel, Series, render_chart
 from .report import Cell, StudyReport, Table
 
 Controller = Callable[[float, float], bool]

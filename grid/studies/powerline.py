@@ -4,7 +4,7 @@ from statistics import fmean
 
 import numpy as np
 
-from ...link.charts import Panel, Series, render_chart
+from ...link.web.charts import Panel, Series, render_chart
 from ..powerline.channel import SLOT_S, PowerlineChannel, random_area, ring
 from ..powerline.polling import FloodingMaster, routing_cycle
 from .report import Cell, StudyReport, Table

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
-from ...link.charts import render_page, render_table
+from ...link.web.charts import render_page, render_table
 
 Cell = str | float | None
 

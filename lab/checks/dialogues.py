@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from ...link.channel import OPEN_TIMEOUT_S
 from ...link.clock import Clock
+from ...link.tunnel.channel import OPEN_TIMEOUT_S
 from ...pki.identity import Identity
 from ...wire.socks.frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
 from ...wire.tls.policy import CONFORMANT, TlsPolicy

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from OpenSSL import SSL
 
-from ...link.channel import Channel
 from ...link.clock import Clock
-from ...link.trace import Sink, Tap
+from ...link.tunnel.channel import Channel
+from ...link.tunnel.trace import Sink, Tap
 from ...wire.dissection import APPLICATION_DATA, CHANGE_CIPHER_SPEC, HANDSHAKE, RecordReader
 from ...wire.socks.frames import FrameReader, State, frame
 from ...wire.tls.engine import TlsEngine

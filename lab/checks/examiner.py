@@ -8,11 +8,11 @@ from typing import Any, TypeVar
 
 from ...base.address import Address
 from ...base.errors import LinkError
-from ...link.channel import Channel, dial
 from ...link.clock import Clock
-from ...link.listener import Listener
 from ...link.service import Service
-from ...link.trace import Sink
+from ...link.tunnel.channel import Channel, dial
+from ...link.tunnel.listener import Listener
+from ...link.tunnel.trace import Sink
 from ...wire.engine import Engine
 from ...wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
 from ...wire.tls.engine import TlsContext, TlsEngine

@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 from dataclasses import dataclass
 
 from ...link.clock import Clock
-from ...link.trace import Sink
+from ...link.tunnel.trace import Sink
 from ...profiles.dialect import Dialect
 from .dialect import find_dialect
 from .examiner import Examiner, Target

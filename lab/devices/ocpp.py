@@ -11,7 +11,7 @@ from websockets.exceptions import WebSocketException
 from ...base.address import Address
 from ...base.errors import SmgwkitError
 from ...link.clock import Clock, Timer
-from ...link.ocpp import QUIET_LOG, SUBPROTOCOL, Handler, OcppPeer, Payload
+from ...link.field.ocpp import QUIET_LOG, SUBPROTOCOL, Handler, OcppPeer, Payload
 from .car import LoggedCommand, SimulatedWallbox
 
 _RETRY_S = 5.0

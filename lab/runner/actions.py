@@ -8,8 +8,8 @@ from pydantic import Field
 
 from ...base.config import Seconds
 from ...base.errors import InputError, RefusedError
-from ...link.channel import dial
-from ...link.http import HttpClient, Request
+from ...link.tunnel.channel import dial
+from ...link.tunnel.http import HttpClient, Request
 from ...profiles.models import ProfileSet
 from ...wire.engine import Engine
 from ...wire.messages import GridState, Phase, Prices

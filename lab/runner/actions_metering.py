@@ -6,7 +6,7 @@ from typing import ClassVar, Literal
 from pydantic import Field
 
 from ...base.errors import InputError
-from ...link.readout import ReadoutRequest
+from ...link.administration.readout import ReadoutRequest
 from ..equipment_spec import Watts
 from .run import Run
 from .step import Action

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 from itertools import pairwise
 
-from ...link.charts import Band, Colour, Panel, Series, render_chart, steps
+from ...link.web.charts import Band, Colour, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
 from ...wire.meters.reports import IMPORT_WH
 from ..devices.household import HeatPumpSimulator

@@ -6,7 +6,7 @@ from math import isfinite
 from typing import TYPE_CHECKING
 
 from ...base.times import BERLIN
-from ...link.charts import Band, Panel, Series, render_chart, render_table, steps
+from ...link.web.charts import Band, Panel, Series, render_chart, render_table, steps
 from ..feeder_spec import FeederSpec
 from ..laboratory import Lab
 from .record import Result

@@ -8,9 +8,9 @@ from functools import partial
 from ...base.text import printable
 from ...gateway import Gateway
 from ...gateway.tunnels import Tunnel
-from ...link.channel import Channel
 from ...link.service import Service
-from ...link.trace import TraceEvent, tracing
+from ...link.tunnel.channel import Channel
+from ...link.tunnel.trace import TraceEvent, tracing
 from ..laboratory import Lab, Site
 from ..part import current_part
 from .record import LogLine, Message, Ordered, Result, TunnelRecord

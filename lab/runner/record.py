@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
-from ...link.trace import TraceEvent
+from ...link.tunnel.trace import TraceEvent
 from ...wire.prices.slots import PriceSlot
 
 

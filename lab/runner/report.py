@@ -6,7 +6,7 @@ from html import escape
 from pathlib import Path
 
 from ...base.times import BERLIN
-from ...link.charts import render_page
+from ...link.web.charts import render_page
 from .formats import spell_costs, title_of
 from .record import Result
 from .report_chart import render_run_chart

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from datetime import datetime
 from itertools import pairwise
 
-from ...link.charts import Band, Panel, Series, render_chart, steps
+from ...link.web.charts import Band, Panel, Series, render_chart, steps
 from ...wire.prices.slots import slots_between
 from .record import Result
 

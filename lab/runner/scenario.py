@@ -15,7 +15,7 @@ from ...base.documents import Document, read_document
 from ...base.errors import InputError
 from ...base.imports import require_extra
 from ...base.times import Instant
-from ...link.tunnel import Hks
+from ...link.tunnel.ends import Hks
 from ..feeder_spec import FeederSpec
 from ..spec import LabSpec
 from .catalogue import find_scenario

@@ -10,8 +10,8 @@ from smgwkit.aemp import Aemp
 from smgwkit.aemp.front_alone import TunnelFront
 from smgwkit.base.errors import LinkError, SmgwkitError
 from smgwkit.link.clock import Clock
-from smgwkit.link.listener import Listener
 from smgwkit.link.ports import free_address
+from smgwkit.link.tunnel.listener import Listener
 from smgwkit.wire.engine import Engine
 from smgwkit.wire.messages import Status, pieces_filter
 from support.brokers import mosquitto, nats

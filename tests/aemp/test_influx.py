@@ -13,8 +13,8 @@ import pytest
 
 from smgwkit.aemp import Aemp
 from smgwkit.link.clock import Clock
-from smgwkit.link.http import Response
 from smgwkit.link.ports import free_address
+from smgwkit.link.tunnel.http import Response
 from smgwkit.wire.messages import Flexibility
 from support.fleets import eventually
 from support.peers import program, running, wait_until

@@ -3,9 +3,9 @@ import json
 import jinja2
 
 from smgwkit.base.address import Address
-from smgwkit.link.channel import dial
 from smgwkit.link.clock import Clock
-from smgwkit.link.mqtt import MqttSession
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.wire.engine import Engine
 from support.brokers import mosquitto
 from support.house import at

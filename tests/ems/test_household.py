@@ -14,7 +14,6 @@ from smgwkit.base.config import load_config
 from smgwkit.base.errors import InputError, RefusedError
 from smgwkit.ems import EmsConfig, replanning
 from smgwkit.ems.household.config import DeviceSettings
-from smgwkit.ems.modbus import Register
 from smgwkit.ems.planning import Device, DevicePlan
 from smgwkit.ems.planning.device_heat_pump import HeatPump
 from smgwkit.ems.planning.live import Reading
@@ -24,6 +23,7 @@ from smgwkit.ems.records import to_csv
 from smgwkit.ems.view import describe
 from smgwkit.lab.devices.household import SIMULATORS, Surroundings
 from smgwkit.link.clock import SimulatedClock
+from smgwkit.link.field.modbus import Register
 from support.house import HOUR, at
 
 PUMP = {"kind": "heat_pump", "max_w": 3000, "heat_loss_w_per_k": 200, "heat_capacity_kwh_per_k": 8, "indoor_c": 19}

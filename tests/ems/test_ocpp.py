@@ -14,7 +14,7 @@ from websockets.exceptions import ConnectionClosed, InvalidStatus
 from smgwkit.ems.wallboxes.ocpp_readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 from smgwkit.lab.devices.ocpp import OcppSimulator
 from smgwkit.link.clock import SkewedClock
-from smgwkit.link.ocpp import OcppPeer
+from smgwkit.link.field.ocpp import OcppPeer
 from smgwkit.link.ports import free_address
 from smgwkit.wire.messages import Announcement
 from support.house import FULL_W, at

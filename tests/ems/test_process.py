@@ -10,9 +10,9 @@ import pytest
 
 from smgwkit.base.address import Address
 from smgwkit.base.config import dump_config
-from smgwkit.link.channel import dial
 from smgwkit.link.clock import Clock
-from smgwkit.link.mqtt import MqttSession
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.wire.engine import Engine
 from support.bench import Bench
 from support.brokers import mosquitto

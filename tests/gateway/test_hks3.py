@@ -5,8 +5,8 @@ from itertools import pairwise
 import pytest
 
 from smgwkit.base.errors import LinkError, SmgwkitError
-from smgwkit.link.channel import dial
 from smgwkit.link.ports import free_address
+from smgwkit.link.tunnel.channel import dial
 from smgwkit.wire.engine import Engine
 from smgwkit.wire.socks.engines import SocksClient
 from smgwkit.wire.socks.frames import SocksRefusal

@@ -14,10 +14,10 @@ from smgwkit.base.config import dump_config
 from smgwkit.base.errors import RefusedError
 from smgwkit.gateway.metering.reader import MeterReader
 from smgwkit.lab.devices.meters import IecMeter, MbusMeter
+from smgwkit.link.administration.gwa_api import request_tunnel
+from smgwkit.link.administration.readout import ReadoutRequest
 from smgwkit.link.clock import Clock, SimulatedClock, SkewedClock
-from smgwkit.link.credentials import Credentials, TlsConfig
-from smgwkit.link.gwa_api import request_tunnel
-from smgwkit.link.readout import ReadoutRequest
+from smgwkit.link.tunnel.credentials import Credentials, TlsConfig
 from smgwkit.profiles.builder import Partner, tunnel_profiles
 from smgwkit.profiles.metering import MeterProfile
 from smgwkit.profiles.models import ProfileSet

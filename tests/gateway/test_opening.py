@@ -5,8 +5,8 @@ from datetime import timedelta
 import pytest
 
 from smgwkit.base.errors import InputError, LinkError, RefusedError
-from smgwkit.link.credentials import Credentials, TlsConfig
-from smgwkit.link.gwa_api import call_gwa, request_tunnel
+from smgwkit.link.administration.gwa_api import call_gwa, request_tunnel
+from smgwkit.link.tunnel.credentials import Credentials, TlsConfig
 from smgwkit.profiles.schedule import GatewayEvent
 from support.bench import GATEWAY_ID
 from support.wiring import START

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 
 import pytest
 
-from smgwkit.link.channel import Channel
 from smgwkit.link.clock import Clock
 from smgwkit.link.ports import free_address
-from smgwkit.link.tunnel import ClsEnd, ClsEndConfig
+from smgwkit.link.tunnel.channel import Channel
+from smgwkit.link.tunnel.ends import ClsEnd, ClsEndConfig
 from support.bench import Bench
 from support.wiring import START, echo
 

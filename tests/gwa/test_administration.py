@@ -1,7 +1,7 @@
 import pytest
 
 from smgwkit.base.errors import InputError, LinkError, RefusedError
-from smgwkit.link.management import ProfilesRefused, Sealer
+from smgwkit.link.administration.management import ProfilesRefused, Sealer
 from smgwkit.pki.identity import is_quality_seal, parse_certificates
 from smgwkit.pki.verify import CertificateRejected
 from smgwkit.wire.socks.frames import SocksRefusal

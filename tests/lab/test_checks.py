@@ -19,8 +19,8 @@ from smgwkit.lab.checks.session import run_session
 from smgwkit.lab.checks.targets import aemp_target, cls_target, gateway_targets
 from smgwkit.lab.junit import Case, Suite, junit_xml
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.link.listener import Listener
 from smgwkit.link.ports import free_address
+from smgwkit.link.tunnel.listener import Listener
 from smgwkit.profiles.dialect import load_dialect
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer

@@ -10,8 +10,8 @@ from smgwkit.lab.checks.keys import KeyFolder
 from smgwkit.lab.checks.model import Role, Status
 from smgwkit.lab.checks.run import CHECKS, choose, examine
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.link.listener import Listener
 from smgwkit.link.ports import free_address
+from smgwkit.link.tunnel.listener import Listener
 from smgwkit.pki.authority import Pki
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer

@@ -12,8 +12,8 @@ from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.gateway.tunnels import TunnelTable
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.lab.runner.scenario import load_scenario
-from smgwkit.link.mqtt import MqttSession
-from smgwkit.link.tunnel import ClsEnd
+from smgwkit.link.tunnel.ends import ClsEnd
+from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.profiles.models import ProfileSet
 
 CONFIGURATION, COMMUNICATION, STEERING, CONTROL = "Configuration", "Communication", "Steering by aEMP", "Control by EMS"

@@ -5,9 +5,9 @@ import pytest
 
 from smgwkit.grid.powerline.transport import PowerlineSettings
 from smgwkit.lab.powerline import PowerlineLink
-from smgwkit.link.channel import dial
 from smgwkit.link.clock import SimulatedClock
-from smgwkit.link.listener import Listener
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.listener import Listener
 from smgwkit.wire.engine import Engine
 from support.wiring import ANY_PORT, START, echo
 

@@ -4,9 +4,9 @@ from datetime import timedelta
 
 import pytest
 
-from smgwkit.link.channel import dial
 from smgwkit.link.clock import SimulatedClock, SkewedClock
-from smgwkit.link.listener import Listener
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.listener import Listener
 from smgwkit.wire.engine import Engine
 from support.wiring import ANY_PORT, START, echo
 

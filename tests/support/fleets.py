@@ -6,8 +6,8 @@ from datetime import UTC, datetime
 
 from smgwkit.aemp import AempConfig
 from smgwkit.aemp.config import FrontConfig
-from smgwkit.link.channel import dial
-from smgwkit.link.mqtt import MqttSession
+from smgwkit.link.tunnel.channel import dial
+from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.pki.authority import Pki
 from smgwkit.wire.messages import Acknowledgement, GridState, Prices, Status, topic
 from smgwkit.wire.tls.engine import TlsContext, TlsEngine

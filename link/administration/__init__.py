@@ -1,0 +1,1 @@
+"""What gateways and market participants say to the GWA."""

@@ -1,0 +1,1 @@
+"""The lines to meters, chargers and other devices in the house."""

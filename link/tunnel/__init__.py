@@ -1,0 +1,1 @@
+"""Connections: channels, the two ends of a tunnel, and MQTT and HTTP on them."""

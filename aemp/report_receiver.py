@@ -12,7 +12,7 @@ from cryptography import x509
 from pydantic import BaseModel, Field
 
 from ..base.config import ConfigPath, validate_document
-from ..base.documents import read_document
+from ..base.documents.reading import read_document
 from ..base.errors import InputError, ProtocolError, RefusedError, StorageError
 from ..link.clock import Clock
 from ..link.service import Service

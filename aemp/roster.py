@@ -9,7 +9,7 @@ from cryptography import x509
 from filelock import FileLock
 
 from ..base.config import dump_config, load_config, validate_document
-from ..base.documents import read_document
+from ..base.documents.reading import read_document
 from ..base.errors import InputError, RefusedError, SmgwkitError, StorageError
 from ..base.files import stamp_of, write_atomically
 from ..link.clock import Clock

@@ -18,7 +18,7 @@ from pydantic import (
 )
 
 from .config_faults import check_model
-from .documents import Document, dump_yaml, read_document
+from .documents.reading import Document, dump_yaml, read_document
 from .errors import InputError, WrongValueError
 
 Model = TypeVar("Model", bound=BaseModel)

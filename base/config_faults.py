@@ -9,7 +9,7 @@ from typing import Any, Literal, TypeVar, cast, get_args
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails, PydanticCustomError
 
-from .document_tree import Place
+from .documents.tree import Place
 
 Model = TypeVar("Model", bound=BaseModel)
 

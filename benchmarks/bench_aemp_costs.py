@@ -37,7 +37,7 @@ from smgwkit.aemp.config import FrontConfig
 from smgwkit.base.config import config_data
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.pki.keys import personalise, personalise_lab
 from smgwkit.wire.tls.engine import TlsContext
 from support.brokers import mosquitto

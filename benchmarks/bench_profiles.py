@@ -13,7 +13,7 @@ from pathlib import Path
 
 import yaml
 
-from smgwkit.base.documents import dump_yaml
+from smgwkit.base.documents.reading import dump_yaml
 from smgwkit.pki import Pki
 from smgwkit.pki.encoding import to_pem
 from smgwkit.profiles import validate_profiles

@@ -28,7 +28,7 @@ from smgwkit.gwa import Gwa, GwaConfig
 from smgwkit.link.clock import SimulatedClock, SkewedClock
 from smgwkit.link.storage import Database
 from smgwkit.link.tunnel.trace import tracing
-from smgwkit.profiles.models import KINDS as PROFILE_KINDS
+from smgwkit.profiles.models.connections import KINDS as PROFILE_KINDS
 
 PROGRAMS = {
     "ems": (Ems, EmsConfig),

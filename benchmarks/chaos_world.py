@@ -14,7 +14,7 @@ from chaos_ledger import Ledger, damaged
 from chaos_limits import DISARMED, FAILSAFE_S, PHASES, POLL_S, Witness, spell
 from chaos_process import Child, describe, is_message
 
-from smgwkit.base.documents import read_document
+from smgwkit.base.documents.reading import read_document
 from smgwkit.base.errors import SmgwkitError, StorageError
 from smgwkit.lab import Lab, LabSpec
 from smgwkit.lab.devices.car import Car
@@ -23,7 +23,7 @@ from smgwkit.lab.runner.observer import Observer
 from smgwkit.lab.runner.record import Result
 from smgwkit.lab.runner.step import Run
 from smgwkit.link.tunnel.trace import tracing
-from smgwkit.profiles.models import ProfileSet, WanScenario
+from smgwkit.profiles.models.connections import ProfileSet, WanScenario
 
 START = datetime(2026, 3, 10, 17, tzinfo=UTC)  # A month from here has a change to summer time.
 HOUR_S = 3600

@@ -25,7 +25,7 @@ from smgwkit.link.tunnel.http import HttpClient, Request
 from smgwkit.pki import Pki
 from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.files import write_profiles
-from smgwkit.profiles.models import ProfileSet
+from smgwkit.profiles.models.connections import ProfileSet
 from smgwkit.wire import cms, mqtt
 from smgwkit.wire.digest import DigestClient
 from smgwkit.wire.engine import Engine

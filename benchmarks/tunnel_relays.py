@@ -13,7 +13,7 @@ from pathlib import Path
 from tunnel_ends import HOST, SUITE, TIMEOUT_S, Client, require
 
 from smgwkit.link.ports import free_address
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.files import write_profiles
 

@@ -215,6 +215,6 @@ def _run(
 
 
 def _as_yaml(dialect: "Dialect") -> str:
-    from ..base.documents import dump_yaml
+    from ..base.documents.reading import dump_yaml
 
     return dump_yaml({"version": 1} | dialect.model_dump(mode="json", exclude_unset=True))

@@ -90,7 +90,7 @@ def get(
     """Print one gateway's profiles as a profile file, without passwords."""
     import asyncio
 
-    from ..base.documents import dump_yaml
+    from ..base.documents.reading import dump_yaml
     from ..profiles.files import redacted
 
     operator, chosen = _connect(config, gateway)

@@ -124,7 +124,7 @@ def readout(
     import asyncio
 
     from ..base.config import load_config, validate_document
-    from ..base.documents import Document
+    from ..base.documents.reading import Document
     from ..gwa.admin import Operator
     from ..gwa.config import GwaConfig
     from ..link.administration.management import decode

@@ -15,7 +15,7 @@ from .output import Format, FormatOption, print_json, print_records, print_table
 from .pki_inspect import At
 
 if TYPE_CHECKING:
-    from ..pki.authority import Entry, Pki
+    from ..pki.ca.authority import Entry, Pki
     from ..pki.keys import TokenSpec
 
 app = typer.Typer(rich_markup_mode=None)
@@ -49,7 +49,7 @@ def init(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Make a test PKI, with certificates for a gateway, a GWA, an aEMP and a CLS."""
-    from ..pki.authority import DEFAULT_CRL_LIFETIME, Pki
+    from ..pki.ca.authority import DEFAULT_CRL_LIFETIME, Pki
 
     pki = Pki.init(
         folder,
@@ -230,7 +230,7 @@ for _command in (pki_inspect.verify, pki_inspect.export, pki_inspect.lint, pki_i
 
 
 def _open(folder: Path) -> "Pki":
-    from ..pki.authority import Pki
+    from ..pki.ca.authority import Pki
 
     return Pki.open(folder)
 
@@ -246,7 +246,7 @@ def _token(location: str | None, pin_file: Path | None) -> "TokenSpec | None":
 def _dates(
     not_before: str | None, not_after: str | None, days: int | None, at: str | None
 ) -> tuple[datetime | None, datetime | None]:
-    from ..pki.issuers import BACKDATING
+    from ..pki.ca.issuers import BACKDATING
 
     start = time_of(not_before)
     if days is None:

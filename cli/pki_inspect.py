@@ -31,9 +31,9 @@ def verify(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Check a certificate's chain, dates, revocation, role and use."""
+    from ..pki.ca.issuers import CRL_FILE, TRUST_FILE
     from ..pki.describe import label_of
     from ..pki.encoding import load_certificates
-    from ..pki.issuers import CRL_FILE, TRUST_FILE
     from ..pki.verify import CertificateRejected, TrustStore, leaf_first
 
     role, use = role and Role.parse(role), use and Use.parse(use)

@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from ..base.config import validate_document
-from ..base.documents import read_document
+from ..base.documents.reading import read_document
 from ..base.text import printable
 from ..ems.planning import PlanRequest, plan
 from .output import Format, FormatOption, examining, print_json, print_table

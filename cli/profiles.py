@@ -13,7 +13,7 @@ from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counte
 from .output import Format, FormatOption, examining, print_json, print_table, say
 
 if TYPE_CHECKING:
-    from ..profiles.review import Target
+    from ..profiles.checks.review import Target
 
 app = typer.Typer()
 
@@ -200,8 +200,8 @@ def _target(
     whole: bool = False,
 ) -> "Target":
     from ..pki.times import parse_time, utc
+    from ..profiles.checks.review import GATEWAY_KEY_IDS, Target
     from ..profiles.dialect import load_dialect
-    from ..profiles.review import GATEWAY_KEY_IDS, Target
 
     store = None
     if trust:

@@ -11,7 +11,7 @@ from fuzz_table import NOW, ROOT, Target, as_file, as_text, identity, pki, scrat
 from smgwkit.aemp.local_time import parse_moment
 from smgwkit.base.address import Address
 from smgwkit.base.config import load_config, parse_seconds
-from smgwkit.base.documents import dump_yaml, parse_document
+from smgwkit.base.documents.reading import dump_yaml, parse_document
 from smgwkit.base.errors import SmgwkitError
 from smgwkit.base.text import decode_text
 from smgwkit.base.times import parse_instant
@@ -20,17 +20,17 @@ from smgwkit.ems.config import EmsConfig
 from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.link.field.line import parse_connection
 from smgwkit.pki import describe
-from smgwkit.pki.authority import make_csr
+from smgwkit.pki.ca.authority import make_csr
+from smgwkit.pki.ca.orders import read_request
 from smgwkit.pki.crls import Crl
 from smgwkit.pki.encoding import parse_certificates, parse_crls, to_pem
 from smgwkit.pki.keyfiles import key_file_content, load_key
 from smgwkit.pki.keys.pkcs11_uri import Pkcs11Uri, parse_pkcs11_uri
 from smgwkit.pki.lint import lint_certificates
-from smgwkit.pki.orders import read_request
 from smgwkit.pki.times import parse_time
 from smgwkit.profiles.dialect import load_dialect
-from smgwkit.profiles.fields import parse_obis
 from smgwkit.profiles.files import load_profiles, profiles_from_json, profiles_to_json
+from smgwkit.profiles.models.fields import parse_obis
 from smgwkit.profiles.validator import validate_profiles
 from smgwkit.wire.prices.reading import parse_prices
 from support.price_documents import a44, a44_series, awattar, energy_charts, tibber

@@ -17,7 +17,7 @@ from ..link.administration.management import (
 )
 from ..pki.identity import fingerprint
 from ..profiles.files import profiles_from_json, profiles_to_json
-from ..profiles.models import HanScenario, TunnelProfiles
+from ..profiles.models.connections import HanScenario, TunnelProfiles
 from .keys import Keys
 from .logbook import Logbook
 from .management import Command, CommandHandler

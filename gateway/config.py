@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field, ValidationInfo
 
 from ..base.address import Address
 from ..base.config import ConfigPath, config_folder
-from ..base.documents import SYNTAXES
+from ..base.documents.reading import SYNTAXES
 from ..link.tunnel.credentials import TlsConfig, TrustConfig
 from ..link.tunnel.listener import ListenerLimits
 from .metering.config import ConsumerInterfaceConfig

@@ -10,7 +10,7 @@ from ..base.errors import LinkError, ProtocolError
 from ..link.clock import Clock
 from ..link.tunnel.channel import Channel, dial
 from ..link.tunnel.credentials import Trust, check_pinned
-from ..profiles.models import ConnectionProfile, HanProfile, WanProfile, WanRole
+from ..profiles.models.connections import ConnectionProfile, HanProfile, WanProfile, WanRole
 from ..wire.engine import Engine
 from ..wire.tls.engine import server_name_for
 from .keys import Keys

@@ -15,7 +15,7 @@ from ..link.tunnel.credentials import check_dates, describe
 from ..link.tunnel.ends import deviations_of
 from ..link.tunnel.listener import Listener
 from ..profiles.dialect import Dialect
-from ..profiles.models import HanScenario, Opening, TunnelProfiles
+from ..profiles.models.connections import HanScenario, Opening, TunnelProfiles
 from ..wire.engine import Engine
 from ..wire.socks.engines import SocksServer
 from ..wire.socks.frames import Deviations, Reply

@@ -14,6 +14,7 @@ from ..link.administration.management import WAN_USES, Triple
 from ..link.clock import Clock
 from ..link.storage import Database
 from ..link.tunnel.credentials import Credentials, Trust
+from ..pki.ca.templates import make_csr
 from ..pki.describe import curve_of
 from ..pki.identity import (
     Identity,
@@ -25,7 +26,6 @@ from ..pki.identity import (
     to_pem,
 )
 from ..pki.keyfiles import key_file_content, load_key
-from ..pki.templates import make_csr
 from ..profiles.dialect import Dialect
 from ..wire.tls.policy import CONFORMANT, CURVES
 from .config import GatewayConfig

@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 
 from ..link.clock import Clock, Timer
 from ..link.tunnel.channel import Channel
-from ..profiles.models import ConnectionProfile
+from ..profiles.models.connections import ConnectionProfile
 
 # Without keepalive a channel ends with the action that opened it. This much silence is taken for that end.
 _ACTION_OVER_S = 60.0

@@ -20,7 +20,7 @@ from ..link.tunnel.channel import Channel
 from ..link.tunnel.credentials import Trust
 from ..link.tunnel.http import Request, Response, serve_http
 from ..link.tunnel.listener import close_channels
-from ..profiles.models import WanProfile
+from ..profiles.models.connections import WanProfile
 from .dialler import Dialler
 from .keys import Keys
 from .lifetime import Lifetime

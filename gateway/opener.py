@@ -7,8 +7,8 @@ from ..base.errors import LinkError, RefusedError, SmgwkitError
 from ..link.clock import Clock
 from ..link.service import Service
 from ..link.tunnel.channel import Channel
-from ..profiles.models import HanScenario, TunnelProfiles
-from ..profiles.schedule import GatewayEvent, StartEvent
+from ..profiles.models.connections import HanScenario, TunnelProfiles
+from ..profiles.models.schedule import GatewayEvent, StartEvent
 from .dialler import MIN_RETRY_WAIT_S, Dialler
 from .logbook import Logbook
 from .profile_store import ProfileStore

@@ -9,10 +9,10 @@ from ..link.administration.management import ProfilesRefused
 from ..link.clock import Clock
 from ..link.storage import Database
 from ..pki.identity import load_certificates
+from ..profiles.checks.review import GATEWAY_KEY_IDS
 from ..profiles.dialect import Dialect
 from ..profiles.files import load_profiles, profiles_from_json, profiles_to_json
-from ..profiles.models import ProfileSet, TunnelProfiles, WanProfile, WanScenario
-from ..profiles.review import GATEWAY_KEY_IDS
+from ..profiles.models.connections import ProfileSet, TunnelProfiles, WanProfile, WanScenario
 from ..profiles.validator import check_for_gateway
 from .config import GatewayConfig
 from .logbook import Entry, write_entries

@@ -4,7 +4,7 @@ from ..link.clock import Clock
 from ..link.service import Service
 from ..link.tunnel.credentials import Trust
 from ..profiles.dialect import load_dialect
-from ..profiles.schedule import GatewayEvent
+from ..profiles.models.schedule import GatewayEvent
 from .commands import Commands
 from .config import GatewayConfig
 from .dialler import Dialler

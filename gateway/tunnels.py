@@ -11,7 +11,7 @@ from ..link.service import Service
 from ..link.tunnel.channel import Channel
 from ..link.tunnel.listener import close_channels
 from ..link.tunnel.turns import Share, Turns
-from ..profiles.models import HanScenario, TunnelProfiles
+from ..profiles.models.connections import HanScenario, TunnelProfiles
 from .keys import Keys
 from .lifetime import Lifetime
 from .logbook import Logbook

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from importlib import import_module
 from pathlib import Path
 
-from ..base.documents import dump_yaml
+from ..base.documents.reading import dump_yaml
 from ..base.errors import InputError
 from ..base.files import require_writable, write_atomically
 from .network_file import pandapower, quietly

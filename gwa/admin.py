@@ -24,7 +24,7 @@ from ..link.administration.management import (
 from ..link.clock import Clock
 from ..link.tunnel.credentials import Credentials, Trust
 from ..profiles.files import profile_data, profiles_from_json
-from ..profiles.models import ProfileSet
+from ..profiles.models.connections import ProfileSet
 from .config import GwaConfig
 
 T = TypeVar("T")

@@ -7,7 +7,7 @@ from cryptography import x509
 
 from ..link.administration.management import CERTIFICATES_ROUTE, WAN_USES, Triple, decode, raise_for_problem
 from ..link.clock import Clock
-from ..pki.authority import Pki
+from ..pki.ca.authority import Pki
 from ..pki.identity import is_quality_seal, to_pem
 from .gateways import Gateways
 

@@ -8,13 +8,13 @@ from typing import Any, Literal
 
 from ..base.address import Address
 from ..base.errors import InputError
-from ..pki.authority import Pki
+from ..pki.ca.authority import Pki
 from ..pki.describe import curve_of
 from ..pki.identity import load_certificates
 from ..pki.keys import TokenSpec, personalise_lab
 from ..profiles.builder import Partner, admin_profiles, tunnel_profiles
 from ..profiles.dialect import Dialect, load_dialect
-from ..profiles.models import ProfileSet
+from ..profiles.models.connections import ProfileSet
 from .equipment_configs import metering_profiles
 from .folder import LabFolder
 from .spec import AempSpec, LabSpec, Replaceable, SiteSpec

@@ -4,9 +4,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from ..base.config import validate_document
-from ..base.documents import Document
-from ..profiles.models import ProfileSet
-from ..profiles.pinned import PinnedCertificate
+from ..base.documents.reading import Document
+from ..profiles.models.connections import ProfileSet
+from ..profiles.models.pinned import PinnedCertificate
 from ..wire.meters.reports import EXPORT_WH, IMPORT_WH
 from .devices.household import SIMULATORS
 from .equipment_spec import DeviceSpec, MeterSpec

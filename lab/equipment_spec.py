@@ -8,7 +8,7 @@ from pydantic import ConfigDict, Field, model_validator
 from ..base.config import ConfigModel, Seconds
 from ..ems.household.config import DeviceSettings
 from ..ems.planning.live import Role
-from ..profiles.metering import MeterProtocol
+from ..profiles.models.metering import MeterProtocol
 from ..wire.devices.actuators import MAX_ACTUATORS
 from ..wire.meters.reports import IMPORT_WH
 from .devices.frequency_meter import COILS

@@ -11,7 +11,7 @@ from pydantic import Field
 
 from ..base.address import Address
 from ..base.config import ConfigModel, load_config
-from ..base.documents import dump_yaml
+from ..base.documents.reading import dump_yaml
 from ..base.errors import InputError, StorageError
 from ..base.files import write_atomically
 from ..link.ports import free_address, is_free

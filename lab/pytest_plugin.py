@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 if TYPE_CHECKING:
-    from ..pki.authority import Pki
+    from ..pki.ca.authority import Pki
     from .background import AsyncLab, RunningLab
 
 _SHOWN_TRACE_LINES = 60
@@ -22,7 +22,7 @@ def pytest_configure(config: pytest.Config) -> None:
 @pytest.fixture
 def smgw_pki(tmp_path_factory: pytest.TempPathFactory) -> "Pki":
     """A fresh test PKI, with certificates for a gateway, a GWA, an aEMP and a CLS."""
-    from ..pki.authority import Pki
+    from ..pki.ca.authority import Pki
 
     return Pki.init(tmp_path_factory.mktemp("smgw") / "pki")
 

@@ -10,12 +10,12 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from ..aemp.config import Role
 from ..aemp.trade_relay import TradeRelayConfig
 from ..base.config import ConfigModel, ConfigPath, as_list, validate_document
-from ..base.documents import Document
+from ..base.documents.reading import Document
 from ..gateway.config import DialectName
 from ..grid.powerline.transport import PowerlineSettings
 from ..link.tunnel.ends import Hks
 from ..profiles.dialect import SocksDialect
-from ..profiles.models import ProxyProfile
+from ..profiles.models.connections import ProxyProfile
 from ..wire.prices.tariff import Tariff
 from .equipment_spec import EquipmentSpec, Name
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 from ..base.imports import lazy_exports
 
 if TYPE_CHECKING:
-    from .authority import Issued, Pki
+    from .ca.authority import Issued, Pki
     from .encoding import load_certificates
     from .identity import Identity
     from .keys.access import TokenSpec
@@ -25,7 +25,7 @@ __all__ = [
 __getattr__ = lazy_exports(
     __name__,
     {
-        ".authority": ["Issued", "Pki"],
+        ".ca.authority": ["Issued", "Pki"],
         ".encoding": ["load_certificates"],
         ".identity": ["Identity"],
         ".keys.access": ["TokenSpec"],

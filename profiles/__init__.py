@@ -7,7 +7,7 @@ from ..base.imports import lazy_exports
 if TYPE_CHECKING:
     from .dialect import Dialect, load_dialect
     from .files import load_profiles, write_profiles
-    from .models import ProfileSet
+    from .models.connections import ProfileSet
     from .validator import validate_profiles
 
 __all__ = ["Dialect", "ProfileSet", "load_dialect", "load_profiles", "validate_profiles", "write_profiles"]
@@ -16,7 +16,7 @@ __getattr__ = lazy_exports(
     {
         ".dialect": ["Dialect", "load_dialect"],
         ".files": ["load_profiles", "write_profiles"],
-        ".models": ["ProfileSet"],
+        ".models.connections": ["ProfileSet"],
         ".validator": ["validate_profiles"],
     },
 )

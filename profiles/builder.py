@@ -8,11 +8,11 @@ from cryptography import x509
 
 from ..base.address import Address
 from ..base.config import validate_document
-from ..base.documents import Document
+from ..base.documents.reading import Document
 from .convert import convert_profiles
 from .dialect import Dialect
-from .models import HanScenario, ProfileSet
-from .pinned import PinnedCertificate
+from .models.connections import HanScenario, ProfileSet
+from .models.pinned import PinnedCertificate
 
 Certificate = Path | x509.Certificate | PinnedCertificate
 

@@ -6,9 +6,9 @@ from typing import Literal, TypeVar
 
 from ..base.findings import Finding, has_errors
 from . import rules
+from .checks.review import Target, label
 from .dialect import Dialect, SchemeUse, TunnelWanScenario
-from .models import PeerProfile, ProfileSet, WanProfile, WanScenario
-from .review import Target, label
+from .models.connections import PeerProfile, ProfileSet, WanProfile, WanScenario
 from .validator import check_set
 
 Peer = TypeVar("Peer", bound=PeerProfile)

@@ -10,10 +10,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from ..base.choice import Choice
 from ..base.config import DescribedModel, load_config
 from ..base.config_faults import suggest
-from ..base.documents import SYNTAXES
+from ..base.documents.reading import SYNTAXES
 from ..base.errors import InputError
 from ..pki.roles import Curve
-from .fields import Identifier, Text
+from .models.fields import Identifier, Text
 
 BUNDLED = Path(__file__).parent / "dialects"
 PATH_VARIABLE = "SMGWKIT_DIALECTS"

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from ..base.config import config_data
-from ..base.documents import dump_yaml, parse_document
+from ..base.documents.reading import dump_yaml, parse_document
 from ..base.errors import InputError, WrongValueError
 from ..base.files import write_atomically
 from ..base.text import decode_text
 from . import rules
-from .models import KINDS, Opening, ProfileSet, ProxyProfile
+from .models.connections import KINDS, Opening, ProfileSet, ProxyProfile
 from .reading import Reading, read_paths
 
 _MAX_FAULTS_SHOWN = 50

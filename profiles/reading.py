@@ -10,12 +10,12 @@ from typing import Any, cast, get_type_hints
 from pydantic import create_model
 
 from ..base.config_faults import Fault, check_model
-from ..base.documents import SYNTAXES, Document, DocumentError, Place, read_document
+from ..base.documents.reading import SYNTAXES, Document, DocumentError, Place, read_document
 from ..base.errors import InputError
 from ..base.findings import Finding
 from . import rules
-from .common import Profile
-from .models import KINDS, ProfileSet
+from .models.common import Profile
+from .models.connections import KINDS, ProfileSet
 
 MAX_FILES = 20_000
 MAX_PROFILES = 50_000

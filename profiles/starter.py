@@ -4,13 +4,13 @@ import os
 import textwrap
 from pathlib import Path
 
-from ..base.documents import dump_yaml
+from ..base.documents.reading import dump_yaml
 from ..base.errors import InputError
 from .builder import Partner
-from .common import Profile
 from .files import profile_data
-from .models import KINDS, ProfileSet
-from .pinned import PinnedCertificate
+from .models.common import Profile
+from .models.connections import KINDS, ProfileSet
+from .models.pinned import PinnedCertificate
 
 _HEADER = """\
 # Gateway profiles in smgwkit's own format. Check them with: smgwkit profiles validate FILE

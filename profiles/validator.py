@@ -10,11 +10,15 @@ from cryptography import x509
 
 from ..base.findings import Finding
 from ..base.times import with_offset
-from . import check_certificates, check_connections, check_metering, check_tunnels, rules
+from . import rules
+from .checks import certificates as check_certificates
+from .checks import connections as check_connections
+from .checks import metering as check_metering
+from .checks import tunnels as check_tunnels
+from .checks.review import GATEWAY_KEY_IDS, Issue, Review, Target, label
 from .dialect import Dialect, load_dialect
-from .models import ProfileSet
+from .models.connections import ProfileSet
 from .reading import Reading, read_paths
-from .review import GATEWAY_KEY_IDS, Issue, Review, Target, label
 
 if TYPE_CHECKING:
     from ..pki.verify import TrustStore

@@ -7,7 +7,7 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from smgwkit.cli.main import main
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from support.bench import Bench
 
 settings.register_profile(

@@ -19,7 +19,7 @@ import httpx
 import pytest
 from pydantic import ValidationError
 
-from smgwkit.base.documents import read_document
+from smgwkit.base.documents.reading import read_document
 from support.command_line import all_commands, is_group, parse, split_command
 from support.manual import PAGES, ROOT, Terminal, anchors, blocks, commands, prose
 from support.peers import program, wait_until

@@ -18,7 +18,7 @@ from ...link.tunnel.channel import Channel
 from ...link.tunnel.credentials import Credentials, check_pinned
 from ...link.tunnel.http import Request, Response, serve_http
 from ...link.tunnel.listener import Listener
-from ...profiles.models import HanProfile, HanRole, HanScenario
+from ...profiles.models.connections import HanProfile, HanRole, HanScenario
 from ...wire.digest import DigestServer, StaleNonce
 from ...wire.meters.reports import CONSUMER_PATH, Value
 from ..logbook import MAX_PAGE_RECORDS

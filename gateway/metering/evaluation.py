@@ -8,7 +8,7 @@ from typing import Literal
 
 from pydantic import BaseModel
 
-from ...profiles.metering import Channel
+from ...profiles.models.metering import Channel
 from ...wire.meters.reports import Status, Value
 from .obis import register_obis
 from .reader import Capture, rounded

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from ...link.tunnel.credentials import Trust
-from ...profiles.models import ProfileSet
-from ...profiles.schedule import GatewayEvent
+from ...profiles.models.connections import ProfileSet
+from ...profiles.models.schedule import GatewayEvent
 from ..dialler import Dialler
 from ..keys import Keys
 from ..logbook import Logbook

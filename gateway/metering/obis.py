@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from decimal import Decimal
 
-from ...profiles.metering import MeterValue
+from ...profiles.models.metering import MeterValue
 from ...wire.meters.iec62056 import Readout
 from ...wire.meters.mbus.records import Record
 from ...wire.meters.mbus.telegram import Telegram

@@ -8,8 +8,8 @@ from ...base.errors import LinkError, RefusedError, SmgwkitError
 from ...link.clock import Clock
 from ...link.service import Service
 from ...link.tunnel.http import HttpClient, Request
-from ...profiles.fields import Endpoint
-from ...profiles.models import WanProfile, WanRole, WanScenario
+from ...profiles.models.connections import WanProfile, WanRole, WanScenario
+from ...profiles.models.fields import Endpoint
 from ...wire.cms import seal
 from ...wire.meters.reports import CONTENT_TYPE, REPORT_PATH
 from .host import Host

@@ -10,7 +10,7 @@ from ...base.errors import LinkError, ProtocolError, SmgwkitError
 from ...link.clock import Clock
 from ...link.field.line import SilenceError
 from ...link.field.meter_reading import read_iec62056, read_mbus
-from ...profiles.metering import MeterProfile, MeterProtocol, MeterValue
+from ...profiles.models.metering import MeterProfile, MeterProtocol, MeterValue
 from ...wire.meters.iec62056 import Readout
 from ...wire.meters.mbus.frames import ChecksumError, TornFrameError
 from ...wire.meters.mbus.telegram import PERMANENT_ERROR, Telegram

@@ -5,7 +5,7 @@ from decimal import Decimal
 
 from pydantic import BaseModel
 
-from ...profiles.metering import Channel, MeterProfile
+from ...profiles.models.metering import Channel, MeterProfile
 from ...wire.meters.reports import Status, Value
 from .timetable import UNASSIGNED_TARIFF
 

@@ -13,8 +13,8 @@ from ...link.administration.readout import ReadoutRequest, ReadoutResult
 from ...link.clock import Clock
 from ...link.service import Service
 from ...link.tunnel.credentials import Credentials
-from ...profiles.metering import EvaluationProfile, MeterProfile
-from ...profiles.schedule import GatewayEvent
+from ...profiles.models.metering import EvaluationProfile, MeterProfile
+from ...profiles.models.schedule import GatewayEvent
 from ...wire.meters.reports import Status, Value
 from ..config import GatewayConfig
 from ..logbook import Level

@@ -8,7 +8,7 @@ from datetime import datetime, timedelta
 from pathlib import Path
 
 from ...link.storage import Database
-from ...profiles.metering import EvaluationProfile
+from ...profiles.models.metering import EvaluationProfile
 from ...wire.meters.reports import MAX_VALUES, Report, Value
 from .evaluation import Evaluation, EvaluationState
 from .reader import Capture

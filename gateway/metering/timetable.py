@@ -6,8 +6,8 @@ from datetime import UTC, date, datetime, time, timedelta
 from zoneinfo import ZoneInfo
 
 from ...base.times import next_multiple
-from ...profiles.common import Profile
-from ...profiles.metering import EvaluationProfile, MeterProfile, Weekday
+from ...profiles.models.common import Profile
+from ...profiles.models.metering import EvaluationProfile, MeterProfile, Weekday
 
 UNASSIGNED_TARIFF = 63
 _DAY_S = 86_400

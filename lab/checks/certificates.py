@@ -4,7 +4,7 @@ from datetime import timedelta
 
 from cryptography import x509
 
-from ...pki.authority import Pki
+from ...pki.ca.authority import Pki
 from ...pki.describe import device_id_of, label_of
 from ...pki.identity import Identity
 from ...pki.lint import lint_certificates

@@ -11,7 +11,7 @@ from ...base.address import Address
 from ...base.config import load_config
 from ...base.errors import InputError
 from ...link.com_handler import ClsHandlerConfig
-from ...pki.authority import Pki
+from ...pki.ca.authority import Pki
 from ...pki.describe import curve_of, device_id_of
 from ...pki.identity import Identity, generate_key
 from ...pki.keyfiles import hash_for

@@ -10,7 +10,7 @@ from ...base.config import Seconds
 from ...base.errors import InputError, RefusedError
 from ...link.tunnel.channel import dial
 from ...link.tunnel.http import HttpClient, Request
-from ...profiles.models import ProfileSet
+from ...profiles.models.connections import ProfileSet
 from ...wire.engine import Engine
 from ...wire.messages import GridState, Phase, Prices
 from ..devices.car import Car

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 from pydantic import Field, field_validator
 
 from ...base.config import Seconds, validate_document
-from ...base.documents import Document
+from ...base.documents.reading import Document
 from ...base.errors import InputError
 from ..part import current_part
 from .feeder_watch import FeederWatch

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ...base.documents import read_document
+from ...base.documents.reading import read_document
 from ...base.errors import InputError
 from ...base.files import write_atomically
 from .spelling import spell_choices

@@ -10,7 +10,7 @@ from pydantic import Field
 from ...base.config import Seconds
 from ...base.errors import InputError
 from ...gateway import Gateway
-from ...profiles.models import ProfileSet
+from ...profiles.models.connections import ProfileSet
 from ...wire.socks.frames import Deviations, Reply
 from ..laboratory import Site
 from .record import TunnelRecord

@@ -11,7 +11,7 @@ from typing import Annotated, Any, Literal, cast
 from pydantic import BeforeValidator, Field, field_validator
 
 from ...base.config import as_list, validate_document
-from ...base.documents import Document, read_document
+from ...base.documents.reading import Document, read_document
 from ...base.errors import InputError
 from ...base.imports import require_extra
 from ...base.times import Instant

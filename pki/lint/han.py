@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from ..ca.templates import HAN_LIFETIME_YEARS
 from ..describe import SM_PKI_ORGANISATION, attribute_of, curve_of, extension_of, is_ca, is_self_issued, role_of
 from ..roles import CA_ROLES, Curve, Role
-from ..templates import HAN_LIFETIME_YEARS
 from . import facts, rules
 from .rules import Fault
 

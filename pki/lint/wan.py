@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from cryptography import x509
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
+from ..ca.templates import LIFETIME_YEARS, TEST_ORGANISATION
 from ..describe import (
     attribute_of,
     common_name_of,
@@ -22,7 +23,6 @@ from ..describe import (
     wan_role_in,
 )
 from ..roles import BRAINPOOL_CURVES, CA_ROLES, WAN_SUFFIXES, Curve, Role, Use
-from ..templates import LIFETIME_YEARS, TEST_ORGANISATION
 from . import facts, rules
 from .rules import Fault
 

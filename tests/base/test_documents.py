@@ -6,8 +6,8 @@ import yaml
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smgwkit.base.document_tree import MAX_BYTES
-from smgwkit.base.documents import DocumentError, dump_yaml, parse_document, read_document
+from smgwkit.base.documents.reading import DocumentError, dump_yaml, parse_document, read_document
+from smgwkit.base.documents.tree import MAX_BYTES
 
 VALUES = st.recursive(
     st.none() | st.booleans() | st.integers(-(10**20), 10**20) | st.text(max_size=8) | st.sampled_from(["no", "1:30"]),
@@ -95,7 +95,7 @@ def test_an_oversized_file_is_refused(tmp_path):
 
 @pytest.mark.parametrize(("syntax", "text"), [("yaml", "[1, 2, 3]"), ("json", "[1, 2, 3]"), ("toml", "a = [1, 2]")])
 def test_too_many_values_are_refused(monkeypatch, syntax, text):
-    monkeypatch.setattr("smgwkit.base.document_tree.MAX_VALUES", 3)
+    monkeypatch.setattr("smgwkit.base.documents.tree.MAX_VALUES", 3)
     with pytest.raises(DocumentError, match="holds more than the limit"):
         parse_document(text, "f", syntax)
 

@@ -8,7 +8,7 @@ import pytest
 
 from smgwkit.ems.house_meter import HouseMeter, HouseMeterConfig
 from smgwkit.lab.devices.meters import IecMeter, MbusMeter
-from smgwkit.profiles.models import ProfileSet
+from smgwkit.profiles.models.connections import ProfileSet
 from support.metering import Rig, evaluation_profile, meter_profile
 from support.peers import program
 

@@ -8,7 +8,7 @@ import pytest
 from smgwkit.gateway.metering.evaluation import Evaluation, EvaluationState
 from smgwkit.gateway.metering.reader import Capture, gap
 from smgwkit.gateway.metering.timetable import Timetable, covers
-from smgwkit.profiles.metering import EvaluationProfile, MeterProfile
+from smgwkit.profiles.models.metering import EvaluationProfile, MeterProfile
 from smgwkit.wire.meters.reports import Status, Value
 from support.metering import IMPORT, evaluation_profile
 

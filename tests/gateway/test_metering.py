@@ -19,8 +19,8 @@ from smgwkit.link.administration.readout import ReadoutRequest
 from smgwkit.link.clock import Clock, SimulatedClock, SkewedClock
 from smgwkit.link.tunnel.credentials import Credentials, TlsConfig
 from smgwkit.profiles.builder import Partner, tunnel_profiles
-from smgwkit.profiles.metering import MeterProfile
-from smgwkit.profiles.models import ProfileSet
+from smgwkit.profiles.models.connections import ProfileSet
+from smgwkit.profiles.models.metering import MeterProfile
 from smgwkit.wire.meters.mbus.telegram import encode_response
 from support.metering import EXPORT, GATEWAY_ID, IMPORT, POWER, VOLTAGE, Rig, evaluation_profile, meter_profile
 

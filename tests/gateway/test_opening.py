@@ -7,7 +7,7 @@ import pytest
 from smgwkit.base.errors import InputError, LinkError, RefusedError
 from smgwkit.link.administration.gwa_api import call_gwa, request_tunnel
 from smgwkit.link.tunnel.credentials import Credentials, TlsConfig
-from smgwkit.profiles.schedule import GatewayEvent
+from smgwkit.profiles.models.schedule import GatewayEvent
 from support.bench import GATEWAY_ID
 from support.wiring import START
 

@@ -12,7 +12,7 @@ from smgwkit.lab.checks.run import CHECKS, choose, examine
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
 from smgwkit.link.tunnel.listener import Listener
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
 from support.wiring import ANY_PORT, START

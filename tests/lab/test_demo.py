@@ -14,7 +14,7 @@ from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.link.tunnel.ends import ClsEnd
 from smgwkit.link.tunnel.mqtt import MqttSession
-from smgwkit.profiles.models import ProfileSet
+from smgwkit.profiles.models.connections import ProfileSet
 
 CONFIGURATION, COMMUNICATION, STEERING, CONTROL = "Configuration", "Communication", "Steering by aEMP", "Control by EMS"
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from smgwkit.base.errors import InputError, SmgwkitError
 from smgwkit.pki import Identity, Pki
-from smgwkit.pki.authority import make_csr
+from smgwkit.pki.ca.authority import make_csr
 from smgwkit.pki.crls import Crl
 from smgwkit.pki.describe import device_id_of, is_quality_seal, role_of, use_of
 from smgwkit.pki.encoding import parse_certificates, parse_crls, to_pem

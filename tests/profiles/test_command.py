@@ -191,4 +191,4 @@ def test_validate_loads_nothing_that_it_does_not_need():
     ours = {name.split(".")[1] for name in modules if name.startswith("smgwkit.")}
     assert ours == {"base", "cli", "pki", "profiles"}
     heavy = {"OpenSSL", "asyncio", "sqlite3", "ssl", "rich", "numpy", "fastapi", "httpx", "amqtt", "tomllib"}
-    assert modules & (heavy | {"smgwkit.pki.authority", "smgwkit.profiles.convert"}) == set()
+    assert modules & (heavy | {"smgwkit.pki.ca.authority", "smgwkit.profiles.convert"}) == set()

@@ -14,8 +14,8 @@ from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.convert import convert_profiles
 from smgwkit.profiles.dialect import BUNDLED, known_dialects
 from smgwkit.profiles.files import profile_data, profiles_from_json, profiles_to_json, redacted
-from smgwkit.profiles.models import KINDS, HanProfile, WanRole
-from smgwkit.profiles.schedule import Schedule
+from smgwkit.profiles.models.connections import KINDS, HanProfile, WanRole
+from smgwkit.profiles.models.schedule import Schedule
 from smgwkit.profiles.starter import partner_from_pki
 from smgwkit.profiles.validator import check_for_gateway
 

@@ -8,7 +8,7 @@ from smgwkit.gwa import Gwa, GwaConfig, Operator
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
 from smgwkit.link.tunnel.ends import ClsEnd, ClsEndConfig, EmtEnd, EmtEndConfig
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.profiles.builder import Partner, admin_profiles, tunnel_profiles
 from smgwkit.profiles.files import write_profiles
 from support.wiring import START, echo

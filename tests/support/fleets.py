@@ -8,7 +8,7 @@ from smgwkit.aemp import AempConfig
 from smgwkit.aemp.config import FrontConfig
 from smgwkit.link.tunnel.channel import dial
 from smgwkit.link.tunnel.mqtt import MqttSession
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.wire.messages import Acknowledgement, GridState, Prices, Status, topic
 from smgwkit.wire.tls.engine import TlsContext, TlsEngine
 from support.wiring import START, accept_anyone

@@ -11,11 +11,11 @@ from smgwkit.gwa.service import Gwa
 from smgwkit.lab.devices.meters import IecMeter
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 from smgwkit.profiles.builder import Partner, admin_profiles
 from smgwkit.profiles.files import write_profiles
-from smgwkit.profiles.models import ProfileSet
-from smgwkit.profiles.pinned import PinnedCertificate
+from smgwkit.profiles.models.connections import ProfileSet
+from smgwkit.profiles.models.pinned import PinnedCertificate
 
 GATEWAY_ID = "EKIT0000000001"
 IMPORT, EXPORT, POWER, VOLTAGE = "1-0:1.8.0", "1-0:2.8.0", "1-0:16.7.0", "1-0:32.7.0"

@@ -11,7 +11,7 @@ from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.web.config import WebConfig
 from smgwkit.link.web.door import MAX_UNFINISHED_TLS_HANDSHAKES
 from smgwkit.link.web.server import WebServer, load_templates, new_app
-from smgwkit.pki.authority import Pki
+from smgwkit.pki.ca.authority import Pki
 
 PASSWORD, TOKEN = "Grüße & more", "0123456789abcdef"
 

@@ -9,12 +9,12 @@ from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.x509.oid import ExtendedKeyUsageOID
 
-from ..pki.describe import curve_of, extension_of, is_ca, is_self_issued, label_of, role_of, use_of
-from ..pki.encoding import MALFORMED
-from ..pki.roles import BRAINPOOL_CURVES, Curve, Role, Use
-from . import rules
-from .models import HanProfile, HanRole, HanScenario, PeerProfile, WanProfile, WanRole
-from .pinned import PinnedCertificate
+from ...pki.describe import curve_of, extension_of, is_ca, is_self_issued, label_of, role_of, use_of
+from ...pki.encoding import MALFORMED
+from ...pki.roles import BRAINPOOL_CURVES, Curve, Role, Use
+from .. import rules
+from ..models.connections import HanProfile, HanRole, HanScenario, PeerProfile, WanProfile, WanRole
+from ..models.pinned import PinnedCertificate
 from .review import Issue, Review
 
 _EXPIRY_NOTICE = timedelta(days=30)
@@ -107,7 +107,7 @@ def _wan_chain(field: str, profile: WanProfile, review: Review) -> Iterator[Issu
         if cause := _broken_link(pinned):
             yield Issue(rules.CERTIFICATE_CHAIN, profile, (field,), cause)
         return
-    from ..pki.verify import CertificateRejected, Reason  # OpenSSL loads only where there is a trust store.
+    from ...pki.verify import CertificateRejected, Reason  # OpenSSL loads only where there is a trust store.
 
     now = review.target.now
     at = min(max(now, pinned.leaf.not_valid_before_utc), pinned.leaf.not_valid_after_utc)

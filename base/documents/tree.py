@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from .errors import InputError
+from ..errors import InputError
 
 MAX_BYTES = 32 * 1024 * 1024
 MAX_DEPTH = 32

@@ -17,11 +17,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from filelock import FileLock, Timeout
 
-from ..base.errors import InputError, StorageError
-from ..base.files import write_atomically
-from .describe import common_name_of
-from .encoding import read_file
-from .roles import RevocationReason, Role, Use
+from ...base.errors import InputError, StorageError
+from ...base.files import write_atomically
+from ..describe import common_name_of
+from ..encoding import read_file
+from ..roles import RevocationReason, Role, Use
 
 FORMAT_VERSION = 1
 DATABASE = "pki.db"

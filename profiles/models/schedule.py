@@ -5,9 +5,9 @@ from zoneinfo import ZoneInfo
 
 from pydantic import Field
 
-from ..base.choice import Choice
-from ..base.config import DescribedModel, Seconds
-from ..base.times import TimeOfDay, TimeZone, next_multiple
+from ...base.choice import Choice
+from ...base.config import DescribedModel, Seconds
+from ...base.times import TimeOfDay, TimeZone, next_multiple
 
 
 class Schedule(DescribedModel):

@@ -3,8 +3,8 @@
 from datetime import datetime
 from typing import TYPE_CHECKING, ClassVar
 
-from ..base.config import DescribedModel
-from ..base.times import Instant
+from ...base.config import DescribedModel
+from ...base.times import Instant
 from .fields import Identifier, Text
 
 

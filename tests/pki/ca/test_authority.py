@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from smgwkit.base.errors import InputError, RefusedError
 from smgwkit.pki import CertificateRejected, Identity, Pki, TrustStore, load_certificates
-from smgwkit.pki.authority import make_csr
+from smgwkit.pki.ca.authority import make_csr
 from smgwkit.pki.describe import common_name_of, curve_of, device_id_of, is_quality_seal, role_of, use_of
 from smgwkit.pki.identity import generate_key
 from smgwkit.pki.lint import lint_certificates

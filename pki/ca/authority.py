@@ -10,21 +10,21 @@ from typing import Self
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..base.errors import InputError, RefusedError
-from .describe import DEVICE_ID, curve_of, is_quality_seal
-from .encoding import to_pem
-from .identity import Identity
+from ...base.errors import InputError, RefusedError
+from ..describe import DEVICE_ID, curve_of, is_quality_seal
+from ..encoding import to_pem
+from ..identity import Identity
+from ..keyfiles import generate_key, key_file_content
+from ..keys.access import TokenSpec
+from ..roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason, Role, Use
+from ..times import utc
+from ..tokenkeys import read_reference
+from ..verify import TrustStore
 from .issuers import CRL_FILE, TRUST_FILE, Issuers
-from .keyfiles import generate_key, key_file_content
-from .keys.access import TokenSpec
 from .lookup import Target, find_entries, free_stem
 from .orders import Order, holder_of, read_request, spoil, validity_for
 from .register import Entry, Register
-from .roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason, Role, Use
 from .templates import Holder, han_certificate, make_csr, wan_certificate
-from .times import utc
-from .tokenkeys import read_reference
-from .verify import TrustStore
 
 __all__ = ["DEFAULT_GATEWAY_ID", "Entry", "Issued", "Pki", "make_csr"]
 

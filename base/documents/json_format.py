@@ -4,7 +4,7 @@ import json
 import re
 from dataclasses import dataclass, field
 
-from .document_tree import MAX_VALUES, TOO_MANY_VALUES, Document, DocumentError, Place
+from .tree import MAX_VALUES, TOO_MANY_VALUES, Document, DocumentError, Place
 
 _TOKEN = re.compile(r'"(?:[^"\\\n]++|\\.)*+"?|[{}\[\],]|\n\s*+|[^\s{}\[\],:"]++')
 

@@ -8,15 +8,15 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import TYPE_CHECKING, TypeVar
 
-from ..base.config_faults import suggest
-from ..base.documents import Place
-from ..base.findings import Rule
-from . import rules
-from .common import Profile, UnreadField
-from .dialect import Dialect, standard_dialect
+from ...base.config_faults import suggest
+from ...base.documents.reading import Place
+from ...base.findings import Rule
+from .. import rules
+from ..dialect import Dialect, standard_dialect
+from ..models.common import Profile, UnreadField
 
 if TYPE_CHECKING:
-    from ..pki.verify import TrustStore
+    from ...pki.verify import TrustStore
 
 GATEWAY_KEY_IDS = ("tls", "sig", "enc", "han")
 _MAX_SUGGESTION_CANDIDATES = 200  # Comparing every wrong id with every id would grow with the square.

@@ -10,11 +10,11 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
-from ..base.errors import InputError
-from .describe import DEVICE_ID, attribute_of
-from .identity import Identity
-from .keyfiles import hash_for
-from .roles import HAN_SUFFIXES, WAN_SUFFIXES, RevocationReason, Role, Use, uses_of
+from ...base.errors import InputError
+from ..describe import DEVICE_ID, attribute_of
+from ..identity import Identity
+from ..keyfiles import hash_for
+from ..roles import HAN_SUFFIXES, WAN_SUFFIXES, RevocationReason, Role, Use, uses_of
 
 TEST_ORGANISATION = "SM-Test-PKI-DE"
 HAN_ORGANISATION = "smgwkit TEST ONLY"  # A HAN certificate must not name the SM-PKI.

@@ -7,7 +7,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, PlainValidator
 
-from ..base.address import Address
+from ...base.address import Address
 
 _URI = re.compile(r"(?:([a-z][a-z0-9+.-]{0,15})://)?([^/]*)(/[\w./~%-]{0,200})?", re.IGNORECASE | re.ASCII)
 _OBIS = re.compile(r"([0-9]{1,3})-([0-9]{1,3}):([0-9]{1,3})\.([0-9]{1,3})\.([0-9]{1,3})(?:[*.]([0-9]{1,3}))?")

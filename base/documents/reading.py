@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Literal
 
-from .document_tree import MAX_BYTES, MAX_VALUES, Document, DocumentError, Place
-from .errors import InputError
-from .text import read_text
+from ..errors import InputError
+from ..text import read_text
+from .tree import MAX_BYTES, MAX_VALUES, Document, DocumentError, Place
 
 __all__ = ["SYNTAXES", "Document", "DocumentError", "Place", "dump_yaml", "parse_document", "read_document"]
 
@@ -31,11 +31,11 @@ def parse_document(text: str, source: str, syntax: Syntax, *, allow_duplicates: 
     if max(text.count("\n"), text.count(",")) > MAX_VALUES:  # Counting refuses at once; parsing would take seconds.
         raise DocumentError(source, None, f"holds more than the limit of {MAX_VALUES:,} lines or commas")
     if syntax == "json":
-        from .document_json import parse_json as parse
+        from .json_format import parse_json as parse
     elif syntax == "toml":
-        from .document_toml import parse_toml as parse
+        from .toml_format import parse_toml as parse
     else:
-        from .document_yaml import parse_yaml as parse
+        from .yaml_format import parse_yaml as parse
     document = parse(text, source)
     if document.duplicates and not allow_duplicates:
         raise DocumentError(source, document.duplicates[0].line, str(document.duplicates[0]))
@@ -44,6 +44,6 @@ def parse_document(text: str, source: str, syntax: Syntax, *, allow_duplicates: 
 
 def dump_yaml(data: object) -> str:
     """Write JSON-like data as YAML."""
-    from . import document_yaml
+    from . import yaml_format as document_yaml
 
     return document_yaml.dump_yaml(data)

@@ -7,10 +7,10 @@ from typing import Annotated, ClassVar, Literal
 
 from pydantic import BeforeValidator, Field
 
-from ..base.address import Address
-from ..base.choice import Choice
-from ..base.config import DescribedModel, Seconds
-from ..base.times import TimeOfDay, TimeZone
+from ...base.address import Address
+from ...base.choice import Choice
+from ...base.config import DescribedModel, Seconds
+from ...base.times import TimeOfDay, TimeZone
 from .common import Profile
 from .fields import Identifier, Obis, Text
 from .schedule import Schedule

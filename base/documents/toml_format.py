@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from datetime import date, time
 from typing import cast
 
-from .document_tree import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, Document, DocumentError, Place
+from .tree import MAX_DEPTH, MAX_VALUES, TOO_DEEP, TOO_MANY_VALUES, Document, DocumentError, Place
 
 _TOKEN = re.compile(
     r'"""(?:[^"\\]++|\\[\s\S]|"(?!""))*+"{0,5}'

@@ -5,10 +5,10 @@ import re
 from collections.abc import Iterator
 from contextlib import suppress
 
-from ..base.address import Address
-from . import rules
-from .common import Profile, UnreadField
-from .models import (
+from ...base.address import Address
+from .. import rules
+from ..models.common import Profile, UnreadField
+from ..models.connections import (
     MAX_SESSION_SECONDS,
     ConnectionProfile,
     HanInterface,

@@ -7,7 +7,7 @@ from typing import Any, cast
 
 import yaml
 
-from .document_tree import MAX_ALIAS_VALUES, MAX_DEPTH, TOO_DEEP, Document, DocumentError, Place
+from .tree import MAX_ALIAS_VALUES, MAX_DEPTH, TOO_DEEP, Document, DocumentError, Place
 
 _yaml: Any = yaml  # Its events and its C parser are not typed.
 _WORDS = {"": None, "~": None, "null": None, "true": True, "false": False}

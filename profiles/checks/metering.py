@@ -3,11 +3,11 @@
 import math
 from collections.abc import Hashable, Iterator, Sequence
 
-from . import rules
-from .check_connections import why_not_dialable
-from .common import Profile
-from .metering import EvaluationProfile, MeterProfile, MeterProtocol
-from .models import WanProfile, WanScenario
+from .. import rules
+from ..models.common import Profile
+from ..models.connections import WanProfile, WanScenario
+from ..models.metering import EvaluationProfile, MeterProfile, MeterProtocol
+from .connections import why_not_dialable
 from .review import Issue, Review, label, unused_fields
 
 _DAY_SECONDS = 86400

@@ -10,10 +10,10 @@ from typing import ClassVar, Literal, Self
 
 from pydantic import Field
 
-from ..base.address import Address
-from ..base.choice import Choice
-from ..base.config import DescribedModel, Seconds, Secret
-from ..base.errors import InputError
+from ...base.address import Address
+from ...base.choice import Choice
+from ...base.config import DescribedModel, Seconds, Secret
+from ...base.errors import InputError
 from .common import Profile
 from .fields import Attempts, EndpointField, Identifier, ServerName, Text
 from .metering import EvaluationProfile, MeterProfile

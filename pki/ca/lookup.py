@@ -6,13 +6,13 @@ from pathlib import Path
 
 from cryptography import x509
 
-from ..base.errors import InputError
-from ..base.text import printable
-from .describe import label_of
-from .encoding import load_certificates
-from .identity import Identity
+from ...base.errors import InputError
+from ...base.text import printable
+from ..describe import label_of
+from ..encoding import load_certificates
+from ..identity import Identity
+from ..roles import Defect, Use
 from .register import Entry, Register, serial_of
-from .roles import Defect, Use
 from .templates import Holder
 
 # A certificate, or what names one: a file, a serial number in hex, or a common name.

@@ -10,7 +10,8 @@ from contextlib import closing
 import pytest
 
 from smgwkit.base.errors import InputError, StorageError
-from smgwkit.pki import Identity, Pki, load_certificates, register
+from smgwkit.pki import Identity, Pki, load_certificates
+from smgwkit.pki.ca import register
 from smgwkit.pki.encoding import load_crls
 
 

@@ -3,10 +3,19 @@
 import re
 from collections.abc import Hashable, Iterator
 
-from . import rules
-from .check_connections import check_sni
-from .dialect import Feature, SchemeUse, SocksDialect, TunnelWanScenario
-from .models import HanProfile, HanScenario, Opening, PeerProfile, ProxyProfile, WanProfile, WanRole, WanScenario
+from .. import rules
+from ..dialect import Feature, SchemeUse, SocksDialect, TunnelWanScenario
+from ..models.connections import (
+    HanProfile,
+    HanScenario,
+    Opening,
+    PeerProfile,
+    ProxyProfile,
+    WanProfile,
+    WanRole,
+    WanScenario,
+)
+from .connections import check_sni
 from .review import Issue, Review, label, unused_fields
 
 

@@ -6,15 +6,15 @@ from pathlib import Path
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from ..base.errors import InputError
-from .encoding import parse_crls, to_pem
-from .identity import Identity
-from .keyfiles import generate_key, key_file_content, load_key
-from .keys.access import TokenSpec
+from ...base.errors import InputError
+from ..encoding import parse_crls, to_pem
+from ..identity import Identity
+from ..keyfiles import generate_key, key_file_content, load_key
+from ..keys.access import TokenSpec
+from ..roles import CA_ROLES, Curve, Role
+from ..tokenkeys import read_reference, write_reference
 from .register import DATABASE, Entry, Register
-from .roles import CA_ROLES, Curve, Role
 from .templates import Validity, ca_certificate, revocation_list
-from .tokenkeys import read_reference, write_reference
 
 # Every date that the PKI picks by itself is set back by this, so that a peer with a slow clock accepts it.
 BACKDATING = timedelta(hours=1)

@@ -8,15 +8,15 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
-from ..base.errors import InputError, RefusedError
-from .describe import attribute_of
-from .encoding import MALFORMED, parse_csr, read_file
+from ...base.errors import InputError, RefusedError
+from ..describe import attribute_of
+from ..encoding import MALFORMED, parse_csr, read_file
+from ..keys.access import TokenSpec
+from ..roles import BRAINPOOL_CURVES, Curve, Defect, Role, Use
+from ..times import utc
 from .issuers import BACKDATING
-from .keys.access import TokenSpec
 from .register import Entry
-from .roles import BRAINPOOL_CURVES, Curve, Defect, Role, Use
 from .templates import Holder, Validity, hosts_in
-from .times import utc
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from cryptography import x509
 from cryptography.hazmat.primitives.serialization import Encoding
 from pydantic import PlainSerializer, PlainValidator, ValidationInfo
 
-from ..base.config import config_folder
-from ..base.errors import InputError
-from ..base.text import read_bytes
-from ..pki.encoding import MALFORMED, parse_certificates, quietly, to_pem
+from ...base.config import config_folder
+from ...base.errors import InputError
+from ...base.text import read_bytes
+from ...pki.encoding import MALFORMED, parse_certificates, quietly, to_pem
 
 MAX_CERTIFICATE_BYTES = 64 * 1024
 MAX_CHAIN_LENGTH = 5

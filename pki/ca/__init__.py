@@ -1,0 +1,1 @@
+"""The certificate authority: what it issues, and what it remembers."""

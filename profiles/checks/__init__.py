@@ -1,0 +1,1 @@
+"""The validator's checks, one file for each kind of profile."""

@@ -1,0 +1,1 @@
+"""The kinds of profile, and the values that they are made of."""

@@ -27,9 +27,9 @@ from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.config import dump_config, load_config
 from smgwkit.ems import Ems, EmsConfig
 from smgwkit.ems.config import AempLinkConfig
+from smgwkit.ems.loop.replanning import favour_event_loop
 from smgwkit.ems.planning import Limit, PlanRequest, Vehicle, plan
-from smgwkit.ems.replanning import favour_event_loop
-from smgwkit.ems.uplink import Uplink
+from smgwkit.ems.sources.aemp.uplink import Uplink
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.clock import Clock
 from smgwkit.link.ports import free_address

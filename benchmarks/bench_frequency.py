@@ -12,9 +12,9 @@ from datetime import UTC, datetime
 
 from pymodbus.client import AsyncModbusTcpClient
 
-from smgwkit.ems.frequency import LOAD_GROUPS, FrequencyController
-from smgwkit.ems.frequency_response import FrequencyResponse, FrequencyResponseConfig
-from smgwkit.ems.switching import SwitchingConfig, SwitchingDriver
+from smgwkit.ems.devices.actuators.driver import SwitchingConfig, SwitchingDriver
+from smgwkit.ems.sources.frequency.response import FrequencyResponse, FrequencyResponseConfig
+from smgwkit.ems.sources.frequency.shedding import LOAD_GROUPS, FrequencyController
 from smgwkit.lab.devices.actuators import ActuatorGateway
 from smgwkit.lab.devices.frequency_meter import FrequencyMeter
 from smgwkit.link.clock import Clock, SimulatedClock

@@ -10,9 +10,9 @@ from smgwkit.aemp.store import Store as AempStore
 from smgwkit.aemp.traffic_light import TrafficLight
 from smgwkit.base.errors import RefusedError
 from smgwkit.ems import Ems
-from smgwkit.ems.limits import Limits
-from smgwkit.ems.store import Store as EmsStore
-from smgwkit.ems.wallboxes.keba import KebaWallbox
+from smgwkit.ems.control.limits import Limits
+from smgwkit.ems.devices.wallboxes.keba.driver import KebaWallbox
+from smgwkit.ems.records.store import Store as EmsStore
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.link.protection import SiteProtection
 

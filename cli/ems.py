@@ -25,7 +25,7 @@ def run(config: ConfigArgument) -> None:
     """Run the EMS until SIGINT or SIGTERM."""
     from ..base.config import load_config
     from ..ems.config import EmsConfig
-    from ..ems.replanning import favour_event_loop
+    from ..ems.loop.replanning import favour_event_loop
     from ..ems.service import Ems
     from ..link.clock import Clock
     from ..link.service import run_process
@@ -52,7 +52,7 @@ def records(
     """Show the record of limits: when each came, when it was applied, and the power measured."""
     from ..base.config import load_config
     from ..ems.config import EmsConfig
-    from ..ems.records import read_records, to_csv
+    from ..ems.records.obedience import read_records, to_csv
 
     state = load_config(config, EmsConfig).state
     found = read_records(state, time_of(start), time_of(end))

@@ -15,13 +15,13 @@ from ..link.web.config import WebConfig
 from ..wire.devices import keba
 from ..wire.messages import SiteName
 from ..wire.prices.tariff import Tariff
-from .frequency_response import FrequencyResponseConfig
-from .grid_meter import GridMeterConfig
-from .house_meter import HouseMeterConfig
-from .household.config import DeviceConfig
-from .switching import SwitchingConfig
-from .trading import TradingConfig
-from .wallboxes.config import KebaAddress, Name, OcppConfig, WallboxConfig, WallboxKind
+from .devices.actuators.driver import SwitchingConfig
+from .devices.household.config import DeviceConfig
+from .devices.wallboxes.config import KebaAddress, Name, OcppConfig, WallboxConfig, WallboxKind
+from .sources.aemp.trader import TradingConfig
+from .sources.frequency.response import FrequencyResponseConfig
+from .sources.grid_meter import GridMeterConfig
+from .sources.house_meter import HouseMeterConfig
 
 
 class Scope(Choice):

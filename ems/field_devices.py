@@ -8,12 +8,12 @@ from ..link.service import Service
 from ..wire.messages import Phase
 from ..wire.meters.mbus.grid_state import GridTelegram
 from .config import Scope
-from .frequency_response import FrequencyResponse, FrequencyResponseConfig
-from .grid_meter import GridMeter
-from .house_meter import HouseMeter
-from .limits import Order
-from .switched_load import SwitchedLoad
-from .switching import SwitchingDriver
+from .control.limits import Order
+from .devices.actuators.driver import SwitchingDriver
+from .devices.actuators.load import SwitchedLoad
+from .sources.frequency.response import FrequencyResponse, FrequencyResponseConfig
+from .sources.grid_meter import GridMeter
+from .sources.house_meter import HouseMeter
 
 if TYPE_CHECKING:
     from .service import Ems

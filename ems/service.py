@@ -11,27 +11,27 @@ from ..base.imports import require_extra
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.messages import Phase, Prices
-from .charge import Charge
-from .charge_point import ChargePoint
 from .config import AempLinkConfig, EmsConfig, Sends
-from .control import Controller
+from .control.limits import InForce, Limits, Order
+from .control.sharing import Controller
+from .devices.household.service import Household
+from .devices.wallboxes.charge import Charge
+from .devices.wallboxes.charge_point import ChargePoint
+from .devices.wallboxes.config import WallboxKind
+from .devices.wallboxes.interface import Wallbox
+from .devices.wallboxes.keba.driver import KebaWallbox
+from .devices.wallboxes.keba.socket import KebaSocket
 from .field_devices import FieldDevices
-from .household.service import Household
-from .limits import InForce, Limits, Order
-from .outbox import Outbox
+from .loop.replanning import Replanner
 from .planning import PowerSpan
-from .prices import PriceBook
-from .records import Recorder
-from .replanning import Replanner
-from .reporting import Reporter
-from .site_trading import SiteTrading
-from .steering import Steering
-from .store import Store
-from .uplink import Uplink
-from .wallboxes.config import WallboxKind
-from .wallboxes.interface import Wallbox
-from .wallboxes.keba import KebaWallbox
-from .wallboxes.keba_socket import KebaSocket
+from .records.obedience import Recorder
+from .records.prices import PriceBook
+from .records.store import Store
+from .sources.aemp.outbox import Outbox
+from .sources.aemp.reporting import Reporter
+from .sources.aemp.steering import Steering
+from .sources.aemp.trading import SiteTrading
+from .sources.aemp.uplink import Uplink
 
 log = logging.getLogger(__name__)
 
@@ -142,7 +142,7 @@ class Ems(Service):
             boxes |= {each.id: KebaWallbox(each, socket, self.clock) for each in kebas}
         if chargers := [each for each in self.config.wallboxes if each.kind is WallboxKind.OCPP]:
             require_extra("ocpp", "ocpp")
-            from .wallboxes.ocpp_server import OcppServer
+            from .devices.wallboxes.ocpp.server import OcppServer
 
             server = await self.add(OcppServer(self.config.ocpp, chargers, self.clock))
             self.ocpp_address = server.address
@@ -182,12 +182,12 @@ class Ems(Service):
 
     async def _start_interfaces(self) -> None:
         if self.config.web:
-            from .web.app import serve_page
+            from .interfaces.web.app import serve_page
 
             server = await self.add(serve_page(self, self.config.web))
             self.web_address, self.web_url = server.address, server.url
         if self.config.home_assistant:
-            from .home_assistant import HomeAssistant
+            from .interfaces.home_assistant import HomeAssistant
 
             await self.add(HomeAssistant(self, self.config.home_assistant))
 

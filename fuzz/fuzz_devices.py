@@ -7,10 +7,10 @@ from contextlib import suppress
 from fuzz_table import NOW, Target, as_text, in_any_split, target
 
 from smgwkit.base.errors import ProtocolError
-from smgwkit.ems.wallboxes.config import WallboxConfig
-from smgwkit.ems.wallboxes.interface import Setpoint, WallboxState
-from smgwkit.ems.wallboxes.keba_dialogue import KebaDialogue
-from smgwkit.ems.wallboxes.ocpp import OcppWallbox
+from smgwkit.ems.devices.wallboxes.config import WallboxConfig
+from smgwkit.ems.devices.wallboxes.interface import Setpoint, WallboxState
+from smgwkit.ems.devices.wallboxes.keba.dialogue import KebaDialogue
+from smgwkit.ems.devices.wallboxes.ocpp.driver import OcppWallbox
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.field.ocpp import OcppPeer
 from smgwkit.wire.devices import actuators, keba

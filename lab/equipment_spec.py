@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from ..base.config import ConfigModel, Seconds
-from ..ems.household.config import DeviceSettings
+from ..ems.devices.household.config import DeviceSettings
 from ..ems.planning.live import Role
 from ..profiles.models.metering import MeterProtocol
 from ..wire.devices.actuators import MAX_ACTUATORS

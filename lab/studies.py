@@ -1,6 +1,6 @@
 """Studies that need parts of more than one program."""
 
-from ..ems.frequency import FrequencyController
+from ..ems.sources.frequency.shedding import FrequencyController
 from ..grid.studies.frequency import Controller
 
 

@@ -20,8 +20,8 @@ from smgwkit.aemp.trade_book import TradeBook
 from smgwkit.base import RefusedError, SmgwkitError, load_config
 from smgwkit.ems import EmsConfig
 from smgwkit.ems.backtest.household import Household
-from smgwkit.ems.records import read_records
-from smgwkit.ems.trading import QuotaTrader, TradingConfig
+from smgwkit.ems.records.obedience import read_records
+from smgwkit.ems.sources.aemp.trader import QuotaTrader, TradingConfig
 from smgwkit.gateway import GatewayConfig
 from smgwkit.gateway.metering.store import MeteringStore
 from smgwkit.gateway.state import open_state, read_setting

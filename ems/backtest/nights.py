@@ -15,10 +15,10 @@ from ...base.errors import InputError
 from ...wire.prices.slots import PriceSlot
 from ..planning import PlanRequest, PowerSpan, Vehicle
 from ..planning.cheapest import highest_allowed_w
+from ..planning.ratings import ONE_PHASE_MIN_W, THREE_PHASE_MIN_W
 from ..planning.request import build_site
 from ..planning.site import Run, Site, joined, total_kwh
 from ..planning.spans import Watts
-from ..ratings import ONE_PHASE_MIN_W, THREE_PHASE_MIN_W
 from .daily import DailyLimit, TimeOfDay, days_between, limits_between, window
 from .prices import is_covered, overlapping
 

@@ -2,7 +2,7 @@
 
 from .answer import DevicePlan, Plan, VehiclePlan, Violation
 from .device import Device
-from .device_vehicle import ChargingPeriod, Vehicle
+from .kinds.vehicle import ChargingPeriod, Vehicle
 from .planner import plan
 from .request import PlanRequest
 from .section_14a import direct_minimum_power_w, minimum_power_w

@@ -133,6 +133,5 @@ def device_kinds() -> dict[str, type[Device]]:
 
 @cache
 def _import_device_modules() -> None:
-    for module in pkgutil.iter_modules([str(Path(__file__).parent)]):
-        if module.name.startswith("device_"):
-            import_module(f".{module.name}", __package__)
+    for module in pkgutil.iter_modules([str(Path(__file__).with_name("kinds"))]):
+        import_module(f".kinds.{module.name}", __package__)

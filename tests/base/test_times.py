@@ -6,7 +6,7 @@ import pytest
 from pydantic import ValidationError
 
 from smgwkit.aemp.config import PricesConfig
-from smgwkit.ems.wallboxes.config import UsualCharge
+from smgwkit.ems.devices.wallboxes.config import UsualCharge
 from smgwkit.grid.traffic_light import ExpectedPeak
 
 TIMES_OF_DAY = [

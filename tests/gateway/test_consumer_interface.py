@@ -6,7 +6,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from smgwkit.ems.house_meter import HouseMeter, HouseMeterConfig
+from smgwkit.ems.sources.house_meter import HouseMeter, HouseMeterConfig
 from smgwkit.lab.devices.meters import IecMeter, MbusMeter
 from smgwkit.profiles.models.connections import ProfileSet
 from support.metering import Rig, evaluation_profile, meter_profile

@@ -7,7 +7,7 @@ from itertools import takewhile
 
 import pytest
 
-from smgwkit.ems.charge_point import ChargePoint
+from smgwkit.ems.devices.wallboxes.charge_point import ChargePoint
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.gateway.tunnels import TunnelTable
 from smgwkit.lab.devices.keba import KebaSimulator

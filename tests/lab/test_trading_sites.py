@@ -7,7 +7,7 @@ import pytest
 
 from smgwkit.aemp.trade_book import TradeBook
 from smgwkit.aemp.trade_relay import TradeRelay, TradeRelayConfig
-from smgwkit.ems.trading import QuotaTrader, TradingConfig
+from smgwkit.ems.sources.aemp.trader import QuotaTrader, TradingConfig
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.wire.trading.messages import Accepted, Acknowledgement, Frame
 from smgwkit.wire.trading.router import Router

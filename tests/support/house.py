@@ -4,7 +4,7 @@ import asyncio
 from datetime import UTC, datetime, timedelta
 
 from smgwkit.ems import Ems, EmsConfig
-from smgwkit.ems.limits import Order
+from smgwkit.ems.control.limits import Order
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address

@@ -1,0 +1,1 @@
+"""Where a limit is decided: which one holds, and who gets what share. No I/O, no clock."""

@@ -1,0 +1,1 @@
+"""Where limits go out: all that the EMS steers."""

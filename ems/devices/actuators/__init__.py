@@ -1,0 +1,1 @@
+"""Loads behind radio switching actuators."""

@@ -1,0 +1,249 @@
+"""The driver of one OCPP 1.6J charger with one connector. It steers by charging profiles."""
+
+import asyncio
+import logging
+import math
+from collections.abc import Awaitable, Callable
+from datetime import datetime, timedelta
+
+from .....link.clock import Clock
+from .....link.field.ocpp import Handler, OcppPeer, Payload
+from ..config import WallboxConfig
+from ..interface import REACTION_S, Setpoint, Wallbox
+from .profile import Profile, timestamp
+from .readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
+
+log = logging.getLogger(__name__)
+
+_ID_TAG = "smgwkit"
+_HEARTBEAT_S = 300
+_RETRY_S = 30.0
+_BOOT_WAIT_S = 2.0
+_OFFLINE_AFTER_S = 60.0
+_CLOCK_TOLERANCE = timedelta(seconds=2)
+_MAX_CLOCK_LEAD = timedelta(days=365)
+# Older samples were queued during an outage, and say nothing about the power now.
+_STALE = timedelta(minutes=2)
+# The first caps all profiles of other purposes. The second is for chargers that lack it.
+_PURPOSES = ("ChargePointMaxProfile", "TxDefaultProfile")
+_PLUGGED = ("Preparing", "Charging", "SuspendedEV", "SuspendedEVSE", "Finishing")
+_ACCEPTED: Payload = {"id_tag_info": {"status": "Accepted"}}
+
+
+class OcppWallbox(Wallbox):
+    def __init__(self, config: WallboxConfig, clock: Clock) -> None:
+        super().__init__()
+        self.config = config
+        self._clock = clock
+        self._has_work = asyncio.Event()
+        self._has_booted = asyncio.Event()
+        self._wanted: Profile | None = None
+        self._clock_lead = timedelta()
+        self._lacks_failsafe = False
+        self._status: str | None = None
+        self._errands: list[tuple[str, Payload]] = []
+        self._profile_due_s = self._start_due_s = self._poll_due_s = 0.0
+        self._proof_due_s = math.inf
+
+    @property
+    def handlers(self) -> dict[str, Handler]:
+        """The charger is authenticated and the profile decides on power, so every tag may start a transaction."""
+        return {
+            "BootNotification": self._booted,
+            "Heartbeat": lambda _: {"current_time": timestamp(self._clock.now())},
+            "StatusNotification": self._take_status,
+            "MeterValues": self._take_meter_values,
+            "Authorize": lambda _: _ACCEPTED,
+            "StartTransaction": self._started,
+            "StopTransaction": self._stopped,
+            "DataTransfer": lambda _: {"status": "UnknownVendorId"},
+            "DiagnosticsStatusNotification": lambda _: {},
+            "FirmwareStatusNotification": lambda _: {},
+        }
+
+    async def start(self) -> None:
+        self.spawn(self._notice_absence())
+
+    def set(self, setpoint: Setpoint) -> None:
+        before, self._wanted = self._wanted, Profile.of(setpoint, self.config)
+        if self._wanted != before:
+            self.state.confirmed, self._profile_due_s = False, 0
+            self.state.awaits_cut |= bool(self.state.online and before and self._wanted.is_stricter(before))
+            self._has_work.set()
+
+    def measure_in(self, delay_s: float) -> None:
+        self._proof_due_s = self._clock.monotonic_s() + delay_s
+        self._has_work.set()
+
+    async def steer(self, peer: OcppPeer) -> None:
+        """Run for as long as the connection stands."""
+        self._begin_again()
+        self.state.online = True
+        self.on_change()
+        # A charger that has just booted may ignore calls until its BootNotification is answered.
+        self._has_booted.clear()
+        await self._clock.wait(self._has_booted, _BOOT_WAIT_S)
+        while True:
+            self._has_work.clear()
+            due_s, step = min(self._steps(), key=lambda each: max(each[0], self._clock.monotonic_s()))
+            if (wait_s := due_s - self._clock.monotonic_s()) > 1e-6:
+                await self._clock.wait(self._has_work, wait_s)
+            else:
+                await step(peer)
+
+    def disconnected(self) -> None:
+        self.state.online, self.state.power_w, self.state.confirmed = False, None, False
+        self.state.awaits_cut = False
+        self.on_change()
+
+    def _steps(self) -> list[tuple[float, Callable[[OcppPeer], Awaitable[None]]]]:
+        """When each is due, in order of precedence."""
+        wanted = self._wanted
+        may_start = wanted and wanted.current_a and self.state.confirmed and self._status in ("Preparing", "Finishing")
+        return [
+            (self._profile_due_s if wanted else math.inf, self._send_profile),
+            (0 if self._errands else math.inf, self._run_errand),
+            (self._start_due_s if may_start else math.inf, self._start_transaction),
+            (min(self._poll_due_s, self._proof_due_s), self._poll),
+        ]
+
+    def _begin_again(self) -> None:
+        """After a new connection or a reboot, nothing that the charger was told can be relied on."""
+        self.state.confirmed = self._lacks_failsafe = False
+        self._profile_due_s = self._start_due_s = self._poll_due_s = 0
+        settings = {
+            "MeterValuesSampledData": ",".join((POWER, ENERGY, CURRENT, VOLTAGE)),
+            "MeterValueSampleInterval": str(round(self.config.poll_seconds)),
+        }
+        self._errands = [("ChangeConfiguration", {"key": key, "value": value}) for key, value in settings.items()]
+        self._errands.append(("TriggerMessage", {"requested_message": "StatusNotification", "connector_id": 1}))
+        self._has_work.set()
+
+    async def _send_profile(self, peer: OcppPeer) -> None:
+        state, wanted, now_s = self.state, self._wanted, self._clock.monotonic_s()
+        assert wanted
+        state.offered_a = max(state.offered_a, wanted.current_a)
+        self._profile_due_s = retry_s = now_s + _RETRY_S
+        failsafe_s = self.config.failsafe_seconds
+        lasts_s = math.inf if self._lacks_failsafe else wanted.lasts_s(failsafe_s, now_s)
+        is_accepted = await self._offer(peer, wanted, lasts_s)
+        if not is_accepted and lasts_s < math.inf and await self._offer(peer, wanted, math.inf):
+            log.warning("wallbox %s takes no profile of two periods, so it has no failsafe", self.config.id)
+            is_accepted, self._lacks_failsafe, lasts_s = True, True, math.inf
+        is_current = self._profile_due_s == retry_s  # No new setpoint and no boot has come meanwhile.
+        state.confirmed = is_accepted and is_current
+        state.awaits_cut &= not is_current
+        if is_accepted:
+            state.offered_a, state.fault = wanted.current_a, None
+            if is_current:
+                self._profile_due_s = now_s + failsafe_s / 2 if failsafe_s and lasts_s < math.inf else math.inf
+        else:
+            state.offered_a, state.fault = self.config.max_a, "it refuses charging profiles, so it cannot keep a limit"
+        self.on_change()
+
+    async def _offer(self, peer: OcppPeer, profile: Profile, lasts_s: float) -> bool:
+        lasts_s += self._clock_lead.total_seconds()
+        for purpose in _PURPOSES:
+            payload = profile.payload(purpose, self._clock.now(), lasts_s)
+            answer = await peer.call("SetChargingProfile", connector_id=0, cs_charging_profiles=payload)
+            if answer and answer["status"] == "Accepted":
+                if not self.state.confirmed:
+                    self._poll_due_s = min(self._poll_due_s, self._clock.monotonic_s() + REACTION_S)
+                return True
+        return False
+
+    async def _run_errand(self, peer: OcppPeer) -> None:
+        action, payload = self._errands.pop(0)
+        answer = await peer.call(action, **payload)
+        if not answer or answer["status"] != "Accepted":
+            log.info("wallbox %s did not accept %s %s", self.config.id, action, next(iter(payload.values())))
+
+    async def _start_transaction(self, peer: OcppPeer) -> None:
+        self._start_due_s = self._clock.monotonic_s() + _RETRY_S
+        await peer.call("RemoteStartTransaction", id_tag=_ID_TAG, connector_id=1)
+
+    async def _poll(self, peer: OcppPeer) -> None:
+        now_s = self._clock.monotonic_s()
+        if self._proof_due_s <= now_s + 1e-6:
+            self._proof_due_s = math.inf
+        self._postpone_poll()
+        await peer.call("TriggerMessage", requested_message="MeterValues", connector_id=1)
+        if self._status not in (None, "Charging"):  # Outside a transaction many chargers send no samples.
+            self.state.power_w, self.state.measured_s = 0, now_s
+            self.on_change()
+
+    def _postpone_poll(self) -> None:
+        """A charger that sends samples by itself is never polled while it charges."""
+        wait_s = 1.5 * self.config.poll_seconds if self._status == "Charging" else self.config.idle_poll_seconds
+        self._poll_due_s = self._clock.monotonic_s() + wait_s
+
+    def _booted(self, _: Payload) -> Payload:
+        self._begin_again()
+        self._has_booted.set()
+        return {"status": "Accepted", "current_time": timestamp(self._clock.now()), "interval": _HEARTBEAT_S}
+
+    def _take_status(self, message: Payload) -> Payload:
+        state, status = self.state, message["status"]
+        if status == "Faulted":
+            state.fault = f"it reports {message['error_code']}"
+        elif state.confirmed:
+            state.fault = None
+        if message["connector_id"] == 1:
+            self._status, self._start_due_s = status, self._start_due_s if status == self._status else 0
+            state.plugged = state.plugged if status == "Faulted" else status in _PLUGGED
+            if status != "Charging":
+                state.power_w, state.active_phases = 0, 0
+            self._poll_due_s = min(self._poll_due_s, self._clock.monotonic_s() + 2)
+            self._has_work.set()
+        self.on_change()
+        return {}
+
+    def _take_meter_values(self, message: Payload) -> Payload:
+        if message["connector_id"] > 1:
+            return {}
+        state = self.state
+        for entry in message["meter_value"]:
+            reading = read_samples(entry["sampled_value"])
+            self._count(reading.energy_kwh)
+            lead = self._lead_of(entry["timestamp"])
+            self._note_lead(lead)
+            if reading.power_w is not None and lead >= -_STALE:
+                state.power_w, state.active_phases = reading.power_w, reading.active_phases
+                state.volts, state.measured_s = reading.volts or state.volts, self._clock.monotonic_s()
+                self._postpone_poll()
+        self.on_change()
+        return {}
+
+    def _started(self, message: Payload) -> Payload:
+        self._count(message["meter_start"] / 1000 if 0 < message["meter_start"] < 1e12 else None)
+        return {**_ACCEPTED, "transaction_id": int(self._clock.now().timestamp()) % 2**31}
+
+    def _stopped(self, message: Payload) -> Payload:
+        self._count(message["meter_stop"] / 1000 if 0 < message["meter_stop"] < 1e12 else None)
+        self.on_change()
+        return {}
+
+    def _count(self, energy_kwh: float | None) -> None:
+        """A little below the last value is a late or rounded sample; far below it, the counter began again."""
+        known_kwh = self.state.meter_kwh
+        if energy_kwh is not None and (known_kwh is None or not known_kwh / 2 < energy_kwh < known_kwh):
+            self.state.meter_kwh = energy_kwh
+
+    def _lead_of(self, stamp: str) -> timedelta:
+        try:
+            return datetime.fromisoformat(stamp) - self._clock.now()
+        except (ValueError, TypeError):
+            return timedelta()
+
+    def _note_lead(self, lead: timedelta) -> None:
+        """A charger whose clock is ahead would fall back at once. One that is behind looks like a late sample."""
+        lead = min(max(lead, timedelta()), _MAX_CLOCK_LEAD)
+        if abs(lead - self._clock_lead) > _CLOCK_TOLERANCE:
+            self._clock_lead, self._profile_due_s = lead, 0
+            self._has_work.set()
+
+    async def _notice_absence(self) -> None:
+        await self._clock.sleep(_OFFLINE_AFTER_S)
+        if self.state.online is None:
+            self.state.offered_a = self.config.max_a
+            self.disconnected()

@@ -1,0 +1,83 @@
+"""What a wallbox's readings show about its car, and which current gives that car which power."""
+
+import math
+
+from pydantic import BaseModel
+
+from ...planning.ratings import MIN_CURRENT_A, NOMINAL_VOLTS
+from .config import WallboxConfig
+from .interface import Setpoint, WallboxState
+
+MIN_FLOW_W = 500
+_POWER_TOLERANCE = 0.02
+
+
+class CarMemory(BaseModel):
+    car_phases: int | None = None
+    car_max_w: float | None = None
+    volts: float = NOMINAL_VOLTS
+
+
+class PluggedCar:
+    """Until it has shown otherwise, a car is taken to use all that the box can give."""
+
+    def __init__(self, config: WallboxConfig, memory: CarMemory) -> None:
+        self._config = config
+        self._memory = memory
+
+    @property
+    def phases(self) -> int:
+        return min(self._memory.car_phases or 3, self._config.phases)
+
+    @property
+    def fewest_phases(self) -> int:
+        return 1 if self._config.switches_phases else self.phases
+
+    @property
+    def full_w(self) -> float:
+        return self.power_w(self._config.max_a)
+
+    @property
+    def top_w(self) -> float:
+        """What it takes at full current."""
+        return min(self._memory.car_max_w or math.inf, self.full_w)
+
+    def power_w(self, current_a: float, phases: int = 3) -> float:
+        return current_a * min(phases, self.phases) * self._memory.volts
+
+    def current_for(self, power_w: float) -> tuple[float, int]:
+        """The next lower power that the box can give, zero included, as amperes and phases."""
+        config = self._config
+        for phases in (self.phases, self.fewest_phases):
+            current_a = min(config.max_a, math.floor(power_w / phases / self._memory.volts * 1000 + 1e-3) / 1000)
+            if current_a >= MIN_CURRENT_A:
+                return current_a, 1 if phases < self.phases else config.phases
+        return 0, config.phases
+
+    def forget(self) -> None:
+        """Another car may have come. A current meant for one phase would be three times the power on three."""
+        self._memory.car_phases = self._memory.car_max_w = None
+
+    def learn(self, state: WallboxState, setpoint: Setpoint, *, is_steady: bool) -> bool:
+        """Take a reading, and say whether it showed anything new."""
+        memory = self._memory
+        if not (setpoint.current_a and state.power_w and state.power_w > MIN_FLOW_W):
+            return False
+        before = (self.phases, memory.car_max_w, memory.volts)
+        if memory.car_phases and state.active_phases > memory.car_phases:
+            self.forget()
+        # Amperes are what the box limits, so a high voltage needs fewer of them to keep a limit in watts.
+        if state.volts < 1.15 * NOMINAL_VOLTS and not -1 <= memory.volts - max(state.volts, NOMINAL_VOLTS) <= 3:
+            memory.volts = max(state.volts, NOMINAL_VOLTS)
+        if is_steady and state.confirmed and setpoint.phases == self._config.phases:
+            if 0 < state.active_phases < self.phases and not self._config.switches_phases:
+                memory.car_phases = state.active_phases
+            elif state.active_phases in (0, self.phases):
+                self._learn_top_power(state.power_w, setpoint.current_a)
+        return (self.phases, memory.car_max_w, memory.volts) != before
+
+    def _learn_top_power(self, power_w: float, offered_a: float) -> None:
+        holds_back = offered_a >= self._config.max_a or power_w < 0.85 * self.power_w(offered_a)
+        takes_less = holds_back and power_w < self.top_w * (1 - _POWER_TOLERANCE)
+        if takes_less or power_w > self.top_w * (1 + _POWER_TOLERANCE):
+            self._memory.car_max_w = min(power_w, self.full_w)

@@ -1,0 +1,1 @@
+"""Runs control and planning in time, whenever something has changed."""

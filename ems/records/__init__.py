@@ -1,0 +1,1 @@
+"""What the EMS keeps on disk."""

@@ -1,0 +1,1 @@
+"""Where limits and news of the grid come in."""

@@ -1,0 +1,1 @@
+"""Shedding load when the grid frequency falls."""

@@ -16,9 +16,9 @@ from ..link.tunnel.ends import EmtEndConfig
 from ..link.web.config import WebConfig
 from ..wire.messages import LimitWatts, SiteName
 from ..wire.prices.tariff import Tariff
-from .price_feed import PriceFeedConfig
-from .report_receiver import ReceiverConfig
-from .trade_relay import TradeRelayConfig
+from .metering.receiver import ReceiverConfig
+from .prices.feed import PriceFeedConfig
+from .trading.relay import TradeRelayConfig
 
 _BROKER_PORTS = {"mqtt": 1883, "mqtts": 8883}
 

@@ -17,23 +17,33 @@ from ..link.clock import Clock
 from ..link.protection import AempProtection, Layer
 from ..link.service import Service
 from ..wire.messages import Flexibility, Hello, Phase, Status
-from .broker import Broker, OutsideBroker
+from .broker.outside import Broker, OutsideBroker
 from .config import AempConfig, Role
-from .exchange import Exchange
-from .fleet import Fleet, Site
-from .front import Front
-from .key_keeper import KeyKeeper
-from .models import CommandView, GroupView, KeysRequest, KeysView, PhaseRequest, Reading, SiteView, checked, moment
-from .price_sender import PriceSender
-from .recorder import Recorder
-from .report_receiver import ReportReceiver
-from .roster import Roster
-from .store import Store, Tags
-from .trade_book import TradeBook
-from .trade_relay import TradeRelay, TradeRelayConfig
-from .traffic_light import TrafficLight
-from .tunnel_keeper import TunnelKeeper
-from .views import group_views, site_view
+from .fleet.models import (
+    CommandView,
+    GroupView,
+    KeysRequest,
+    KeysView,
+    PhaseRequest,
+    Reading,
+    SiteView,
+    checked,
+    moment,
+)
+from .fleet.state import Fleet, Site
+from .fleet.views import group_views, site_view
+from .front.roster import Roster
+from .front.service import Front
+from .metering.receiver import ReportReceiver
+from .prices.sender import PriceSender
+from .sites.exchange import Exchange
+from .sites.key_keeper import KeyKeeper
+from .sites.traffic_light import TrafficLight
+from .sites.tunnel_keeper import TunnelKeeper
+from .storage.recorder import Recorder
+from .storage.store import Store, Tags
+from .trading.book import TradeBook
+from .trading.relay import TradeRelay, TradeRelayConfig
 
 log = logging.getLogger(__name__)
 
@@ -203,7 +213,7 @@ class Aemp(Service):
     async def _start_broker(self) -> Broker:
         if self.config.broker.urls:
             return OutsideBroker(self.config.broker, self.clock)
-        from .broker_embedded import EmbeddedBroker
+        from .broker.embedded import EmbeddedBroker
 
         return await self.add(EmbeddedBroker(self.clock))
 
@@ -225,7 +235,7 @@ class Aemp(Service):
             self.reports = await self.add(ReportReceiver(config.reports.with_state(config.state / "reports"), clock))
         if config.influx:
             require_extra("influx", "influxdb_client")
-            from .influx import InfluxWriter
+            from .storage.influx import InfluxWriter
 
             writer = await self.add(InfluxWriter(config.influx, self.store, self.recorder, self.groups, clock))
             self.checks["influx"] = lambda: writer.error

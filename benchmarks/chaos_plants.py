@@ -6,8 +6,8 @@ import resource
 import shutil
 from dataclasses import replace
 
-from smgwkit.aemp.store import Store as AempStore
-from smgwkit.aemp.traffic_light import TrafficLight
+from smgwkit.aemp.sites.traffic_light import TrafficLight
+from smgwkit.aemp.storage.store import Store as AempStore
 from smgwkit.base.errors import RefusedError
 from smgwkit.ems import Ems
 from smgwkit.ems.control.limits import Limits

@@ -91,7 +91,7 @@ class LockstepClock(SimulatedClock):
 
 def load_ahead():
     """What each child would otherwise import and build again. It is most of the time that a start takes."""
-    for module in ("smgwkit.aemp.broker_embedded", "amqtt.plugins.authentication", "smgwkit.ems.planning.solver"):
+    for module in ("smgwkit.aemp.broker.embedded", "amqtt.plugins.authentication", "smgwkit.ems.planning.solver"):
         importlib.import_module(module)
     for model in (*(config for _, config in PROGRAMS.values()), *PROFILE_KINDS.values()):
         model.model_rebuild()

@@ -34,13 +34,13 @@ class KeyLayer(StrEnum):
 
 
 def _call(where: str, method: str, path: str, body: object = None, **query: str | int | None) -> Any:
-    from ..aemp.client import AempClient
+    from ..aemp.web.client import AempClient
 
     return AempClient.of(where).call(method, path, body, **query)
 
 
 def _time(text: str | None) -> str | None:
-    from ..aemp.local_time import parse_moment
+    from ..aemp.fleet.local_time import parse_moment
 
     return None if text is None else parse_moment(text, datetime.now(UTC)).isoformat()
 
@@ -76,7 +76,7 @@ def run(config: Config) -> None:
 def front(config: Config) -> None:
     """Run a tunnel front alone, on a broker that it shares with the aEMP and other fronts."""
     from ..aemp.config import FrontConfig
-    from ..aemp.front_alone import TunnelFront
+    from ..aemp.front.alone import TunnelFront
     from ..base.config import load_config
     from ..link.service import run_process
 
@@ -97,8 +97,8 @@ def enrol(
 ) -> None:
     """Add a site to the config's sites_file. A running aEMP takes it within seconds."""
     from ..aemp.config import AempConfig, SiteConfig
-    from ..aemp.models import checked
-    from ..aemp.roster import edit_sites, read_gateway_id
+    from ..aemp.fleet.models import checked
+    from ..aemp.front.roster import edit_sites, read_gateway_id
     from ..base.config import load_config
 
     terms = {"transformer": transformer, "substation": substation, "yellow_w": yellow_w, "red_w": red_w, "hks4": hks4}
@@ -111,7 +111,7 @@ def enrol(
 def remove(config: Config, site: Site) -> None:
     """Take a site out of the config's sites_file. Its tunnels are closed; its records stay."""
     from ..aemp.config import AempConfig
-    from ..aemp.roster import edit_sites
+    from ..aemp.front.roster import edit_sites
     from ..base.config import load_config
 
     edit_sites(load_config(config, AempConfig), site, None)
@@ -134,7 +134,7 @@ def phase(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Set the phase of a site, a group or all."""
-    from ..aemp.models import PhaseRequest, checked
+    from ..aemp.fleet.models import PhaseRequest, checked
 
     target = {"all": everyone, "substation": substation, "transformer": transformer, "sites": site or None}
     if sum(each is not None and each is not False for each in target.values()) != 1:
@@ -206,7 +206,7 @@ def rotate(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Replace a site's keys through its tunnel. A site that is offline finishes when it returns."""
-    from ..aemp.client import AempClient
+    from ..aemp.web.client import AempClient
 
     answer = AempClient.of(where).rotate_keys(site, layer, compromised, wait)
     if form is Format.JSON:

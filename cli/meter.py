@@ -67,7 +67,7 @@ def read(
 @app.command()
 def receive(config: ReceiverFile) -> None:
     """Run a passive EMP, which takes gateways' reports and watches for losses."""
-    from ..aemp.report_receiver import ReportReceiver, load_receiver_config
+    from ..aemp.metering.receiver import ReportReceiver, load_receiver_config
     from ..link.clock import Clock
     from ..link.service import run_process
 
@@ -80,7 +80,7 @@ def values(
     config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Show the values that gateways have reported."""
-    from ..aemp.report_receiver import load_receiver_config, open_readings
+    from ..aemp.metering.receiver import load_receiver_config, open_readings
 
     with closing(open_readings(load_receiver_config(config))) as store:
         rows = [
@@ -97,7 +97,7 @@ def losses(
     config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Compare each transformer's meter with the sum of its sites. A loss or a surplus gives exit status 1."""
-    from ..aemp.report_receiver import load_receiver_config, open_readings
+    from ..aemp.metering.receiver import load_receiver_config, open_readings
 
     settings = load_receiver_config(config)
     with closing(open_readings(settings)) as store:

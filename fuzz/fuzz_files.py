@@ -8,7 +8,7 @@ from itertools import pairwise
 from cryptography.hazmat.primitives.serialization import Encoding
 from fuzz_table import NOW, ROOT, Target, as_file, as_text, identity, pki, scratch, target
 
-from smgwkit.aemp.local_time import parse_moment
+from smgwkit.aemp.fleet.local_time import parse_moment
 from smgwkit.base.address import Address
 from smgwkit.base.config import load_config, parse_seconds
 from smgwkit.base.documents.reading import dump_yaml, parse_document

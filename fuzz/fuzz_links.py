@@ -10,8 +10,8 @@ from functools import cache, partial
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from fuzz_table import NOW, Target, identity, in_any_split, target
 
-from smgwkit.aemp.guard import Guard
-from smgwkit.aemp.presence import FrontOrder, FrontReport, Presence
+from smgwkit.aemp.front.guard import Guard
+from smgwkit.aemp.front.presence import FrontOrder, FrontReport, Presence
 from smgwkit.base.address import Address
 from smgwkit.base.errors import ProtocolError, SmgwkitError
 from smgwkit.link.administration import management

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, Self, TypeVar, cast
 
-from ..aemp.models import CommandView, SiteView
+from ..aemp.fleet.models import CommandView, SiteView
 from ..base.address import Address
 from ..base.errors import InputError
 from ..link.administration.management import TunnelGrant

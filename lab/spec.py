@@ -8,7 +8,7 @@ from typing import Annotated, Any, Literal, Self, cast
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ..aemp.config import Role
-from ..aemp.trade_relay import TradeRelayConfig
+from ..aemp.trading.relay import TradeRelayConfig
 from ..base.config import ConfigModel, ConfigPath, as_list, validate_document
 from ..base.documents.reading import Document
 from ..gateway.config import DialectName

@@ -14,9 +14,9 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 from smgwkit.aemp.config import AempConfig, FrontConfig, SitesFile
-from smgwkit.aemp.report_receiver import load_receiver_config, open_readings
-from smgwkit.aemp.store import Store as AempStore
-from smgwkit.aemp.trade_book import TradeBook
+from smgwkit.aemp.metering.receiver import load_receiver_config, open_readings
+from smgwkit.aemp.storage.store import Store as AempStore
+from smgwkit.aemp.trading.book import TradeBook
 from smgwkit.base import RefusedError, SmgwkitError, load_config
 from smgwkit.ems import EmsConfig
 from smgwkit.ems.backtest.household import Household

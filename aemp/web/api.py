@@ -9,8 +9,8 @@ from pydantic import BaseModel
 
 from ...wire.messages import Moment
 from ...wire.prices.slots import PriceSlot
-from ..losses import Balance
-from ..models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
+from ..fleet.models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
+from ..metering.losses import Balance
 from ..service import MAX_READINGS, Aemp
 
 

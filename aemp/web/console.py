@@ -17,11 +17,11 @@ from ...base.errors import InputError, SmgwkitError
 from ...link.web.server import load_templates
 from ...wire.messages import Phase
 from ...wire.prices.generated import GENERATED_LABEL
-from ..fleet import NotFoundError, Site
-from ..local_time import parse_moment
-from ..models import PhaseRequest, Progress, checked
+from ..fleet.local_time import parse_moment
+from ..fleet.models import PhaseRequest, Progress, checked
+from ..fleet.state import NotFoundError, Site
+from ..fleet.views import phase_of
 from ..service import Aemp
-from ..views import phase_of
 from .formats import kilowatts, local_time, standing
 from .site_chart import site_chart
 

@@ -3,7 +3,7 @@
 from datetime import datetime
 
 from ...base.times import BERLIN
-from ..models import SiteView
+from ..fleet.models import SiteView
 
 
 def kilowatts(power_w: float | None, missing: str = "\N{EN DASH}") -> str:

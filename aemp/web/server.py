@@ -8,7 +8,7 @@ from fastapi.responses import JSONResponse, Response
 from ...link.web.charts import CHART_CSS
 from ...link.web.config import WebConfig
 from ...link.web.server import WebServer, new_app
-from ..fleet import NotFoundError
+from ..fleet.state import NotFoundError
 from ..service import Aemp
 from .api import api_routes
 from .console import Console

@@ -5,9 +5,9 @@ from itertools import pairwise
 
 from ...link.web.charts import Band, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
-from ..models import moment
-from ..store import Store
-from ..timeline import Order, in_force
+from ..fleet.models import moment
+from ..fleet.timeline import Order, in_force
+from ..storage.store import Store
 
 _MAX_POINTS = 720
 _MAX_ORDERS = 500

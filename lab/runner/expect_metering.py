@@ -7,8 +7,8 @@ from typing import ClassVar
 
 from pydantic import Field
 
-from ...aemp.losses import MeteringPoint, Verdict
-from ...aemp.report_receiver import ReportReceiver
+from ...aemp.metering.losses import MeteringPoint, Verdict
+from ...aemp.metering.receiver import ReportReceiver
 from ...base.errors import InputError
 from ...base.times import BERLIN
 from ...wire.meters.reports import EXPORT_WH, IMPORT_WH, Status, Value

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 
 from ...aemp import Aemp
-from ...aemp.models import KeysView
+from ...aemp.fleet.models import KeysView
 from ...base.errors import InputError
 from ...link.clock import Clock
 from ...wire.messages import Phase

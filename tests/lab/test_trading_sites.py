@@ -5,8 +5,8 @@ from datetime import UTC, datetime
 
 import pytest
 
-from smgwkit.aemp.trade_book import TradeBook
-from smgwkit.aemp.trade_relay import TradeRelay, TradeRelayConfig
+from smgwkit.aemp.trading.book import TradeBook
+from smgwkit.aemp.trading.relay import TradeRelay, TradeRelayConfig
 from smgwkit.ems.sources.aemp.trader import QuotaTrader, TradingConfig
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.wire.trading.messages import Accepted, Acknowledgement, Frame

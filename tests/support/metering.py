@@ -2,7 +2,7 @@
 
 from contextlib import AsyncExitStack
 
-from smgwkit.aemp.report_receiver import ReceiverConfig, ReportReceiver
+from smgwkit.aemp.metering.receiver import ReceiverConfig, ReportReceiver
 from smgwkit.gateway.config import GatewayConfig
 from smgwkit.gateway.service import Gateway
 from smgwkit.gwa.admin import Operator

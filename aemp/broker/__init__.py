@@ -1,0 +1,1 @@
+"""The MQTT broker, embedded or outside, and the one session with it."""

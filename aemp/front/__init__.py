@@ -1,0 +1,1 @@
+"""Where gateways' tunnels end, and who may open one."""

@@ -1,0 +1,1 @@
+"""Gateways' meter reports, and the losses that they show."""

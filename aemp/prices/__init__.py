@@ -1,0 +1,1 @@
+"""Getting day-ahead prices, and sending them to the sites."""

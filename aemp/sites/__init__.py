@@ -1,0 +1,1 @@
+"""The conversation with each site: grid states, readings, keys and tunnels."""

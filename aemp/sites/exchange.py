@@ -1,0 +1,187 @@
+"""The aEMP's messages to and from sites: sealed, opened, and handed to whoever has asked for their kind."""
+
+import asyncio
+import logging
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Iterable
+
+from ...base.errors import InputError, SmgwkitError
+from ...link.clock import Clock
+from ...link.protection import KEYS_KIND, AempProtection, MessageRefusedError, Reason
+from ...link.rate import TokenBucket
+from ...link.service import Service
+from ...wire.messages import topic
+from ..broker.bus import Bus
+from ..broker.outside import Broker
+from ..config import AempConfig
+from ..fleet.state import Fleet
+from ..front.guard import CONFIRMED_KINDS, receipt_for
+from ..front.presence import EVERY_FRONT, LOCAL, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, Presence
+from ..front.service import Front
+from ..storage.recorder import Recorder
+
+log = logging.getLogger(__name__)
+
+_MARK_TOPIC = "aemp/mark"
+
+Handler = Callable[[str, bytes], object]
+
+
+class Exchange(Service):
+    """Register handlers before it starts. A handler must be quick, and raises ProtocolError for nonsense."""
+
+    def __init__(
+        self,
+        config: AempConfig,
+        fleet: Fleet,
+        recorder: Recorder,
+        protection: AempProtection,
+        broker: Broker,
+        clock: Clock,
+    ) -> None:
+        super().__init__()
+        self.presence = Presence(self._presence_changed)
+        self.front: Front | None = None
+        self.counts = Counter[tuple[str, str]]()
+        self.on_accepted: Callable[[], object] = lambda: None
+        self.bus = Bus(
+            broker,
+            clock,
+            "aemp",
+            [topic("+", "up", "+"), REPORTS_TOPIC.format(front="+"), _MARK_TOPIC],
+            self._receive,
+            self._reconnected,
+            keepalive_s=config.heartbeat_seconds,
+        )
+        self._heartbeat_s = None if broker.embedded else config.heartbeat_seconds
+        self._fleet = fleet
+        self._recorder = recorder
+        self._protection = protection
+        self._clock = clock
+        self._handlers: dict[str, Handler] = {}
+        self._listeners: defaultdict[Event, list[Callable[[str], object]]] = defaultdict(list)
+        self._receipts: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
+        self._warnings = defaultdict[str, TokenBucket](lambda: TokenBucket(per_second=1 / 60, burst=10))
+        daily = config.max_readings_per_day
+        self._readings = defaultdict[str, TokenBucket](lambda: TokenBucket(daily / 86_400, burst=daily))
+        self._marks: deque[asyncio.Event] = deque()
+
+    async def start(self) -> None:
+        await self.add(self.bus)
+        if self._heartbeat_s:
+            self.spawn(self._watch_fronts(self._heartbeat_s))
+
+    def on(self, kind: str, handler: Handler) -> None:
+        self._handlers[kind] = handler
+
+    def when(self, event: Event, listener: Callable[[str], object]) -> None:
+        """On `subscribed`, a site must be told all that it needs to know."""
+        self._listeners[event].append(listener)
+
+    def send(self, site: str, kind: str, payload: bytes) -> bool:
+        return bool(self.send_many(kind, [(site, payload)]))
+
+    def send_many(self, kind: str, payloads: Iterable[tuple[str, bytes]]) -> list[str]:
+        """Return the site of each message that has gone to the broker."""
+        now, sites, messages = self._clock.now(), list[str](), list[tuple[str, bytes]]()
+        for site, payload in payloads:
+            try:
+                sealed = payload if kind == KEYS_KIND else self._protection.site(site).seal(kind, payload, now)
+            except InputError as error:
+                self.warn(site, error)
+            else:
+                sites.append(site)
+                messages.append((topic(site, "down", kind), sealed))
+        if not self.bus.publish(messages):
+            return []
+        self.counts["sent", kind] += len(sites)
+        return sites
+
+    def mark(self) -> asyncio.Event:
+        """An event that is set once all that has been sent so far has passed the broker and the own front."""
+        passed = asyncio.Event()
+        if self.bus.publish([(_MARK_TOPIC, b"")]):
+            self._marks.append(passed)
+        else:
+            passed.set()
+        return passed
+
+    def warn(self, site: str, message: object) -> None:
+        if self._warnings[site].take(self._clock.monotonic_s()):
+            log.warning("site %s: %s", site, message)
+
+    def _receive(self, name: str, payload: bytes) -> None:
+        match name.split("/"):
+            case ["sites", site, "down", *_] if self.front:
+                self.front.deliver(site, name, payload)
+            case ["sites", site, "up", kind] if site in self._fleet.sites and kind in self._handlers:
+                self._handle(site, kind, payload)
+            case ["fronts", front, "reports"] if front != LOCAL:
+                if not self.presence.receive(front, payload, self._clock.monotonic_s()):
+                    self._order(front, FrontOrder(roll_call=True))
+            case _:
+                if name == _MARK_TOPIC and self._marks:
+                    self._marks.popleft().set()
+
+    def _handle(self, site: str, kind: str, data: bytes) -> None:
+        confirmed = kind in CONFIRMED_KINDS
+        if confirmed and self._recorder.error:
+            return  # The front passes it on again, so memory does not grow while the disk is full.
+        if confirmed and not self._readings[site].take(self._clock.monotonic_s()):
+            self.warn(site, "sends more than max_readings_per_day allows; its readings must wait")
+            return
+        try:
+            payload = data if kind == KEYS_KIND else self._protection.site(site).open(kind, data, self._clock.now())
+            self._handlers[kind](site, payload)
+            self.counts["received", kind] += 1
+        except SmgwkitError as error:
+            if not (isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE):
+                self.counts["refused", kind] += 1
+                self.warn(site, error)
+        except Exception:  # A bug that one site's message brings out must not cut all sites off.
+            log.exception("site %s: its %s message could not be handled", site, kind)
+        if confirmed:
+            self._recorder.save(lambda: self._confirm(site, receipt_for(data)))
+        else:
+            self.on_accepted()
+
+    def _confirm(self, site: str, receipt: str) -> None:
+        self.on_accepted()
+        for front in list(self.presence.fronts_of(site)):
+            if front == LOCAL and self.front:
+                self.front.confirm(site, receipt)
+                continue
+            if not self._receipts:
+                asyncio.get_running_loop().call_soon(self._send_receipts)
+            self._receipts[front].append((site, receipt))
+
+    def _send_receipts(self) -> None:
+        while self._receipts:
+            front, receipts = self._receipts.popitem()
+            for at in range(0, len(receipts), MAX_ENTRIES):
+                self._order(front, FrontOrder(receipts=tuple(receipts[at : at + MAX_ENTRIES])))
+
+    def _order(self, front: str, order: FrontOrder) -> None:
+        self.bus.publish([(ORDERS_TOPIC.format(front=front), order.encode())])
+
+    def _presence_changed(self, event: Event, name: str) -> None:
+        if site := self._fleet.sites.get(name):
+            if site.connected != (connected := event != "disconnected"):
+                self._fleet.set_connected(site, connected)
+                log.info("site %s %s", name, "connected" if connected else "disconnected")
+            for listener in self._listeners[event]:
+                listener(name)
+
+    def _reconnected(self) -> None:
+        """Whatever was sent meanwhile, either way, may be lost."""
+        self._marks.clear()
+        self._order(EVERY_FRONT, FrontOrder(roll_call=True))
+        if self.front:
+            for site in self.front.connected_sites():
+                self.presence.subscribed(site)
+            self.front.repeat_readings()
+
+    async def _watch_fronts(self, interval_s: float) -> None:
+        while True:
+            await self._clock.sleep(interval_s)
+            self.presence.drop_silent(self._clock.monotonic_s())

@@ -1,0 +1,1 @@
+"""The database, and the way from it to InfluxDB."""

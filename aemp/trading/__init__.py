@@ -1,0 +1,1 @@
+"""Relaying the sites' trades of quota."""

@@ -16,7 +16,7 @@ from .options import ResultFormat, ResultFormatOption, parse_address
 from .output import Format, FormatOption, print_json, print_table, say
 
 if TYPE_CHECKING:
-    from ..lab.checks.examiner import Target
+    from ..lab.checks.examining.examiner import Target
     from ..lab.checks.model import Result
     from ..profiles.dialect import Dialect
 

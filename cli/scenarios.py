@@ -33,10 +33,10 @@ def run_and_report(
     import asyncio
 
     from ..base.files import require_writable, write_atomically
-    from ..lab.runner import formats
     from ..lab.runner.play import run_scenario
     from ..lab.runner.record import Verdict
-    from ..lab.runner.report import render_report
+    from ..lab.runner.report import formats
+    from ..lab.runner.report.page import render_report
     from ..lab.runner.scenario import load_scenario
 
     require_writable(report)

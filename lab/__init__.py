@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from .devices.meters import GridStateMeter, IecMeter, MbusMeter
     from .devices.ocpp import OcppSimulator
     from .laboratory import Lab
-    from .spec import LabSpec
+    from .spec.lab import LabSpec
 
 __all__ = [
     "ActuatorGateway",
@@ -40,6 +40,6 @@ __getattr__ = lazy_exports(
         ".devices.meters": ["GridStateMeter", "IecMeter", "MbusMeter"],
         ".devices.ocpp": ["OcppSimulator"],
         ".laboratory": ["Lab"],
-        ".spec": ["LabSpec"],
+        ".spec.lab": ["LabSpec"],
     },
 )

@@ -20,7 +20,7 @@ from ..link.administration.management import TunnelGrant
 from ..link.tunnel.trace import TraceEvent, tracing
 from .laboratory import Lab
 from .part import current_part
-from .spec import LabSpec
+from .spec.lab import LabSpec
 
 T = TypeVar("T")
 

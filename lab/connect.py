@@ -9,7 +9,7 @@ from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock
 from ..link.com_handler import AempHandlerConfig
 from ..link.tunnel.credentials import Credentials, Trust
-from .folder import MANIFEST
+from .layout.folder import MANIFEST
 
 
 async def request_lab_tunnel(folder: Path, clock: Clock) -> TunnelGrant:

@@ -9,13 +9,13 @@ from typing import NamedTuple, TypeVar
 from ..base.errors import InputError
 from ..link.clock import Clock
 from ..link.service import Service
-from .blueprint import SitePlan
 from .devices.actuators import ActuatorGateway
 from .devices.frequency_meter import FrequencyMeter
 from .devices.household import SIMULATORS, HeatPumpSimulator, HouseholdSimulator, Surroundings
 from .devices.keba import KebaSimulator
 from .devices.meters import GridStateMeter, IecMeter, MbusMeter
-from .equipment_configs import actuator_numbers
+from .layout.blueprint import SitePlan
+from .layout.equipment import actuator_numbers
 
 T = TypeVar("T")
 Trace = list[tuple[datetime, float]]

@@ -14,7 +14,7 @@ from ..base.files import write_atomically
 from ..grid.network import Element
 from ..grid.network_file import empty_network, network_from_pandapower, pandapower, quietly, read_tables
 from ..grid.readings import Reading
-from .feeder_spec import FeederSpec
+from .spec.feeder import FeederSpec
 
 _METERED_DEVICES = ("load", "sgen", "gen", "storage", "motor")
 # Rebuilding the matrices takes most of a power flow's time, and only the wallboxes change.

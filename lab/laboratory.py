@@ -16,16 +16,16 @@ from ..gwa import Gwa, GwaConfig, Operator
 from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock, SimulatedClock
 from ..link.service import Service
-from .blueprint import AempPlan, Blueprint, Detour, SitePlan
-from .configs import Configs
 from .connect import request_lab_tunnel
 from .devices.keba import KebaSimulator
 from .equipment import Equipment
-from .folder import LabFolder
+from .layout.blueprint import AempPlan, Blueprint, Detour, SitePlan
+from .layout.configs import Configs
+from .layout.folder import LabFolder
+from .lines.powerline import PowerlineLink
+from .lines.relay import Relay
 from .part import Part
-from .powerline import PowerlineLink
-from .relay import Relay
-from .spec import LabSpec, Replaceable
+from .spec.lab import LabSpec, Replaceable
 
 S = TypeVar("S", bound=Service)
 

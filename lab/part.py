@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 from ..base.errors import InputError
 from ..link.clock import Clock, SkewedClock
 from ..link.service import Service
-from .spec import OwnProgram
+from .spec.lab import OwnProgram
 
 S = TypeVar("S", bound=Service)
 

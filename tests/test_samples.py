@@ -29,7 +29,7 @@ from smgwkit.grid.control import GridControlConfig
 from smgwkit.grid.control_state import ControlState
 from smgwkit.gwa import GwaConfig
 from smgwkit.lab import Lab
-from smgwkit.lab.folder import LabFolder
+from smgwkit.lab.layout.folder import LabFolder
 from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.link import SimulatedClock
 from smgwkit.link.com_handler import AempHandlerConfig, ClsHandlerConfig

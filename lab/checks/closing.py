@@ -4,10 +4,10 @@ from dataclasses import replace
 
 from ...wire.dissection import ALERT, HANDSHAKE
 from ...wire.socks.frames import State
-from .encounter import SPOILT_RECORD, Encounter
-from .examiner import TLS_1_2, Examiner
+from .examining.encounter import SPOILT_RECORD, Encounter
+from .examining.examiner import TLS_1_2, Examiner
 from .model import Blocked, Catalogue, Failed, NotTested, Role
-from .tls_versions import require_tls_1_2
+from .tls.versions import require_tls_1_2
 
 CHECKS = Catalogue()
 TOLERANCE_S = 0.5

@@ -6,10 +6,10 @@ from typing import Any
 from ...profiles.dialect import Dialect, Feature, known_dialects
 from ...wire.socks.frames import TLS_METHOD
 from ...wire.tls.policy import CURVES
-from .examiner import TLS_1_2, Examiner
+from .examining.examiner import TLS_1_2, Examiner
 from .model import Role
-from .tls_algorithms import takes_curve_in_1_2, takes_curve_in_1_3
-from .tls_versions import in_version, speaks_tls_1_3
+from .tls.algorithms import takes_curve_in_1_2, takes_curve_in_1_3
+from .tls.versions import in_version, speaks_tls_1_3
 
 _FEATURES = {Role.SOCKS_GATEWAY: Feature.HKS3, Role.SNI_GATEWAY: Feature.SNI}
 

@@ -7,7 +7,7 @@ from enum import Flag, StrEnum, auto
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
-    from .examiner import Examiner
+    from .examining.examiner import Examiner
 
 
 class Role(Flag):

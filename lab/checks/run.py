@@ -5,9 +5,15 @@ from fnmatch import fnmatchcase
 
 from ...base.config_faults import suggest
 from ...base.errors import InputError
-from . import certificates, closing, socks_client, socks_framing, socks_server, tls_algorithms, tls_versions
-from .examiner import Examiner
+from . import closing
+from .examining.examiner import Examiner
 from .model import Blocked, Catalogue, Check, Failed, NotTested, Report, Result, Role, Status
+from .socks import client as socks_client
+from .socks import framing as socks_framing
+from .socks import server as socks_server
+from .tls import algorithms as tls_algorithms
+from .tls import certificates
+from .tls import versions as tls_versions
 
 _UNTESTABLE = Catalogue()
 _UNTESTABLE.add_untestable(

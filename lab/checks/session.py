@@ -8,7 +8,7 @@ from ...link.clock import Clock
 from ...link.tunnel.trace import Sink
 from ...profiles.dialect import Dialect
 from .dialect import find_dialect
-from .examiner import Examiner, Target
+from .examining.examiner import Examiner, Target
 from .model import ROLE_TITLES, Blocked, Check, Report, Result, Role
 from .run import examine, forecast
 

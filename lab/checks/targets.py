@@ -6,8 +6,8 @@ from ...base.address import Address
 from ...base.errors import InputError
 from ...pki.identity import Identity
 from ...wire.socks.frames import SERVER_NAME
-from .examiner import Target
-from .keys import CheckKeys, KeyFolder
+from .examining.examiner import Target
+from .examining.keys import CheckKeys, KeyFolder
 from .model import Role
 
 

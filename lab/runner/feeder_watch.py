@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 from ...base.times import BERLIN
 from ...link.web.charts import Band, Panel, Series, render_chart, render_table, steps
-from ..feeder_spec import FeederSpec
 from ..laboratory import Lab
+from ..spec.feeder import FeederSpec
 from .record import Result
 
 if TYPE_CHECKING:

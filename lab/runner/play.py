@@ -15,10 +15,10 @@ from ...wire.prices.generated import generate_prices
 from ...wire.prices.reading import read_price_file
 from ...wire.prices.slots import PriceSlot, find_gaps, slots_between
 from ..laboratory import Lab
-from .equipment_report import equipment_sections
 from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import Result, Verdict
+from .report.equipment import equipment_sections
 from .run import Run
 from .scenario import Scenario
 from .spelling import spell_span

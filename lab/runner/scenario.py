@@ -16,17 +16,17 @@ from ...base.errors import InputError
 from ...base.imports import require_extra
 from ...base.times import Instant
 from ...link.tunnel.ends import Hks
-from ..feeder_spec import FeederSpec
-from ..spec import LabSpec
+from ..spec.feeder import FeederSpec
+from ..spec.lab import LabSpec
 from .catalogue import find_scenario
 from .run import YEARS
 from .spelling import spell_choices
 from .step import STEPS, Step, Verb
 
 # Steps register themselves as their modules load, so a new kind of step is one new class.
-for _module in iter_modules([str(Path(__file__).parent)]):
-    if _module.name.startswith(("actions", "expect", "faults")):
-        import_module(f".{_module.name}", __package__)
+for _folder in ("actions", "expectations", "faults"):
+    for _module in iter_modules([str(Path(__file__).with_name(_folder))]):
+        import_module(f".{_folder}.{_module.name}", __package__)
 
 
 class ScenarioFile(LabSpec):

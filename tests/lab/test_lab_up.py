@@ -11,7 +11,7 @@ import pytest
 
 from smgwkit.base.errors import InputError, StorageError
 from smgwkit.lab import Lab, LabSpec
-from smgwkit.lab.folder import LabFolder
+from smgwkit.lab.layout.folder import LabFolder
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.wire.prices.generated import generate_prices
 from support.peers import program, running, wait_until

@@ -1,0 +1,112 @@
+"""Our side of opening a tunnel, in each role. It goes on past a device's faults wherever it can."""
+
+from dataclasses import dataclass
+
+from ....link.clock import Clock
+from ....link.tunnel.channel import OPEN_TIMEOUT_S
+from ....pki.identity import Identity
+from ....wire.socks.frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
+from ....wire.tls.policy import CONFORMANT, TlsPolicy
+from .encounter import Encounter, Piece
+
+DRAFT_METHOD = 0x86
+SUB_AUTHENTICATION = 0x01
+CONNECT_PREFIX = bytes([SOCKS_VERSION, 1, 0])
+_OPTIONS_WAIT_S = 10
+_REPLY_WAIT_S = 120
+
+
+@dataclass(frozen=True)
+class Stance:
+    """How we behave in one connection."""
+
+    identity: Identity | None
+    policy: TlsPolicy = CONFORMANT
+    server_name: str | None = None
+    data_in_handshake: bool = False
+    split: bool = False
+    """Cut TLS records across SOCKS frames, and frames across TCP segments."""
+    method: int | None = None
+    """The SOCKS method. As server, None takes the TLS method that the client offers."""
+    options: bytes | None = b""
+    """As SOCKS client: the options to offer, or None for no option exchange."""
+    request: bytes = b""
+    """As SOCKS client. Without one, no WAN leg is opened."""
+    request_state: State = State.DATA
+    reply: bytes = encode_reply(Reply.SUCCEEDED)
+
+
+async def shake_hands(met: Encounter, greeting_bytes: int = 0) -> bool:
+    met.begin_tls(greeting_bytes)
+    await met.until(lambda: met.tls.established or met.ended or met.muted, OPEN_TIMEOUT_S)
+    return await met.expect(lambda: met.tls.established, 0, "during the TLS handshake")
+
+
+async def serve_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
+    def greeting_is_over() -> bool:
+        seen = met.unframed
+        return len(seen) >= 2 and (seen[0] != SOCKS_VERSION or len(seen) >= 2 + seen[1])
+
+    await met.expect(greeting_is_over, OPEN_TIMEOUT_S, "before its SOCKS greeting was complete")
+    met.greeting = met.unframed[: 2 + met.unframed[1]] if len(met.unframed) >= 2 else met.unframed
+    if met.greeting[:1] != bytes([SOCKS_VERSION]):
+        met.problem = met.problem or "it sent no SOCKSv5 greeting"
+    if met.problem:
+        return
+    known = [method for method in (TLS_METHOD, DRAFT_METHOD) if method in met.greeting[2:]]
+    method = [*known, NO_METHOD][0] if stance.method is None else stance.method
+    met.write(bytes([SOCKS_VERSION, method]))
+    if method not in known:
+        met.problem = "no SOCKS method for TLS was agreed"
+        return
+    if not await shake_hands(met, len(met.greeting)):
+        return
+    if not await met.expect(lambda: met.unread, OPEN_TIMEOUT_S, "after the TLS handshake"):
+        return
+    if met.unread[0].state == State.OPTIONS and met.plain[0] != SOCKS_VERSION:
+        if not await _take_options(met, OPEN_TIMEOUT_S):
+            return
+        met.send(b"\0", State.OPTIONS)
+    if await met.expect(lambda: _message_size(met.plain), OPEN_TIMEOUT_S, "before its CONNECT was complete"):
+        met.request = Piece(met.unread[0].state, met.take(_message_size(met.plain)))
+        met.send(stance.reply)
+        met.replied_s = clock.monotonic_s()
+
+
+async def ask_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
+    method = TLS_METHOD if stance.method is None else stance.method
+    met.write(bytes([SOCKS_VERSION, 1, method]))
+    await met.expect(lambda: len(met.unframed) >= 2, OPEN_TIMEOUT_S, "after our SOCKS greeting")
+    met.greeting = met.unframed[:2]
+    if met.greeting != bytes([SOCKS_VERSION, method]):
+        met.problem = met.problem or f"it answered {met.greeting.hex(' ')} to the SOCKS method {method:#04x}"
+        return
+    if not await shake_hands(met, 2):
+        return
+    if stance.options is not None:
+        met.send(bytes([len(stance.options)]) + stance.options, State.OPTIONS)
+        if not await _take_options(met, _OPTIONS_WAIT_S):
+            return
+    if stance.request:
+        met.send(stance.request, stance.request_state)
+        if await met.expect(lambda: _message_size(met.plain), _REPLY_WAIT_S, "without a reply to our request"):
+            met.reply, met.replied_s = met.take(_message_size(met.plain)), clock.monotonic_s()
+
+
+async def _take_options(met: Encounter, wait_s: float) -> bool:
+    def is_whole() -> bool:
+        return bool(met.unread) and met.unread[0].state == State.OPTIONS and len(met.plain) > met.plain[0]
+
+    if await met.expect(is_whole, wait_s, "in the SOCKS option exchange"):
+        met.options = met.take(1 + met.plain[0])[1:]
+    return met.options is not None
+
+
+def _message_size(plain: bytes) -> int:
+    """Of a request or a reply; 0 while it is incomplete. One that makes no sense is whatever has come."""
+    if plain[:1] != bytes([SOCKS_VERSION]):
+        return len(plain)
+    if len(plain) < 5:
+        return 0
+    size = {1: 10, 3: 7 + plain[4], 4: 22}.get(plain[3], len(plain))
+    return size if len(plain) >= size else 0

@@ -1,0 +1,220 @@
+"""Meeting the examined device again and again, at the one address that was given."""
+
+import asyncio
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+from ....base.address import Address
+from ....base.errors import LinkError
+from ....link.clock import Clock
+from ....link.service import Service
+from ....link.tunnel.channel import Channel, dial
+from ....link.tunnel.listener import Listener
+from ....link.tunnel.trace import Sink
+from ....wire.engine import Engine
+from ....wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
+from ....wire.tls.engine import TlsContext, TlsEngine
+from ....wire.tls.policy import CONFORMANT
+from ..model import Blocked, NotTested, Role
+from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
+from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
+from .keys import CheckKeys
+
+T = TypeVar("T")
+
+TLS_1_2 = replace(CONFORMANT, versions=("1.2",))
+TLS_1_3 = replace(CONFORMANT, versions=("1.3",))
+
+
+@dataclass(frozen=True)
+class Target:
+    role: Role
+    address: Address
+    """Where a server is dialled, or where we wait for a client."""
+    keys: CheckKeys
+    server_name: str | None = None
+    """What we ask a server for."""
+    wait_s: float = 90
+    """How long a client may take to connect."""
+    settle_s: float = 2
+    """How long a tunnel must stand to count as accepted."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A finished encounter, and whether the device took the connection."""
+
+    met: Encounter
+    accepted: bool
+    held_open: bool
+    problem: str
+
+    @property
+    def was_used(self) -> bool:
+        """Whether it did more than finish the handshake and hang up."""
+        return self.accepted and bool(self.held_open or self.met.unread or self.met.request or self.met.reply)
+
+
+class Examiner(Service):
+    def __init__(self, target: Target, clock: Clock, trace: Sink | None = None) -> None:
+        super().__init__()
+        self.target = target
+        self.role = target.role
+        self.address = target.address
+        self.clock = clock
+        self.usual = Stance(target.keys.identity, server_name=target.server_name)
+        """The stance that gets a tunnel from this device."""
+        self.connections = 0
+        self._trace = trace
+        self._first: Outcome | None = None
+        self._outcomes: dict[Stance, Outcome] = {}
+        self._experiments: dict[str, Any] = {}
+        self._arrivals: list[Channel] = []
+        self._arrived = asyncio.Event()
+        self._given_up = False
+
+    async def start(self) -> None:
+        if self.role in Role.CLIENT:
+            self.address = (await self.add(Listener("the check", self.address, Engine, self._hold, self.clock))).address
+
+    @property
+    def first(self) -> Outcome:
+        """The connection in which we behaved well."""
+        assert self._first
+        return self._first
+
+    async def get_acquainted(self) -> None:
+        """Have one ordinary connection. With a server, go through the known deviations until one works."""
+        if self.role is Role.SOCKS_GATEWAY:
+            self.usual = replace(self.usual, method=TLS_METHOD)
+        try:
+            self._first = await self.attempt(**self.connecting(), linger=True)
+            if self.role in Role.SERVER and not self._first.accepted:
+                await self._find_a_way()
+        except Blocked as absence:
+            raise LinkError(str(absence)) from None
+
+    def connecting(self, name: str | None = None) -> dict[str, Any]:
+        """The change of stance that has a SOCKS gateway open its WAN leg."""
+        if self.role is not Role.SOCKS_GATEWAY:
+            return {}
+        return {"request": encode_request(Address(name or self.target.server_name or "", 443))}
+
+    def require_handshake(self) -> Encounter:
+        """A refusal proves nothing unless an ordinary connection succeeds."""
+        if not self.first.accepted:
+            raise Blocked("even an ordinary connection fails")
+        return self.first.met
+
+    def require_open_tunnel(self) -> None:
+        if (reply := self.require_handshake().reply) and reply[1:2] != bytes([Reply.SUCCEEDED]):
+            raise Blocked(f"the gateway opens no tunnel: it replies {reply[:2].hex(' ')}")
+        if not self.first.held_open:
+            raise NotTested(f"it ends each tunnel by itself within {self.target.settle_s:g} s")
+
+    async def attempt(self, *, linger: bool = False, **changes: Any) -> Outcome:
+        """Meet once with the usual stance so changed. The same stance is never tried twice."""
+        stance = replace(self.usual, **changes)
+        if stance not in self._outcomes:
+            async with self.meet(**changes) as met:
+                self._outcomes[stance] = await self.judge(met, linger=linger)
+        return self._outcomes[stance]
+
+    async def once(self, name: str, experiment: Callable[[], Awaitable[T]]) -> T:
+        """Run an experiment that several checks read."""
+        if name not in self._experiments:
+            self._experiments[name] = await experiment()
+        return self._experiments[name]
+
+    async def judge(self, met: Encounter, *, linger: bool) -> Outcome:
+        # In TLS 1.3 a client finishes before the server has judged it.
+        undecided = self.role in Role.SERVER and met.options is None and met.tls.parameters.version == "TLSv1.3"
+        if not met.problem and (linger or undecided):
+            await met.until(lambda: met.ended, self.target.settle_s)
+        accepted = not met.problem and not met.tls.error
+        return Outcome(met, accepted, not met.ended, met.problem or met.why_ended("after the handshake"))
+
+    @asynccontextmanager
+    async def meet(self, **changes: Any) -> AsyncGenerator[Encounter]:
+        stance = replace(self.usual, **changes)
+        context = TlsContext(stance.identity, server=self.role in Role.CLIENT, policy=stance.policy)
+        tls = TlsEngine(context, lambda _chain: None, stance.server_name)  # Checks judge the certificate afterwards.
+        channel = await self._connect()
+        self.connections += 1
+        met = Encounter(
+            channel, tls, self.clock, framed=self.role in Role.FRAMED, split=stance.split, trace=self._trace
+        )
+        met.after_first_flight = SPOILT_RECORD if stance.data_in_handshake else b""
+        try:
+            if self.role is Role.SOCKS_CLS:
+                await serve_socks(met, stance, self.clock)
+            elif self.role is Role.SOCKS_GATEWAY:
+                await ask_socks(met, stance, self.clock)
+            else:
+                await shake_hands(met)
+            yield met
+        except asyncio.CancelledError:
+            channel.abort()
+            raise
+        finally:
+            await met.leave()
+            if channel.received_bytes > MAX_RECEIVED_BYTES:
+                raise Blocked(f"it sent more than {MAX_RECEIVED_BYTES >> 20} MiB in one connection")
+
+    @asynccontextmanager
+    async def tunnel(self, **changes: Any) -> AsyncGenerator[Encounter]:
+        """An open tunnel, for a check of what happens in it."""
+        self.require_open_tunnel()
+        async with self.meet(**self.connecting() | changes) as met:
+            if met.problem or met.ended:
+                raise Blocked(f"this time there was no tunnel: {met.problem or met.why_ended('at once')}")
+            yield met
+
+    async def next_arrival(self) -> Channel | None:
+        """Wait for a client's next connection, and leave it for the next meeting. A port probe does not count."""
+        deadline_s = self.clock.monotonic_s() + (0 if self._given_up else self.target.wait_s)
+        while True:
+            self._arrivals = [each for each in self._arrivals if not each.closing]
+            if talking := next((each for each in self._arrivals if each.received_bytes), None):
+                self._given_up = False
+                return talking
+            if (left_s := deadline_s - self.clock.monotonic_s()) <= 0:
+                self._given_up = True
+                return None
+            self._arrived.clear()
+            await self.clock.wait(self._arrived, min(left_s, 0.05) if self._arrivals else left_s)
+
+    async def _connect(self) -> Channel:
+        if self.role in Role.SERVER:
+            try:
+                return await dial(self.address, Engine(), self.clock)
+            except LinkError as error:
+                raise Blocked(str(error)) from error
+        if (channel := await self.next_arrival()) is None:
+            again = " again" if self.connections else ""
+            raise Blocked(f"no CLS connected{again} to {self.address} within {self.target.wait_s:g} s")
+        self._arrivals.remove(channel)
+        return channel
+
+    async def _hold(self, channel: Channel) -> None:
+        self._arrivals.append(channel)
+        self._arrived.set()
+        await channel.wait_ended()
+
+    async def _find_a_way(self) -> None:
+        option_lists: list[bytes | None] = [b""]
+        if self.role is Role.SOCKS_GATEWAY:
+            option_lists.append(None)
+            if self.first.met.greeting != bytes([SOCKS_VERSION, TLS_METHOD]):
+                draft = await self.attempt(**self.connecting(), method=DRAFT_METHOD, linger=True)
+                if draft.met.greeting != bytes([SOCKS_VERSION, DRAFT_METHOD]):
+                    return
+                self.usual, self._first = replace(self.usual, method=DRAFT_METHOD), draft
+        for policy in (CONFORMANT, TLS_1_2):
+            for options in option_lists:
+                outcome = await self.attempt(**self.connecting(), policy=policy, options=options, linger=True)
+                if outcome.accepted:
+                    self.usual, self._first = replace(self.usual, policy=policy, options=options), outcome
+                    return

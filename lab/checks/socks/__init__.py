@@ -1,0 +1,1 @@
+"""Checks of SOCKS-TLS, which HKS3 runs on."""

@@ -1,0 +1,1 @@
+"""What stands in the legs of a tunnel, to slow or break them."""

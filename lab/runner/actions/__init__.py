@@ -1,0 +1,1 @@
+"""What people and the world do in a scenario."""

@@ -1,0 +1,1 @@
+"""What a scenario expects, and how that is judged."""

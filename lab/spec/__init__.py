@@ -1,0 +1,1 @@
+"""What a lab consists of, as its user describes it."""

@@ -18,11 +18,11 @@ from pathlib import Path
 if sys.platform != "linux":
     sys.exit("the chaos run needs Linux")
 
-from chaos_faults import KINDS, Faults
-from chaos_machine import Disks, Holdings, allowed_growth, growth
-from chaos_plants import PLANTS, plant
-from chaos_process import LockstepClock, Nursery, load_ahead
-from chaos_world import HOUR_S, START, World
+from chaos.faults import KINDS, Faults
+from chaos.machine import Disks, Holdings, allowed_growth, growth
+from chaos.plants import PLANTS, plant
+from chaos.process import LockstepClock, Nursery, load_ahead
+from chaos.world import HOUR_S, START, World
 
 JUDGEMENTS = {
     "limit": "No acknowledged limit is exceeded beyond the reaction time",

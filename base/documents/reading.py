@@ -44,6 +44,6 @@ def parse_document(text: str, source: str, syntax: Syntax, *, allow_duplicates: 
 
 def dump_yaml(data: object) -> str:
     """Write JSON-like data as YAML."""
-    from . import yaml_format as document_yaml
+    from . import yaml_format
 
-    return document_yaml.dump_yaml(data)
+    return yaml_format.dump_yaml(data)

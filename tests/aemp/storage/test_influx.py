@@ -20,7 +20,7 @@ from support.fleets import eventually
 from support.peers import program, running, wait_until
 from support.wiring import START
 
-DASHBOARD = Path(__file__).parents[2] / "docs" / "grafana-dashboard.json"
+DASHBOARD = Path(__file__).parents[3] / "docs" / "grafana-dashboard.json"
 
 
 @pytest.fixture

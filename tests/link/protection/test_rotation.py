@@ -308,7 +308,7 @@ while True:
 
 def test_killed_processes_repeat_no_nonce_and_forget_no_message(tmp_path):
     """The clock stands still, so only the disk can keep the order."""
-    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[2])}
     lines = []
     for wanted in (4, 8, 12):
         command = [sys.executable, "-c", BUSY_PAIR, tmp_path]

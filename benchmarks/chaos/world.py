@@ -10,10 +10,9 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import partial
 
-from chaos_ledger import Ledger, damaged
-from chaos_limits import DISARMED, FAILSAFE_S, PHASES, POLL_S, Witness, spell
-from chaos_process import Child, describe, is_message
-
+from chaos.ledger import Ledger, damaged
+from chaos.limits import DISARMED, FAILSAFE_S, PHASES, POLL_S, Witness, spell
+from chaos.process import Child, describe, is_message
 from smgwkit.base.documents.reading import read_document
 from smgwkit.base.errors import SmgwkitError, StorageError
 from smgwkit.lab import Lab, LabSpec

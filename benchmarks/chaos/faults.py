@@ -6,10 +6,9 @@ import signal
 from collections import Counter
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 
-from chaos_limits import POLL_S, REACTION_S, REBOOT
-from chaos_machine import filled, limit_files
-from chaos_process import Doom
-
+from chaos.limits import POLL_S, REACTION_S, REBOOT
+from chaos.machine import filled, limit_files
+from chaos.process import Doom
 from smgwkit.base.errors import SmgwkitError
 from smgwkit.lab.devices.car import Car
 from smgwkit.lab.runner.record import FaultRecord

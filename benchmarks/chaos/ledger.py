@@ -8,7 +8,7 @@ from collections import Counter
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from chaos_limits import seconds, spell
+from chaos.limits import seconds, spell
 
 
 class Ledger:

@@ -1,0 +1,1 @@
+"""The parts of the chaos run, which bench_chaos.py starts."""

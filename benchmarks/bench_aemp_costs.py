@@ -33,7 +33,7 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from fleet_crowd import Site, cpu_s, fan_out_s, serve_bare_fan_outs
 
 from smgwkit.aemp import AempConfig
-from smgwkit.aemp.config import FrontConfig
+from smgwkit.aemp.front.config import FrontConfig
 from smgwkit.base.config import config_data
 from smgwkit.link.ports import free_address
 from smgwkit.link.protection import SiteProtection, SiteProtectionConfig, TokenConfig

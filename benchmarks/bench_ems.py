@@ -26,9 +26,9 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.config import dump_config, load_config
 from smgwkit.ems import Ems, EmsConfig
-from smgwkit.ems.config import AempLinkConfig
 from smgwkit.ems.loop.replanning import favour_event_loop
 from smgwkit.ems.planning import Limit, PlanRequest, Vehicle, plan
+from smgwkit.ems.sources.aemp.config import AempLinkConfig
 from smgwkit.ems.sources.aemp.uplink import Uplink
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.clock import Clock

@@ -75,8 +75,8 @@ def run(config: Config) -> None:
 @app.command()
 def front(config: Config) -> None:
     """Run a tunnel front alone, on a broker that it shares with the aEMP and other fronts."""
-    from ..aemp.config import FrontConfig
     from ..aemp.front.alone import TunnelFront
+    from ..aemp.front.config import FrontConfig
     from ..base.config import load_config
     from ..link.service import run_process
 
@@ -96,7 +96,8 @@ def enrol(
     replace: Annotated[bool, typer.Option("--replace", help="Change a site that is enrolled already.")] = False,
 ) -> None:
     """Add a site to the config's sites_file. A running aEMP takes it within seconds."""
-    from ..aemp.config import AempConfig, SiteConfig
+    from ..aemp.config import AempConfig
+    from ..aemp.fleet.config import SiteConfig
     from ..aemp.fleet.models import checked
     from ..aemp.front.roster import edit_sites, read_gateway_id
     from ..base.config import load_config

@@ -145,7 +145,7 @@ def gateway(
 @app.command("list")
 def list_checks(form: FormatOption = Format.TEXT) -> None:
     """List the checks and their requirements."""
-    from ..lab.checks.model import ROLE_TITLES
+    from ..lab.checks.examining.terms import ROLE_TITLES
     from ..lab.checks.run import CHECKS
 
     rows = [

@@ -52,7 +52,8 @@ def records(
     """Show the record of limits: when each came, when it was applied, and the power measured."""
     from ..base.config import load_config
     from ..ems.config import EmsConfig
-    from ..ems.records.obedience import read_records, to_csv
+    from ..ems.records.export import to_csv
+    from ..ems.records.obedience import read_records
 
     state = load_config(config, EmsConfig).state
     found = read_records(state, time_of(start), time_of(end))

@@ -32,7 +32,8 @@ def decode(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Decode an M-Bus telegram. Energy is given in Wh, power in W."""
-    from ..wire.meters.data import decode_hex_file, describe_telegram
+    from ..link.field.meter_reading import decode_hex_file
+    from ..wire.meters.data import describe_telegram
 
     _show(describe_telegram(decode_hex_file(file)), output)
 

@@ -7,7 +7,7 @@ from ..base.errors import InputError
 from ..link.service import Service
 from ..wire.messages import Phase
 from ..wire.meters.mbus.grid_state import GridTelegram
-from .config import Scope
+from .control.config import Scope
 from .control.limits import Order
 from .devices.actuators.driver import SwitchingDriver
 from .devices.actuators.load import SwitchedLoad

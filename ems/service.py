@@ -11,7 +11,7 @@ from ..base.imports import require_extra
 from ..link.clock import Clock
 from ..link.service import Service
 from ..wire.messages import Phase, Prices
-from .config import AempLinkConfig, EmsConfig, Sends
+from .config import EmsConfig
 from .control.limits import InForce, Limits, Order
 from .control.sharing import Controller
 from .devices.household.service import Household
@@ -27,6 +27,7 @@ from .planning import PowerSpan
 from .records.obedience import Recorder
 from .records.prices import PriceBook
 from .records.store import Store
+from .sources.aemp.config import AempLinkConfig, Sends
 from .sources.aemp.outbox import Outbox
 from .sources.aemp.reporting import Reporter
 from .sources.aemp.steering import Steering

@@ -14,8 +14,8 @@ from .devices.frequency_meter import FrequencyMeter
 from .devices.household import SIMULATORS, HeatPumpSimulator, HouseholdSimulator, Surroundings
 from .devices.keba import KebaSimulator
 from .devices.meters import GridStateMeter, IecMeter, MbusMeter
-from .layout.blueprint import SitePlan
 from .layout.equipment import actuator_numbers
+from .layout.plans import SitePlan
 
 T = TypeVar("T")
 Trace = list[tuple[datetime, float]]

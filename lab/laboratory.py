@@ -19,9 +19,10 @@ from ..link.service import Service
 from .connect import request_lab_tunnel
 from .devices.keba import KebaSimulator
 from .equipment import Equipment
-from .layout.blueprint import AempPlan, Blueprint, Detour, SitePlan
+from .layout.blueprint import Blueprint
 from .layout.configs import Configs
 from .layout.folder import LabFolder
+from .layout.plans import AempPlan, Detour, SitePlan
 from .lines.powerline import PowerlineLink
 from .lines.relay import Relay
 from .part import Part

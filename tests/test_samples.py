@@ -13,7 +13,8 @@ import pytest
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
-from smgwkit.aemp.config import AempConfig, FrontConfig, SitesFile
+from smgwkit.aemp.config import AempConfig
+from smgwkit.aemp.front.config import FrontConfig, SitesFile
 from smgwkit.aemp.metering.receiver import load_receiver_config, open_readings
 from smgwkit.aemp.storage.store import Store as AempStore
 from smgwkit.aemp.trading.book import TradeBook

@@ -9,7 +9,7 @@ from ...base.errors import InputError, LinkError
 from ...link.clock import Clock
 from ...link.tunnel.channel import Channel
 from ...wire.engine import Engine
-from ..config import BrokerConfig, broker_address, uses_tls
+from .config import BrokerConfig, broker_address, uses_tls
 
 _DIAL_TIMEOUT_S = 10.0
 

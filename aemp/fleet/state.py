@@ -11,7 +11,8 @@ from ...base.config_faults import suggest
 from ...base.errors import InputError
 from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Announcement, Flexibility, GridState, Phase, Status
-from ..config import AempConfig, SiteConfig
+from ..config import AempConfig
+from .config import SiteConfig
 from .models import PhaseRequest, moment
 from .timeline import Order, changes_after, finished, in_force, outlook
 

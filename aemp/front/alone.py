@@ -10,7 +10,7 @@ from ...link.clock import Clock
 from ...link.service import Service
 from ..broker.bus import Bus
 from ..broker.outside import OutsideBroker
-from ..config import FrontConfig
+from .config import FrontConfig
 from .presence import EVERY_FRONT, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, FrontReport, Preference
 from .roster import Roster
 from .service import Front

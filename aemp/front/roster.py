@@ -16,7 +16,8 @@ from ...link.clock import Clock
 from ...link.service import Service
 from ...pki.identity import common_name_of, device_id_of, load_certificates, role_of
 from ...wire.messages import SITE_NAME
-from ..config import Enrolment, SiteConfig, SitesFile
+from ..fleet.config import SiteConfig
+from .config import Enrolment, SitesFile
 
 log = logging.getLogger(__name__)
 

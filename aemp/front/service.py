@@ -10,7 +10,7 @@ from ...link.tunnel.channel import Channel
 from ...link.tunnel.ends import EmtEnd, EmtEndConfig
 from ...wire.messages import topic
 from ..broker.bus import Bus
-from ..config import FrontLimits
+from .config import FrontLimits
 from .roster import Roster
 from .site_link import Account, Link
 

@@ -12,7 +12,7 @@ from ...link.rate import TokenBucket
 from ...link.tunnel.channel import Channel, LinkTimeout
 from ...wire import mqtt
 from ..broker.bus import Bus
-from ..config import FrontLimits
+from .config import FrontLimits
 from .guard import Guard
 
 log = logging.getLogger(__name__)

@@ -16,10 +16,10 @@ from ...wire.messages import Prices
 from ...wire.prices.generated import GENERATED_LABEL, generate_prices
 from ...wire.prices.reading import read_price_file
 from ...wire.prices.slots import PriceSlot, slots_between
-from ..config import PricesConfig
 from ..fleet.state import Fleet
 from ..sites.exchange import Exchange
 from ..storage.recorder import Recorder
+from .config import PricesConfig
 from .feed import PriceFeed
 
 log = logging.getLogger(__name__)

@@ -14,8 +14,8 @@ from urllib3.exceptions import HTTPError
 from ...base.errors import LinkError, SmgwkitError
 from ...link.clock import Clock
 from ...link.service import Service
-from ..config import InfluxConfig
 from ..fleet.models import GroupView
+from .config import InfluxConfig
 from .line_protocol import group_line
 from .recorder import Recorder
 from .store import Store

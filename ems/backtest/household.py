@@ -16,7 +16,8 @@ from ...base.errors import InputError
 from ...wire.prices.slots import EurPerKwh, PriceSlot
 from ...wire.prices.tariff import Tariff
 from ..planning import Device, Limit, PlanRequest, PowerSpan
-from ..planning.device import Weather, device_kinds
+from ..planning.device import Weather
+from ..planning.kinds import device_kinds
 from ..planning.planner import Schedule, find_schedule, find_violations, loaded_with, uncontrolled_schedule
 from ..planning.request import MAX_DEVICES, build_site
 from ..planning.site import Floats, Run, Site

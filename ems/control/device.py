@@ -6,6 +6,9 @@ from datetime import datetime
 from ..planning import Device, DevicePlan
 from ..planning.live import Leeway, Role
 
+# A box and a car have followed a new current by then.
+REACTION_S = 9.0
+
 
 class ControlledDevice(ABC):
     """All calls are quick and synchronous. A device calls `Controller.update` when it has news."""

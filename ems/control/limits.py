@@ -11,9 +11,9 @@ from pydantic import BaseModel, ConfigDict
 
 from ...base.errors import InputError
 from ...wire.messages import Announcement, Phase
-from ..config import LimitsConfig, Scope
 from ..planning import Device, Limit
 from ..planning.section_14a import minimum_power_w_of
+from .config import LimitsConfig, Scope
 
 OPEN_PMIN_LASTS = timedelta(minutes=30)
 

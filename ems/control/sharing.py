@@ -5,9 +5,9 @@ from collections.abc import Callable
 from datetime import datetime
 
 from ...link.clock import Clock, Timer
-from ..config import HouseConfig, Scope
 from ..planning.live import Leeway, Role
 from .balance import Balance, Ceiling
+from .config import HouseConfig, Scope
 from .device import ControlledDevice
 from .limits import GradualRelease, InForce, Limits
 

@@ -15,8 +15,8 @@ from ...link.service import Service
 from ...link.tunnel.channel import dial
 from ...link.tunnel.mqtt import Delivery, MqttSession
 from ...wire.engine import Engine
-from ..config import HomeAssistantConfig
 from ..devices.wallboxes.charge import MAX_ENERGY_KWH, next_departure
+from .config import HomeAssistantConfig
 from .view import SiteView, describe
 
 if TYPE_CHECKING:

@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Literal
 from pydantic import BaseModel
 
 from ...wire.messages import Phase
-from ..config import Sends, Shared
 from ..devices.wallboxes.charge import Charge, Outcome
 from ..devices.wallboxes.charge_point import ChargePoint
 from ..planning import ChargingPeriod
 from ..records.obedience import Unkept
+from ..sources.aemp.config import Sends, Shared
 from .device_view import DeviceView, describe_device
 
 if TYPE_CHECKING:

@@ -1,13 +1,9 @@
-"""What the planner asks of a kind of device. Each kind is one module `device_<kind>.py`, found by its name."""
+"""What the planner asks of a kind of device. Each kind is one module in `kinds/`, found by its name."""
 
-import pkgutil
 from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from functools import cache
-from importlib import import_module
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
@@ -123,15 +119,3 @@ class Device(Model):
         site = site.cut_at(runs)
         power_w = site.sample(runs)
         return replace(site, net_w=site.net_w + power_w, devices_w=site.devices_w + self.limited_w(site, power_w))
-
-
-def device_kinds() -> dict[str, type[Device]]:
-    """Every subclass by its `kind`: ours, and any that the user's program has defined."""
-    _import_device_modules()
-    return {kind.model_fields["kind"].default: kind for kind in Device.__subclasses__()}
-
-
-@cache
-def _import_device_modules() -> None:
-    for module in pkgutil.iter_modules([str(Path(__file__).with_name("kinds"))]):
-        import_module(f".kinds.{module.name}", __package__)

@@ -11,7 +11,8 @@ from pydantic import AfterValidator, BeforeValidator, Field, SerializeAsAny, mod
 
 from ...base.config_faults import too_large
 from ...wire.prices.slots import EurPerKwh, PriceSlot, Span
-from .device import Device, device_kinds
+from .device import Device
+from .kinds import device_kinds
 from .kinds.vehicle import Vehicle
 from .site import Bound, Floats, Site, edges_of
 from .spans import MAX_SPANS, Limit, Model, PowerSpans, Spans, Time, Watts, in_order

@@ -1,10 +1,7 @@
 """The proof of obedience: for each limit, when it came, when it was applied, and what was measured."""
 
-import csv
-import io
 import logging
 import math
-from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -14,14 +11,13 @@ from typing import Literal
 from pydantic import BaseModel, computed_field
 
 from ...base.errors import InputError
-from ...base.text import printable
 from ...link.clock import Clock
 from ...link.storage import Database
 from ...wire.messages import Phase
-from ..config import Scope
+from ..control.config import Scope
+from ..control.device import REACTION_S
 from ..control.limits import Demand, Limits
 from ..control.sharing import Controller
-from ..devices.wallboxes.interface import REACTION_S
 from .store import DATABASE_NAME, MIGRATIONS, Store
 
 log = logging.getLogger(__name__)
@@ -218,37 +214,6 @@ def read_records(state_dir: Path, start: datetime | None = None, end: datetime |
         return _parse(database.query(_SELECT, (*_bounds(start, end), -1)))
     finally:
         database.close()
-
-
-def to_csv(records: Iterable[LimitRecord], *, delimiter: str = ",") -> str:
-    """Power is in whole watts, so no spreadsheet has to guess the decimal mark."""
-    columns = [*LimitRecord.model_fields, "obeyed"]
-    text = io.StringIO()
-    writer = csv.writer(text, delimiter=delimiter)
-    writer.writerow(columns)
-    writer.writerows(to_cells(record, columns) for record in records)
-    return text.getvalue()
-
-
-def to_cells(record: LimitRecord, columns: Iterable[str]) -> list[object]:
-    return [_cell(getattr(record, column)) for column in columns]
-
-
-def _cell(value: object) -> object:
-    match value:
-        case None:
-            return ""
-        case bool():
-            return "yes" if value else "no"
-        case int() if value >= 10**15:
-            return f"'{value}"  # A spreadsheet would round it.
-        case int() | float():
-            return round(value)
-        case datetime():
-            return value.isoformat(timespec="seconds")
-        case _:
-            text = printable(str(value))
-            return f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) else text
 
 
 def _bounds(start: datetime | None, end: datetime | None) -> tuple[float, float]:

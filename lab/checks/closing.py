@@ -6,7 +6,8 @@ from ...wire.dissection import ALERT, HANDSHAKE
 from ...wire.socks.frames import State
 from .examining.encounter import SPOILT_RECORD, Encounter
 from .examining.examiner import TLS_1_2, Examiner
-from .model import Blocked, Catalogue, Failed, NotTested, Role
+from .examining.terms import Blocked, Failed, NotTested, Role
+from .model import Catalogue
 from .tls.versions import require_tls_1_2
 
 CHECKS = Catalogue()

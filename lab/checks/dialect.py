@@ -7,7 +7,7 @@ from ...profiles.dialect import Dialect, Feature, known_dialects
 from ...wire.socks.frames import TLS_METHOD
 from ...wire.tls.policy import CURVES
 from .examining.examiner import TLS_1_2, Examiner
-from .model import Role
+from .examining.terms import Role
 from .tls.algorithms import takes_curve_in_1_2, takes_curve_in_1_3
 from .tls.versions import in_version, speaks_tls_1_3
 

@@ -3,39 +3,11 @@
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from datetime import datetime
-from enum import Flag, StrEnum, auto
-from typing import TYPE_CHECKING, Literal
+from enum import StrEnum
+from typing import Literal
 
-if TYPE_CHECKING:
-    from .examining.examiner import Examiner
-
-
-class Role(Flag):
-    """What the examined device is, and how it is reached."""
-
-    SOCKS_CLS = auto()
-    SNI_CLS = auto()
-    LISTENING_CLS = auto()
-    AEMP = auto()
-    SOCKS_GATEWAY = auto()
-    SNI_GATEWAY = auto()
-
-    CLIENT = SOCKS_CLS | SNI_CLS
-    GATEWAY = SOCKS_GATEWAY | SNI_GATEWAY
-    SERVER = LISTENING_CLS | AEMP | GATEWAY
-    FRAMED = SOCKS_CLS | SOCKS_GATEWAY
-    ANY = CLIENT | SERVER
-    BARE = SNI_CLS | LISTENING_CLS | AEMP | SNI_GATEWAY
-
-
-ROLE_TITLES = {
-    Role.SOCKS_CLS: "CLS (HKS3, SOCKS)",
-    Role.SNI_CLS: "CLS (HKS3, SNI)",
-    Role.LISTENING_CLS: "CLS (HKS4 and HKS5)",
-    Role.AEMP: "aEMP",
-    Role.SOCKS_GATEWAY: "gateway (SOCKS)",
-    Role.SNI_GATEWAY: "gateway (SNI)",
-}
+from .examining.examiner import Examiner
+from .examining.terms import ROLE_TITLES, NotTested, Role
 
 Level = Literal["must", "should"]
 
@@ -44,18 +16,6 @@ class Status(StrEnum):
     PASS = "pass"
     FAIL = "fail"
     NOT_TESTED = "not-tested"
-
-
-class Failed(Exception):
-    """The device broke the requirement, in the way that the message says."""
-
-
-class NotTested(Exception):
-    """The requirement cannot be judged on this device."""
-
-
-class Blocked(NotTested):
-    """It could have been judged, had the device been there and given us a tunnel."""
 
 
 @dataclass(frozen=True)
@@ -68,17 +28,17 @@ class Check:
     level: Level
     connections: int
     """How many it takes at most, beside the first one that all checks share."""
-    run: "Callable[[Examiner], Awaitable[str]]"
+    run: Callable[[Examiner], Awaitable[str]]
     """Returns what it saw, or raises Failed or NotTested."""
 
 
 class Catalogue(list[Check]):
     def add(
         self, name: str, requirements: str, roles: Role, *, fix: str, level: Level = "must", connections: int = 0
-    ) -> "Callable[[Callable[[Examiner], Awaitable[str]]], Check]":
+    ) -> Callable[[Callable[[Examiner], Awaitable[str]]], Check]:
         """Register a function as a check. Its docstring is the title; `requirements` are separated by semicolons."""
 
-        def register(run: "Callable[[Examiner], Awaitable[str]]") -> Check:
+        def register(run: Callable[[Examiner], Awaitable[str]]) -> Check:
             ids = tuple(each.strip() for each in requirements.split(";"))
             self.append(Check(name, ids, run.__doc__ or name, fix, roles, level, connections, run))
             return self[-1]
@@ -88,7 +48,7 @@ class Catalogue(list[Check]):
     def add_untestable(self, name: str, requirements: str, roles: Role, title: str, why: str, level: Level) -> None:
         """List a requirement that cannot be seen from outside, so that no report hides it."""
 
-        async def run(_examiner: "Examiner") -> str:
+        async def run(_examiner: Examiner) -> str:
             raise NotTested(why)
 
         run.__doc__ = title

@@ -6,7 +6,8 @@ from typing import Any
 
 from ...base.text import printable
 from ..junit import Case, Suite, junit_xml
-from .model import ROLE_TITLES, Report, Result, Status
+from .examining.terms import ROLE_TITLES
+from .model import Report, Result, Status
 
 NOTICE = "This is no certification, and smgwkit has never met a certified gateway."
 

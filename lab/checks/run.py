@@ -7,7 +7,8 @@ from ...base.config_faults import suggest
 from ...base.errors import InputError
 from . import closing
 from .examining.examiner import Examiner
-from .model import Blocked, Catalogue, Check, Failed, NotTested, Report, Result, Role, Status
+from .examining.terms import Blocked, Failed, NotTested, Role
+from .model import Catalogue, Check, Report, Result, Status
 from .socks import client as socks_client
 from .socks import framing as socks_framing
 from .socks import server as socks_server

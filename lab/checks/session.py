@@ -9,7 +9,8 @@ from ...link.tunnel.trace import Sink
 from ...profiles.dialect import Dialect
 from .dialect import find_dialect
 from .examining.examiner import Examiner, Target
-from .model import ROLE_TITLES, Blocked, Check, Report, Result, Role
+from .examining.terms import ROLE_TITLES, Blocked, Role
+from .model import Check, Report, Result
 from .run import examine, forecast
 
 

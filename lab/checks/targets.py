@@ -8,7 +8,7 @@ from ...pki.identity import Identity
 from ...wire.socks.frames import SERVER_NAME
 from .examining.examiner import Target
 from .examining.keys import CheckKeys, KeyFolder
-from .model import Role
+from .examining.terms import Role
 
 
 def cls_target(

@@ -1,79 +1,24 @@
 """From a lab's description to its certificates, addresses and profiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 from ...base.address import Address
 from ...base.errors import InputError
 from ...pki.ca.authority import Pki
 from ...pki.describe import curve_of
 from ...pki.identity import load_certificates
-from ...pki.keys import TokenSpec, personalise_lab
+from ...pki.keys import personalise_lab
 from ...profiles.builder import Partner, admin_profiles, tunnel_profiles
 from ...profiles.dialect import Dialect, load_dialect
-from ...profiles.models.connections import ProfileSet
 from ..spec.lab import AempSpec, LabSpec, Replaceable, SiteSpec
 from .equipment import metering_profiles
 from .folder import LabFolder
+from .plans import AempPlan, Detour, Leg, SitePlan
 
-Leg = Literal["han", "wan"]
 _WAN_USES = ("tls", "sig", "enc")
-
-
-@dataclass(frozen=True)
-class Detour:
-    """A relay that stands in one leg, so that faults can reach it."""
-
-    leg: Leg
-    listen: Address
-    target: Address
-
-
-@dataclass
-class AempPlan:
-    spec: AempSpec
-    keys: Path
-    address: Address
-    web: Address
-    token: TokenSpec | None = None
-
-    @property
-    def server_name(self) -> str:
-        return f"{self.spec.name}.lab"
-
-
-@dataclass
-class SitePlan:
-    spec: SiteSpec
-    folder: Path
-    gateway_id: str
-    dialect: Dialect
-    keys: Path
-    han_keys: Path
-    cls_keys: Path
-    addresses: dict[str, Address]
-    detours: list[Detour] = field(default_factory=list[Detour])
-    token: TokenSpec | None = None
-    tunnel_profiles: ProfileSet = field(default_factory=ProfileSet)
-    admin_profiles: ProfileSet = field(default_factory=ProfileSet)
-
-    @property
-    def name(self) -> str:
-        return self.spec.name
-
-    @property
-    def hks(self) -> int:
-        return self.spec.hks[0]
-
-    def cls_address(self, aemp: AempPlan) -> Address:
-        return self.addresses[f"cls-{aemp.spec.name}"]
-
-    def dialled(self, target: Address) -> Address:
-        """What to dial in order to reach `target`."""
-        return next((each.listen for each in self.detours if each.target == target), target)
 
 
 class Blueprint:
@@ -109,7 +54,7 @@ class Blueprint:
         """From the certificates as they are on disk now."""
         gwa = _partner(site.dialled(self.gwa["management"]), self.gwa_keys)
         site.admin_profiles = admin_profiles(gwa, self.gwa["service"], site.dialect)
-        site.tunnel_profiles = metering_profiles(self, site)
+        site.tunnel_profiles = metering_profiles(site, self.emp, self.emp_keys)
         for aemp in self.aemps:
             # A CLS that listens has one address, and so one HAN profile, for each aEMP.
             shares_han_profile = site.hks == 3 or len(self.aemps) == 1

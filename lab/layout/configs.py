@@ -10,9 +10,10 @@ from ...pki.keys import TokenSpec
 from ...profiles.dialect import SocksDialect
 from ...profiles.files import dump_profiles
 from ..spec.lab import overlaid
-from .blueprint import AempPlan, Blueprint, SitePlan
+from .blueprint import Blueprint
 from .equipment import ems_equipment, report_receiver
 from .folder import MANIFEST
+from .plans import AempPlan, SitePlan
 
 Data = dict[str, Any]
 
@@ -147,7 +148,11 @@ class Configs:
             **({"gwa": blueprint.gwa["api"]} if asks else {}),
             **({"web": web} if spec.serves_api else {}),
             **({"trading": config_data(spec.trading)} if spec.trading and aemp.spec.role is not Role.SUPPLIER else {}),
-            **({"reports": report_receiver(blueprint, self._trust, readings)} if takes_reports else {}),
+            **(
+                {"reports": report_receiver(blueprint.sites, blueprint.emp, blueprint.emp_keys, self._trust, readings)}
+                if takes_reports
+                else {}
+            ),
             **self._slowly(front={"sweep_seconds": 120}),
         }
 

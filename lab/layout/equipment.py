@@ -1,8 +1,9 @@
 """What a site's equipment adds to the configs and profiles of the lab's programs."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from ...base.address import Address
 from ...base.config import validate_document
 from ...base.documents.reading import Document
 from ...profiles.models.connections import ProfileSet
@@ -10,9 +11,7 @@ from ...profiles.models.pinned import PinnedCertificate
 from ...wire.meters.reports import EXPORT_WH, IMPORT_WH
 from ..devices.household import SIMULATORS
 from ..spec.equipment import DeviceSpec, MeterSpec
-
-if TYPE_CHECKING:
-    from .blueprint import Blueprint, SitePlan
+from .plans import SitePlan
 
 Data = dict[str, Any]
 
@@ -20,12 +19,12 @@ _EMP = "wan-emp"
 _SLOW_POLL_S = 300
 
 
-def actuator_numbers(site: "SitePlan") -> dict[str, int]:
+def actuator_numbers(site: SitePlan) -> dict[str, int]:
     switched = [device.id for device in site.spec.devices if device.via == "actuator"]
     return {name: number for number, name in enumerate(switched, start=1)}
 
 
-def ems_equipment(site: "SitePlan", *, seed: int, simulated: bool) -> Data:
+def ems_equipment(site: SitePlan, *, seed: int, simulated: bool) -> Data:
     spec, addresses = site.spec, site.addresses
     config: Data = {"house": {"base_load_w": spec.load_w}} if spec.load_w else {}
     if spec.devices:
@@ -46,7 +45,7 @@ def ems_equipment(site: "SitePlan", *, seed: int, simulated: bool) -> Data:
     return config
 
 
-def _device(site: "SitePlan", device: DeviceSpec, simulated: bool) -> Data:
+def _device(site: SitePlan, device: DeviceSpec, simulated: bool) -> Data:
     simulator = SIMULATORS[device.kind]
     fields = {name: value for name, value in device.own_fields.items() if name not in simulator.readings}
     entry: Data = {"kind": device.kind, "id": device.id, "takes_part": device.takes_part, **fields}
@@ -58,13 +57,13 @@ def _device(site: "SitePlan", device: DeviceSpec, simulated: bool) -> Data:
     return entry | {"actuator": device.id} | reading
 
 
-def metering_profiles(blueprint: "Blueprint", site: "SitePlan") -> ProfileSet:
-    if not site.spec.meters or blueprint.emp is None:
+def metering_profiles(site: SitePlan, emp_address: Address | None, emp_keys: Path) -> ProfileSet:
+    if not site.spec.meters or emp_address is None:
         return ProfileSet()
     emp: Data = {"id": _EMP, "scenario": "INFO-REPORT", "role": "passive-emt"}
-    emp["addresses"] = [f"https://{site.dialled(blueprint.emp)}/emp"]
+    emp["addresses"] = [f"https://{site.dialled(emp_address)}/emp"]
     for use in ("tls", "sig", "enc"):
-        emp[f"{use}_certificate"] = PinnedCertificate.read(blueprint.emp_keys / f"{use}.crt")
+        emp[f"{use}_certificate"] = PinnedCertificate.read(emp_keys / f"{use}.crt")
     evaluations = [
         {
             "id": f"{meter.id}-taf{each.taf}-{number}",
@@ -82,7 +81,7 @@ def metering_profiles(blueprint: "Blueprint", site: "SitePlan") -> ProfileSet:
     return validate_document(Document(f"the meters of {site.name}", profiles), ProfileSet)
 
 
-def _meter(site: "SitePlan", meter: MeterSpec) -> Data:
+def _meter(site: SitePlan, meter: MeterSpec) -> Data:
     codes = dict.fromkeys([IMPORT_WH, EXPORT_WH, *(obis for each in meter.evaluations for obis in each.obis)])
     return {
         "id": meter.id,
@@ -99,9 +98,9 @@ def feeder_name(site: str, meter: str) -> str:
     return f"{site}/{meter}"
 
 
-def report_receiver(blueprint: "Blueprint", trust: Data, database: Path) -> Data:
+def report_receiver(all_sites: list[SitePlan], listen: Address | None, keys: Path, trust: Data, database: Path) -> Data:
     """The passive EMP, which has its own keys and port inside the first aEMP."""
-    keys, sites = blueprint.emp_keys, [site for site in blueprint.sites if site.spec.meters]
+    sites = [site for site in all_sites if site.spec.meters]
     feeders = [
         {
             "name": feeder_name(site.name, meter.id),
@@ -113,7 +112,7 @@ def report_receiver(blueprint: "Blueprint", trust: Data, database: Path) -> Data
         if meter.feeds
     ]
     return {
-        "listen": blueprint.emp,
+        "listen": listen,
         "certificate": keys / "tls.crt",
         "key": keys / "tls.key",
         "enc_certificate": keys / "enc.crt",

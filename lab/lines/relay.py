@@ -11,7 +11,7 @@ from ...link.service import Service
 from ...link.tunnel.channel import Channel, dial
 from ...link.tunnel.listener import Listener, close_channels
 from ...wire.engine import Engine
-from ..layout.blueprint import Detour
+from ..layout.plans import Detour
 
 
 class Flow:

@@ -1,16 +1,19 @@
 """Asking a meter for its data once, over M-Bus or IEC 62056-21."""
 
 import re
+from pathlib import Path
 
-from ...base.errors import InputError, ProtocolError
+from ...base.errors import InputError, ProtocolError, RefusedError
+from ...base.text import read_text
 from ...wire.meters import iec62056
 from ...wire.meters.mbus import frames
 from ...wire.meters.mbus.frames import Ack, Frame, LongFrame, ShortFrame, TornFrameError
-from ...wire.meters.mbus.telegram import Telegram, decode_telegram, join_telegrams
+from ...wire.meters.mbus.telegram import Telegram, decode_capture, decode_telegram, join_telegrams, parse_hex
 from ..clock import Clock
 from .line import Line, SerialFormat, SilenceError, open_line, receive_within
 
 MAX_FRAMES = 16
+MAX_CAPTURE_BYTES = 1_000_000
 PAUSE_S = 2.0  # The longest silence before or inside an answer.
 
 
@@ -102,3 +105,12 @@ async def read_iec62056(
         while (data_sets := iec62056.take_data_block(buffer)) is None:
             await _receive_more(line, buffer, clock, pause_s)
         return iec62056.Readout(identification, data_sets)
+
+
+def decode_hex_file(path: Path) -> Telegram:
+    """InputError: the file is not hex. RefusedError: the frame in it is at fault."""
+    data = parse_hex(read_text(path, max_bytes=MAX_CAPTURE_BYTES), str(path))
+    try:
+        return decode_capture(data)
+    except ProtocolError as error:
+        raise RefusedError(f"{path}: {error}") from None

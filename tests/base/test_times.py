@@ -5,7 +5,7 @@ from datetime import time
 import pytest
 from pydantic import ValidationError
 
-from smgwkit.aemp.config import PricesConfig
+from smgwkit.aemp.prices.config import PricesConfig
 from smgwkit.ems.devices.wallboxes.config import UsualCharge
 from smgwkit.grid.traffic_light import ExpectedPeak
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 from OpenSSL import SSL, crypto
 
 from smgwkit.base.address import Address
-from smgwkit.lab.checks.model import Role
+from smgwkit.lab.checks.examining.terms import Role
 from smgwkit.link.service import Service
 from smgwkit.pki.verify import CertificateRejected
 from smgwkit.wire.tls import openssl

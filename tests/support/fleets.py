@@ -5,7 +5,7 @@ import time
 from datetime import UTC, datetime
 
 from smgwkit.aemp import AempConfig
-from smgwkit.aemp.config import FrontConfig
+from smgwkit.aemp.front.config import FrontConfig
 from smgwkit.link.tunnel.channel import dial
 from smgwkit.link.tunnel.mqtt import MqttSession
 from smgwkit.pki.ca.authority import Pki

@@ -1,25 +1,11 @@
 """What a meter said, in the one shape that `smgwkit meter` prints."""
 
 from decimal import Decimal
-from pathlib import Path
 from typing import Any
 
-from ...base.errors import ProtocolError, RefusedError
-from ...base.text import read_text
 from .iec62056 import Readout
 from .mbus.records import Value
-from .mbus.telegram import Telegram, decode_capture, parse_hex
-
-MAX_CAPTURE_BYTES = 1_000_000
-
-
-def decode_hex_file(path: Path) -> Telegram:
-    """InputError: the file is not hex. RefusedError: the frame in it is at fault."""
-    data = parse_hex(read_text(path, max_bytes=MAX_CAPTURE_BYTES), str(path))
-    try:
-        return decode_capture(data)
-    except ProtocolError as error:
-        raise RefusedError(f"{path}: {error}") from None
+from .mbus.telegram import Telegram
 
 
 def describe_telegram(telegram: Telegram) -> dict[str, Any]:

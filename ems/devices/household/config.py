@@ -8,9 +8,10 @@ from pydantic import ConfigDict, Field, field_validator, model_validator
 
 from ....base.config import ConfigModel, Seconds
 from ....link.field.modbus import ModbusConfig, Register
-from ...planning.device import Device, device_kinds
+from ...control.config import Name
+from ...planning.device import Device
+from ...planning.kinds import device_kinds
 from ...planning.live import Role
-from ..wallboxes.config import Name
 
 POWER = "power_w"
 _ANY_TIME = datetime(2000, 1, 1, tzinfo=UTC)

@@ -7,14 +7,14 @@ from datetime import UTC, datetime, timedelta
 
 from ....base.errors import InputError
 from ....link.clock import Clock
-from ...control.device import ControlledDevice
+from ...control.device import REACTION_S, ControlledDevice
 from ...planning import ChargingPeriod, DevicePlan, Vehicle, VehiclePlan
 from ...planning.ratings import MIN_CURRENT_A
 from ...records.prices import PriceBook
 from ...records.store import Store
 from .charge import MAX_AHEAD, MAX_ENERGY_KWH, Charge, Outcome, next_departure
 from .config import WallboxConfig
-from .interface import REACTION_S, Setpoint, Wallbox
+from .interface import Setpoint, Wallbox
 from .plugged_car import MIN_FLOW_W, CarMemory, PluggedCar
 
 log = logging.getLogger(__name__)

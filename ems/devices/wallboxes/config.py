@@ -9,9 +9,8 @@ from ....base.choice import Choice
 from ....base.config import ConfigModel, ConfigPath, Seconds, Secret
 from ....base.times import TimeOfDay
 from ....wire.devices import keba
+from ...control.config import Name
 from ...planning.ratings import MIN_CURRENT_A
-
-Name = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9._-]{0,47}$")]
 
 
 def _with_keba_port(value: object) -> object:

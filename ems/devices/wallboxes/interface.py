@@ -8,9 +8,6 @@ from dataclasses import dataclass
 from ....link.service import Service
 from ...planning.ratings import NOMINAL_VOLTS
 
-# A box and a car have followed a new current by then.
-REACTION_S = 9.0
-
 
 @dataclass(frozen=True)
 class Setpoint:

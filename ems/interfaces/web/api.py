@@ -12,7 +12,8 @@ from ....wire.messages import Moment
 from ....wire.prices.slots import PriceSlot
 from ...devices.wallboxes.charge import MAX_ENERGY_KWH
 from ...devices.wallboxes.charge_point import ChargePoint
-from ...records.obedience import LimitRecord, to_csv
+from ...records.export import to_csv
+from ...records.obedience import LimitRecord
 from ..view import SiteView, WallboxView, describe, describe_wallbox
 
 if TYPE_CHECKING:

@@ -9,11 +9,11 @@ from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.flexibility import ChangeFilter
 from ....wire.messages import Flexibility, Status, is_plausible
-from ...config import Shared
+from ...control.device import REACTION_S
 from ...control.limits import Demand, Limits
 from ...control.sharing import Controller
 from ...devices.wallboxes.charge_point import ChargePoint
-from ...devices.wallboxes.interface import REACTION_S
+from .config import Shared
 from .outbox import Outbox
 from .uplink import Uplink
 

@@ -10,10 +10,10 @@ from ....base.errors import RefusedError
 from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.messages import Acknowledgement, GridState, Hello, Phase, is_plausible
-from ...config import HeartbeatConfig
 from ...control.limits import Limits, Order
 from ...control.sharing import Controller
 from ...records.store import RETRY_S, Store
+from .config import HeartbeatConfig
 from .uplink import Uplink
 
 log = logging.getLogger(__name__)

@@ -7,7 +7,7 @@ from pathlib import Path
 from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.messages import Phase
-from ...config import Scope
+from ...control.config import Scope
 from ...control.limits import Demand, Limits
 from ...control.sharing import Controller
 from ...loop.replanning import Replanner

@@ -16,7 +16,7 @@ from ....link.tunnel.channel import Channel
 from ....link.tunnel.ends import ClsEnd
 from ....link.tunnel.mqtt import Delivery, MqttSession
 from ....wire.messages import Hello, Message, pieces_filter, split_topic, topic
-from ...config import AempLinkConfig
+from .config import AempLinkConfig
 
 log = logging.getLogger(__name__)
 

@@ -17,10 +17,10 @@ from ....wire.engine import Engine
 from ....wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
 from ....wire.tls.engine import TlsContext, TlsEngine
 from ....wire.tls.policy import CONFORMANT
-from ..model import Blocked, NotTested, Role
 from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
 from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
 from .keys import CheckKeys
+from .terms import Blocked, NotTested, Role
 
 T = TypeVar("T")
 

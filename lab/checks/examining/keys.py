@@ -18,7 +18,7 @@ from ....pki.keyfiles import hash_for
 from ....pki.roles import Role as Holder
 from ....pki.roles import Use
 from ....pki.verify import TrustStore
-from ..model import Role
+from .terms import Role
 
 _LAB_CLS_END = "cls-tunnel.yaml"
 

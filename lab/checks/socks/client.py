@@ -8,7 +8,8 @@ from ..closing import TOLERANCE_S
 from ..examining.dialogues import CONNECT_PREFIX, DRAFT_METHOD, SUB_AUTHENTICATION
 from ..examining.encounter import Encounter, Piece
 from ..examining.examiner import Examiner
-from ..model import Blocked, Catalogue, Failed, NotTested, Role
+from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..model import Catalogue
 
 CHECKS = Catalogue()
 REFUSAL_CLOSE_S = 10

@@ -2,7 +2,8 @@
 
 from ....wire.socks.frames import State
 from ..examining.examiner import Examiner
-from ..model import Blocked, Catalogue, Failed, NotTested, Role
+from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..model import Catalogue
 
 CHECKS = Catalogue()
 

@@ -5,7 +5,8 @@ from ..closing import TOLERANCE_S
 from ..examining.dialogues import SUB_AUTHENTICATION
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
-from ..model import Blocked, Catalogue, Failed, NotTested, Role
+from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..model import Catalogue
 from .client import REFUSAL_CLOSE_S
 
 CHECKS = Catalogue()

@@ -7,7 +7,8 @@ from ....pki.describe import curve_of
 from ....wire.tls.names import group_name, suite_name
 from ....wire.tls.policy import CURVES, GROUPS, SUITES
 from ..examining.examiner import TLS_1_2, TLS_1_3, Examiner
-from ..model import Catalogue, Failed, NotTested, Role
+from ..examining.terms import Failed, NotTested, Role
+from ..model import Catalogue
 from .versions import ANYTHING_GOES, TLS_1_2_CODE, TLS_1_3_CODE, hello_of, in_version, speaks_tls_1_3, without_grease
 
 CHECKS = Catalogue()

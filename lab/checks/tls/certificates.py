@@ -11,7 +11,8 @@ from ....pki.lint import lint_certificates
 from ....pki.verify import CertificateRejected
 from ..examining.examiner import TLS_1_2, TLS_1_3, Examiner, Outcome
 from ..examining.keys import counterfeit
-from ..model import Blocked, Catalogue, Failed, NotTested, Role
+from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..model import Catalogue
 from .versions import in_version
 
 CHECKS = Catalogue()

@@ -10,7 +10,8 @@ from ....wire.tls.names import version_name
 from ....wire.tls.policy import CONFORMANT, SUITES, TlsPolicy
 from ....wire.tls.server_hello import ServerFlight, parse_server_flight
 from ..examining.examiner import TLS_1_2, TLS_1_3, Examiner, Outcome
-from ..model import Blocked, Catalogue, Failed, NotTested, Role
+from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..model import Catalogue
 
 CHECKS = Catalogue()
 TLS_1_2_CODE, TLS_1_3_CODE = 0x0303, 0x0304

@@ -10,7 +10,7 @@ from pydantic import Field
 from ....base.config import Seconds
 from ....link.clock import Clock
 from ....wire.socks.frames import FrameReader, frame
-from ...layout.blueprint import Leg
+from ...layout.plans import Leg
 from ...lines.relay import Flow, Impairment, Relay
 from ..run import Run
 from ..step import Fault, Firing

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smgwkit.aemp import AempConfig
-from smgwkit.aemp.config import SiteConfig
+from smgwkit.aemp.fleet.config import SiteConfig
 from smgwkit.aemp.fleet.models import PhaseRequest
 from smgwkit.aemp.fleet.state import Fleet
 from support.wiring import START

@@ -5,7 +5,7 @@ import socket
 import pytest
 
 from smgwkit.aemp import Aemp
-from smgwkit.aemp.config import SiteConfig
+from smgwkit.aemp.fleet.config import SiteConfig
 from smgwkit.aemp.front.presence import FrontReport, Presence
 from smgwkit.aemp.front.roster import edit_sites, gateway_id_of
 from smgwkit.base.errors import InputError, SmgwkitError

@@ -14,7 +14,7 @@ from pytest import approx
 from smgwkit.base.config import dump_config
 from smgwkit.base.errors import InputError
 from smgwkit.ems.planning import plan
-from smgwkit.ems.records.obedience import to_csv
+from smgwkit.ems.records.export import to_csv
 from smgwkit.lab.devices.car import Car
 from smgwkit.wire.messages import Announcement
 from support.house import FULL_W, at

@@ -21,7 +21,7 @@ from smgwkit.ems.planning.kinds.heat_pump import HeatPump
 from smgwkit.ems.planning.live import Reading
 from smgwkit.ems.planning.program import Flow
 from smgwkit.ems.planning.site import WISH_COST
-from smgwkit.ems.records.obedience import to_csv
+from smgwkit.ems.records.export import to_csv
 from smgwkit.lab.devices.household import SIMULATORS, Surroundings
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.field.modbus import Register

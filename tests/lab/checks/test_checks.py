@@ -13,7 +13,8 @@ from smgwkit.lab import Lab, LabSpec
 from smgwkit.lab.checks.dialect import lookalikes
 from smgwkit.lab.checks.examining.examiner import Target
 from smgwkit.lab.checks.examining.keys import KeyFolder
-from smgwkit.lab.checks.model import Role, Status
+from smgwkit.lab.checks.examining.terms import Role
+from smgwkit.lab.checks.model import Status
 from smgwkit.lab.checks.run import choose
 from smgwkit.lab.checks.session import run_session
 from smgwkit.lab.checks.targets import aemp_target, cls_target, gateway_targets

@@ -7,7 +7,8 @@ import pytest
 
 from smgwkit.lab.checks.examining.examiner import Examiner, Target
 from smgwkit.lab.checks.examining.keys import KeyFolder
-from smgwkit.lab.checks.model import Role, Status
+from smgwkit.lab.checks.examining.terms import Role
+from smgwkit.lab.checks.model import Status
 from smgwkit.lab.checks.run import CHECKS, choose, examine
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from smgwkit.base.errors import InputError, ProtocolError
-from smgwkit.wire.meters.data import decode_hex_file, describe_telegram
+from smgwkit.link.field.meter_reading import decode_hex_file
+from smgwkit.wire.meters.data import describe_telegram
 from smgwkit.wire.meters.mbus.frames import Ack, LongFrame, ShortFrame, split_frames, take_frame
 from smgwkit.wire.meters.mbus.grid_state import GridTelegram, decode_grid_telegram, encode_grid_telegram
 from smgwkit.wire.meters.mbus.telegram import decode_capture, decode_telegram, encode_response

@@ -9,9 +9,10 @@ from enum import IntEnum, auto
 
 from .....wire.devices import keba
 from .....wire.devices.keba import Receipt, Report
+from ....control.device import REACTION_S
 from ....planning.ratings import NOMINAL_VOLTS
 from ..config import WallboxConfig
-from ..interface import REACTION_S, Setpoint, WallboxState
+from ..interface import Setpoint, WallboxState
 from .guards import Failsafe, StopTimer
 
 # `currtime` shows in report 2 only after its delay of one second.

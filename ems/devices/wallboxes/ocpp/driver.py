@@ -8,8 +8,9 @@ from datetime import datetime, timedelta
 
 from .....link.clock import Clock
 from .....link.field.ocpp import Handler, OcppPeer, Payload
+from ....control.device import REACTION_S
 from ..config import WallboxConfig
-from ..interface import REACTION_S, Setpoint, Wallbox
+from ..interface import Setpoint, Wallbox
 from .profile import Profile, timestamp
 from .readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 

@@ -1,0 +1,30 @@
+"""What the fleet's rules take from the config."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from ...base.config import ConfigModel, ConfigPath
+from ...wire.messages import LimitWatts
+
+GroupName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f\\]+$")]
+
+
+class SiteConfig(ConfigModel):
+    certificate: ConfigPath | None = None
+    """The gateway's WAN TLS certificate. The gateway id in it names the site, so a renewal changes nothing here."""
+    gateway_id: str | None = Field(default=None, min_length=1, max_length=64)
+    """In place of `certificate`."""
+    transformer: GroupName | None = None
+    substation: GroupName | None = None
+    yellow_w: LimitWatts | None = None
+    """The contractual quota, where it is not the fleet's."""
+    red_w: LimitWatts | None = None
+    hks4: bool = False
+    """Whether the aEMP must ask the GWA for this site's tunnel."""
+
+    @model_validator(mode="after")
+    def _names_one_gateway(self) -> Self:
+        if (self.certificate is None) == (self.gateway_id is None):
+            raise ValueError("a site needs either certificate or gateway_id")
+        return self

@@ -1,10 +1,8 @@
-"""Shares the allowed power among the devices. It never waits, so a lower limit is on its way when a call returns."""
+"""Shares the allowed power among the devices. It has no I/O and no clock; `now_s` is monotonic time."""
 
 import math
-from collections.abc import Callable
 from datetime import datetime
 
-from ...link.clock import Clock, Timer
 from ..planning.live import Leeway, Role
 from .balance import Balance, Ceiling
 from .config import HouseConfig, Scope
@@ -12,16 +10,11 @@ from .device import ControlledDevice
 from .limits import GradualRelease, InForce, Limits
 
 HOUSE_READING_LASTS_S = 120.0
-# The time of day can be set, and a timer would not notice. Each reading of a device brings an update too.
-_LONGEST_WAIT_S = 900.0
 
 
-class Controller:
-    """`listeners` are called after each update, when the devices have their commands."""
-
-    def __init__(self, limits: Limits, house: HouseConfig, clock: Clock) -> None:
+class Sharing:
+    def __init__(self, limits: Limits, house: HouseConfig) -> None:
         self.devices: list[ControlledDevice] = []
-        self.listeners: list[Callable[[], object]] = []
         self.in_force = InForce()
         self.budget_w = math.inf
         self.releasing = False
@@ -29,22 +22,10 @@ class Controller:
         self.house_w: float | None = None
         self._limits = limits
         self._house = house
-        self._clock = clock
         self._release = GradualRelease(limits.release_s)
         self._given_w: dict[str, float] = {}
         self._measured_base_w: float | None = None
         self._house_expires_s = math.inf
-        self._timer: Timer | None = None
-        self._running = False
-
-    def start(self) -> None:
-        self._running = True
-        self.update()
-
-    def stop(self) -> None:
-        self._running = False
-        if self._timer:
-            self._timer.cancel()
 
     @property
     def base_w(self) -> float:
@@ -66,9 +47,9 @@ class Controller:
         rest_w = self.base_w + devices_w - sum(powers_w)
         return max(0.0, sum(max(0.0, power_w) for power_w in powers_w) + min(0.0, rest_w))
 
-    def set_house_power(self, power_w: float | None) -> None:
+    def take_house_power(self, power_w: float | None, now_s: float) -> None:
         self.house_w = power_w
-        self._house_expires_s = math.inf if power_w is None else self._clock.monotonic_s() + HOUSE_READING_LASTS_S
+        self._house_expires_s = math.inf if power_w is None else now_s + HOUSE_READING_LASTS_S
         devices_w = self.devices_w
         if power_w is None:
             self._measured_base_w = None
@@ -79,19 +60,19 @@ class Controller:
         else:  # The two meters disagree while a device changes, so only a load that no device explains is believed.
             most_w = sum(max(device.held_w, self._given_w.get(device.id, 0)) for device in self.devices)
             self._measured_base_w = max(self.base_w, power_w - most_w)
-        self.update()
 
-    def update(self) -> None:
-        if not self._running:
-            return
-        now, now_s = self._clock.now(), self._clock.monotonic_s()
+    def decide(self, now: datetime, now_s: float) -> None:
+        """Give every device its share of what is in force now."""
         if now_s + 1e-6 >= self._house_expires_s:
             self.house_w, self._measured_base_w, self._house_expires_s = None, None, math.inf
         self.in_force = self._limits.at(now)
         self._share_out(now, now_s)
-        self._wake_at_next_change(now, now_s)
-        for listener in self.listeners:
-            listener()
+
+    def stands_for_s(self, now: datetime, now_s: float) -> float:
+        """How long the last decision holds if no news comes."""
+        moments = [self._limits.next_change(now), *(device.next_change(now) for device in self.devices)]
+        waits_s = [(moment - now).total_seconds() for moment in moments if moment]
+        return min(*waits_s, (self._release.next_step_s or math.inf) - now_s, self._house_expires_s - now_s)
 
     def _find_budget(self, rest_w: float, backup_w: float, now_s: float) -> Ceiling:
         """For the devices under a limit, beside the rest of the house and with what storage could supply."""
@@ -162,11 +143,3 @@ class Controller:
             shares_w[device.id] = device.fit_w(min(wanted_w, room_w)) if wanted_w > 0 else wanted_w
             used_w += max(0.0, shares_w[device.id])
         return shares_w
-
-    def _wake_at_next_change(self, now: datetime, now_s: float) -> None:
-        moments = [self._limits.next_change(now), *(device.next_change(now) for device in self.devices)]
-        waits_s = [(moment - now).total_seconds() for moment in moments if moment]
-        waits_s += [(self._release.next_step_s or math.inf) - now_s, self._house_expires_s - now_s]
-        if self._timer:
-            self._timer.cancel()
-        self._timer = self._clock.call_later(min(_LONGEST_WAIT_S, *waits_s), self.update)

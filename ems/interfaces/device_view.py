@@ -1,15 +1,13 @@
 """A household device as the page and the JSON API show it."""
 
-from typing import TYPE_CHECKING, Literal
+from datetime import datetime
+from typing import Literal
 
 from pydantic import BaseModel
 
 from ..devices.household.device import HouseholdDevice
 from ..devices.household.wishes import Job
 from ..planning import PowerSpan
-
-if TYPE_CHECKING:
-    from ..service import Ems
 
 Activity = Literal["unreachable", "drawing", "delivering", "held", "waiting", "idle"]
 
@@ -41,8 +39,8 @@ class DeviceView(BaseModel):
     """The wishes that the plan cannot meet."""
 
 
-def describe_device(ems: "Ems", device: HouseholdDevice) -> DeviceView:
-    now, plan = ems.clock.now(), device.plan
+def describe_device(device: HouseholdDevice, now: datetime) -> DeviceView:
+    plan = device.plan
     return DeviceView(
         id=device.id,
         kind=device.config.kind,

@@ -3,24 +3,24 @@
 import asyncio
 import json
 import logging
+from collections.abc import Callable
 from datetime import time
-from typing import TYPE_CHECKING
 
 from pydantic import BaseModel, Field, ValidationError
 
 from ...base.errors import InputError, SmgwkitError
 from ...base.times import TimeOfDay
+from ...link.clock import Clock
 from ...link.rate import TokenBucket
 from ...link.service import Service
 from ...link.tunnel.channel import dial
 from ...link.tunnel.mqtt import Delivery, MqttSession
 from ...wire.engine import Engine
 from ..devices.wallboxes.charge import MAX_ENERGY_KWH, next_departure
+from ..devices.wallboxes.service import Wallboxes
+from ..records.store import Store
 from .config import HomeAssistantConfig
-from .view import SiteView, describe
-
-if TYPE_CHECKING:
-    from ..service import Ems
+from .view import SiteView
 
 log = logging.getLogger(__name__)
 
@@ -65,23 +65,36 @@ class _Wish(BaseModel):
 
 
 class HomeAssistant(Service):
-    def __init__(self, ems: "Ems", config: HomeAssistantConfig) -> None:
+    def __init__(
+        self,
+        config: HomeAssistantConfig,
+        site: str,
+        describe: Callable[[], SiteView],
+        wallboxes: Wallboxes,
+        store: Store,
+        clock: Clock,
+    ) -> None:
         super().__init__()
-        self._ems = ems
+        self._describe = describe
+        self._site = site
+        self._wallboxes = wallboxes
+        self._store = store
         self._config = config
-        self._clock = ems.clock
-        self._root = f"smgwkit/{ems.config.site}"
+        self._clock = clock
+        self._root = f"smgwkit/{self._site}"
         self._has_news = asyncio.Event()
         self._must_announce = True
         self._commands = TokenBucket(per_second=2, burst=20)
         self._wishes: dict[str, _Wish] = {}
 
     async def start(self) -> None:
-        for name, point in self._ems.charge_points.items():
+        for name, point in self._wallboxes.points.items():
             usual = _Wish(**point.config.usual_charge.model_dump()) if point.config.usual_charge else _Wish()
-            self._wishes[name] = self._ems.store.get(f"home-assistant/{name}", _Wish) or usual
-        self._ems.controller.listeners.append(self._has_news.set)
+            self._wishes[name] = self._store.get(f"home-assistant/{name}", _Wish) or usual
         self.spawn(self._stay_connected())
+
+    def take_news(self) -> None:
+        self._has_news.set()
 
     async def _stay_connected(self) -> None:
         reported = None
@@ -101,7 +114,7 @@ class HomeAssistant(Service):
         session = await MqttSession.open(
             channel,
             self._clock,
-            f"smgwkit-{self._ems.config.site}",
+            f"smgwkit-{self._site}",
             self._receive,
             username=config.username,
             password=config.password.get_secret_value() if config.password else None,
@@ -118,7 +131,7 @@ class HomeAssistant(Service):
                     self._announce(session)
                     self._has_news.set()  # Home Assistant subscribes only after it has read the announcement.
                 session.publish(availability, b"online", qos=0)
-                for topic, state in self._states(describe(self._ems)).items():
+                for topic, state in self._states(self._describe()).items():
                     session.publish(topic, json.dumps(state).encode(), qos=0)
                 await self._clock.sleep(_SHORTEST_PAUSE_S)
                 await self._clock.wait(self._has_news, _LONGEST_PAUSE_S)
@@ -127,10 +140,10 @@ class HomeAssistant(Service):
             session.close()
 
     def _announce(self, session: MqttSession) -> None:
-        site = self._ems.config.site
+        site = self._site
         node = f"smgwkit_{_identifier(site)}"
         entities = [(self._root, "", entity) for entity in _SITE_ENTITIES]
-        for name in self._ems.charge_points:
+        for name in self._wallboxes.points:
             entities += [(f"{self._root}/wallbox/{name}", name, entity) for entity in (*_WALLBOX_ENTITIES, *_CONTROLS)]
         for root, wallbox, entity in entities:
             key, component, label, more = entity
@@ -154,7 +167,7 @@ class HomeAssistant(Service):
 
     def _states(self, site: SiteView) -> dict[str, Fields]:
         state: Fields = site.model_dump(mode="json", include={"phase", "max_w", "eur_per_kwh"})
-        states = {f"{self._root}/state": state | {"connected": _on_off(self._ems.connected)}}
+        states = {f"{self._root}/state": state | {"connected": _on_off(all(link.connected for link in site.links))}}
         for box in site.wallboxes:
             wish, charge = self._wishes[box.id], box.charge
             states[f"{self._root}/wallbox/{box.id}/state"] = {
@@ -182,7 +195,7 @@ class HomeAssistant(Service):
                 log.warning("refused a command on %s: %s", delivery.topic[:200], error)
 
     def _obey(self, wallbox: str, key: str, value: str) -> None:
-        point = self._ems.charge_point(wallbox)
+        point = self._wallboxes.point(wallbox)
         wish = self._wishes[wallbox]
         if key == "stop":
             point.stop()
@@ -194,7 +207,7 @@ class HomeAssistant(Service):
                 self._wishes[wallbox] = _Wish.model_validate(wish.model_dump() | {key: value})
             except ValidationError as error:
                 raise InputError(error.errors()[0]["msg"]) from None
-            self._ems.store.put(f"home-assistant/{wallbox}", self._wishes[wallbox])
+            self._store.put(f"home-assistant/{wallbox}", self._wishes[wallbox])
         else:
             raise InputError("there is no such command")
 

@@ -9,11 +9,11 @@ from datetime import datetime, timedelta
 
 from ...link.clock import Clock
 from ...link.service import Service
-from ..config import EmsConfig
+from ..control.config import HouseConfig
 from ..control.limits import OPEN_PMIN_LASTS, Limits
-from ..control.sharing import Controller
 from ..planning import Device, Plan, PlanRequest, PowerSpan, Vehicle, plan
 from ..records.prices import PriceBook
+from .controller import Controller
 
 log = logging.getLogger(__name__)
 
@@ -33,17 +33,24 @@ def favour_event_loop() -> None:
 
 
 class Replanner(Service):
-    """Many reasons at once give one new plan. `forecast` is the house's base load, negative for a PV surplus."""
+    """Many reasons at once give one new plan."""
 
     def __init__(
-        self, config: EmsConfig, controller: Controller, limits: Limits, prices: PriceBook, clock: Clock
+        self,
+        house: HouseConfig,
+        time_limit_s: float,
+        controller: Controller,
+        limits: Limits,
+        prices: PriceBook,
+        clock: Clock,
     ) -> None:
         super().__init__()
         self.plan: Plan | None = None
         self.plans_made = 0
         self.problem: str | None = None
-        self.forecast: Sequence[PowerSpan] = ()
-        self._config = config
+        self._forecast: Sequence[PowerSpan] = ()
+        self._house = house
+        self._time_limit_s = time_limit_s
         self._controller = controller
         self._limits = limits
         self._prices = prices
@@ -62,9 +69,14 @@ class Replanner(Service):
         self._is_current.clear()
         self._needed.set()
 
+    def set_forecast(self, base_load: Sequence[PowerSpan]) -> None:
+        """The house's expected power without the controlled devices. It is negative for a PV surplus."""
+        self._forecast = sorted(base_load, key=lambda span: span.start)
+        self.replan()
+
     async def wait_for_plan(self) -> None:
         """Return when the plan takes all that has happened into account, or planning has had its time."""
-        await self._clock.wait(self._is_current, 2 * self._config.planner_seconds)
+        await self._clock.wait(self._is_current, 2 * self._time_limit_s)
 
     def _watch_assumptions(self) -> None:
         age_s = self._clock.monotonic_s() - self._planned_s
@@ -91,7 +103,7 @@ class Replanner(Service):
             return
         try:
             request = self._request(now, [wish for _, wish in wishes])
-            self.plan = await self._clock.in_thread(plan, request, time_limit_s=self._config.planner_seconds)
+            self.plan = await self._clock.in_thread(plan, request, time_limit_s=self._time_limit_s)
             self.problem = None
             self.plans_made += 1
         except Exception as error:  # Whatever fails in a solver, the cars get charged and the limits kept.
@@ -104,7 +116,7 @@ class Replanner(Service):
         self._controller.update()
 
     def _request(self, now: datetime, wishes: Sequence[Device]) -> PlanRequest:
-        house = self._config.house
+        house = self._house
         return PlanRequest(
             now=now,
             prices=[slot for slot in self._prices.slots if slot.end > now],
@@ -120,11 +132,11 @@ class Replanner(Service):
 
     def _base_load(self, now: datetime) -> list[PowerSpan]:
         """The measured power for a while, then the forecast, and the configured load in its gaps."""
-        usual_w, end = self._config.house.base_load_w, now + _HORIZON
+        usual_w, end = self._house.base_load_w, now + _HORIZON
         spans: list[PowerSpan] = []
         if self._controller.house_w is not None:
             spans.append(PowerSpan(start=now, end=now + _BASE_LOAD_LASTS, power_w=self._controller.base_w))
-        for span in (*self.forecast, PowerSpan(start=end, end=end + _HORIZON, power_w=usual_w)):
+        for span in (*self._forecast, PowerSpan(start=end, end=end + _HORIZON, power_w=usual_w)):
             reached = spans[-1].end if spans else now
             if span.start > reached:
                 spans.append(PowerSpan(start=reached, end=span.start, power_w=usual_w))

@@ -17,7 +17,7 @@ from ...wire.messages import Phase
 from ..control.config import Scope
 from ..control.device import REACTION_S
 from ..control.limits import Demand, Limits
-from ..control.sharing import Controller
+from ..control.sharing import Sharing
 from .store import DATABASE_NAME, MIGRATIONS, Store
 
 log = logging.getLogger(__name__)
@@ -103,8 +103,8 @@ class _Open:
 
 
 class Recorder:
-    def __init__(self, controller: Controller, limits: Limits, store: Store, clock: Clock) -> None:
-        self._controller = controller
+    def __init__(self, sharing: Sharing, limits: Limits, store: Store, clock: Clock) -> None:
+        self._sharing = sharing
         self._limits = limits
         self._store = store
         self._clock = clock
@@ -130,7 +130,7 @@ class Recorder:
         return await self._clock.in_thread(_parse, rows)
 
     def observe(self) -> None:
-        in_force, now = self._controller.in_force, self._clock.now()
+        in_force, now = self._sharing.in_force, self._clock.now()
         for source, entry in list(self._open.items()):
             if not entry.record.is_about(in_force.of(source)):
                 del self._open[source]
@@ -153,26 +153,26 @@ class Recorder:
             min_w=demand.min_w,
             received_at=self._limits.orders[demand.source].received_at,
             started_at=now,
-            power_before_w=self._controller.counted_w(demand.scope),
+            power_before_w=self._sharing.counted_w(demand.scope),
         )
         self._open[demand.source] = _Open(record, self._clock.monotonic_s() + REACTION_S)
         self._save(record)
-        for device in self._controller.devices:
+        for device in self._sharing.devices:
             device.measure_in(REACTION_S)
 
     def _follow(self, entry: _Open, now: datetime) -> None:
-        record, devices = entry.record, self._controller.devices
+        record, devices = entry.record, self._sharing.devices
         before = record.model_copy()
         if record.applied_at is None and all(device.is_confirmed for device in devices):
             record.applied_at = now
         record.unmeasured |= not all(device.is_reachable for device in devices)
-        power_w = self._controller.counted_w(record.scope)
+        power_w = self._sharing.counted_w(record.scope)
         is_fresh = all(device.measured_s + 1e-3 >= entry.counts_from_s and device.has_followed for device in devices)
         if power_w is not None and is_fresh:
             if record.measured_at is None:
                 record.measured_at, record.power_w = now, power_w
             record.peak_w = power_w if record.peak_w is None else max(power_w, record.peak_w)
-            site_w = self._controller.counted_w(Scope.SITE) or 0
+            site_w = self._sharing.counted_w(Scope.SITE) or 0
             if record.min_w is not None:
                 record.lowest_w = site_w if record.lowest_w is None else min(site_w, record.lowest_w)
             if all(device.is_confirmed and device.is_steady for device in devices):

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable
+from datetime import datetime
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
@@ -12,9 +13,15 @@ from ...base.errors import LinkError, ProtocolError
 from ...link.clock import Clock
 from ...link.field.line import checked_connection
 from ...link.field.meter_reading import read_mbus
+from ...wire.messages import Phase
 from ...wire.meters.mbus.grid_state import GridTelegram, decode_grid_telegram
+from ..control.config import Scope
+from ..control.limits import Order
+from ..loop.limit_keeper import LimitKeeper
 
 _log = logging.getLogger(__name__)
+
+GRID_METER = "grid meter"  # as a source of limits
 
 
 class GridMeterConfig(ConfigModel):
@@ -60,3 +67,21 @@ class GridMeter:
                     self.state = state
                     self._on_change(state)
             await self._clock.sleep(config.interval_seconds)
+
+
+def order_of(state: GridTelegram | None, now: datetime) -> Order | None:
+    """The telegram always carries Pmax and Pmin, for the whole house, but they bind only in yellow and red."""
+    if state is None:
+        return None
+    if state.colour == "green":
+        return Order(phase=Phase.GREEN, received_at=now)
+    if state.max_w < 0:
+        _log.warning("%s: Pmax is %g W; the house cannot promise feed-in, and takes 0 W", GRID_METER, state.max_w)
+    max_w = max(0, state.max_w)
+    min_w = min(state.min_w, max_w)
+    return Order(phase=Phase(state.colour), max_w=max_w, min_w=min_w, scope=Scope.SITE, received_at=now)
+
+
+def obey_grid_meter(config: GridMeterConfig, keeper: LimitKeeper, clock: Clock) -> GridMeter:
+    keeper.restore(GRID_METER)
+    return GridMeter(config, clock, lambda state: keeper.set(GRID_METER, order_of(state, clock.now())))

@@ -86,7 +86,7 @@ class House:
         self.ems.replanner.replan()
 
     def limit(self, max_w=None, phase="yellow", source="test", **more):
-        self.ems.set_limit(source, Order(phase=phase, max_w=max_w, received_at=self.clock.now(), **more))
+        self.ems.keeper.set(source, Order(phase=phase, max_w=max_w, received_at=self.clock.now(), **more))
 
     async def wait(self, seconds):
         await self.clock.advance(seconds)

@@ -2,24 +2,24 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from datetime import datetime
-from typing import TYPE_CHECKING
 
 from pydantic import ValidationError
 
 from ....base.errors import InputError, RefusedError
+from ....link.clock import Clock
 from ...control.device import ControlledDevice
+from ...loop.controller import Controller
 from ...planning import Device, DevicePlan
 from ...planning.live import Leeway, Live, Role
+from ...records.store import Store
 from ..actuators.driver import SwitchingDriver
 from ..actuators.load import SwitchedLoad
 from .config import POWER, DeviceConfig
 from .modbus_driver import ModbusDriver
 from .wishes import Job, Wishes
-
-if TYPE_CHECKING:
-    from ...service import Ems
 
 log = logging.getLogger(__name__)
 
@@ -28,20 +28,31 @@ _NEEDED, _WANTED, _STORING = 1e12, 1, -1e12  # As urgencies. A car's is seconds 
 
 
 class HouseholdDevice(ControlledDevice):
-    def __init__(self, config: DeviceConfig, ems: "Ems", actuators: SwitchingDriver | None) -> None:
+    def __init__(
+        self,
+        config: DeviceConfig,
+        actuators: SwitchingDriver | None,
+        controller: Controller,
+        replan: Callable[[], object],
+        store: Store,
+        clock: Clock,
+    ) -> None:
         self.id, self.config, self.kind = config.id, config, config.device_class
         self.role = self.kind.role
         self.plan: DevicePlan | None = None
         self.setpoint_w = 0.0
         self.fault: str | None = None
         self.now_possible = Leeway()
-        self.driver = config.modbus and ModbusDriver(config.modbus, ems.clock, self._take_news)
-        self._ems = ems
+        self.driver = config.modbus and ModbusDriver(config.modbus, clock, self._take_news)
+        self._controller = controller
+        self._replan = replan
+        self._store = store
+        self._clock = clock
         self._example = config.example()
         self._switch: SwitchedLoad | None = None
         if config.actuator and actuators:
-            self._switch = SwitchedLoad(config.actuator, self.full_w, actuators, ems.clock)
-        stored = ems.store.get(f"device/{self.id}", Wishes)
+            self._switch = SwitchedLoad(config.actuator, self.full_w, actuators, clock)
+        stored = store.get(f"device/{self.id}", Wishes)
         self._wishes = stored or Wishes(configured=config.takes_part, takes_part=config.takes_part)
         if self._wishes.configured != config.takes_part:  # An edit of the config is the newer choice.
             self._wishes.configured = self._wishes.takes_part = config.takes_part
@@ -72,7 +83,7 @@ class HouseholdDevice(ControlledDevice):
         if not self.runs_once:
             raise InputError(f"{self.id} runs all the time, and takes no request")
         self._refuse_while_running()
-        self._wishes.job = Job.asked_for(earliest_start, latest_end, self._example.duration(), self._ems.clock.now())
+        self._wishes.job = Job.asked_for(earliest_start, latest_end, self._example.duration(), self._clock.now())
         log.info("%s: a run is requested by %s", self.id, latest_end)
         self._wishes_changed()
 
@@ -178,7 +189,7 @@ class HouseholdDevice(ControlledDevice):
     def apply(self, power_w: float, *, limited: bool) -> None:
         if (job := self.job) and job.started_at is None and power_w > 0:
             log.info("%s: the run starts", self.id)
-            job.started_at = self._ems.clock.now()
+            job.started_at = self._clock.now()
             self._remember_wishes()
             self.now_possible = replace(self.now_possible, until=job.started_at)
         if power_w == 0 or abs(power_w - self.setpoint_w) > _DEADBAND_W or (self.runs_once and not self.setpoint_w):
@@ -186,7 +197,7 @@ class HouseholdDevice(ControlledDevice):
             if self.runs_once and power_w:
                 self.measure_in(1)
         # Between its runs it stays live, so that it can be loaded, and a programme that takes longer is not cut.
-        is_free = self.runs_once and job is None and self.id not in self._ems.controller.shed
+        is_free = self.runs_once and job is None and self.id not in self._controller.shed
         command_w = self.full_w if self.runs_once and (is_free or power_w > 0) else self.setpoint_w
         if self._switch:
             self._switch.apply(command_w, limited=limited)
@@ -213,7 +224,7 @@ class HouseholdDevice(ControlledDevice):
         return self.takes_part and self.is_reachable and self.role is not Role.HOUSEHOLD
 
     def _live(self, now: datetime) -> Live:
-        controller, planned_w = self._ems.controller, None
+        controller, planned_w = self._controller, None
         if self.takes_part and self.plan and self._planned_as:
             planned_w = self._planned_as.planned_w(self.plan, now)
         elif self.takes_part and self.runs_once and self._planned_as is None:
@@ -243,8 +254,8 @@ class HouseholdDevice(ControlledDevice):
         was_known = self._state is not None
         self._refresh_state()
         if was_known != (self._state is not None):
-            self._ems.replanner.replan()
-        self._ems.controller.update()
+            self._replan()
+        self._controller.update()
 
     def _refuse_while_running(self) -> None:
         if self.job and self.job.started_at:
@@ -252,13 +263,13 @@ class HouseholdDevice(ControlledDevice):
 
     def _wishes_changed(self) -> None:
         self._remember_wishes()
-        self._ems.controller.update()
+        self._controller.update()
 
     def _remember_wishes(self) -> None:
         self.plan = self._planned_as = self._asked_as = None
         self._refresh_state()
         self._save()
-        self._ems.replanner.replan()
+        self._replan()
 
     def _save(self) -> None:
-        self._ems.store.put(f"device/{self.id}", self._wishes)
+        self._store.put(f"device/{self.id}", self._wishes)

@@ -1,24 +1,37 @@
 """Joins the configured household devices to the EMS."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 from ....base.errors import InputError
+from ....link.clock import Clock
 from ....link.service import Service
+from ...loop.controller import Controller
+from ...records.store import Store
 from ..actuators.driver import SwitchingDriver
+from .config import DeviceConfig
 from .device import HouseholdDevice
-
-if TYPE_CHECKING:
-    from ...service import Ems
 
 
 class Household(Service):
-    def __init__(self, ems: "Ems", actuators: SwitchingDriver | None) -> None:
+    def __init__(
+        self,
+        configs: Sequence[DeviceConfig],
+        replan_s: float,
+        actuators: SwitchingDriver | None,
+        controller: Controller,
+        replan: Callable[[], object],
+        store: Store,
+        clock: Clock,
+    ) -> None:
         super().__init__()
-        self.devices = {each.id: HouseholdDevice(each, ems, actuators) for each in ems.config.devices}
-        self._ems = ems
+        self.devices = {each.id: HouseholdDevice(each, actuators, controller, replan, store, clock) for each in configs}
+        self._replan_s = replan_s
+        self._controller = controller
+        self._replan = replan
+        self._clock = clock
 
     async def start(self) -> None:
-        self._ems.controller.devices += self.devices.values()
+        self._controller.devices += self.devices.values()
         for device in self.devices.values():
             if device.driver:
                 self.spawn(device.driver.run())
@@ -33,5 +46,5 @@ class Household(Service):
     async def _keep_plan_current(self) -> None:
         """Temperatures, charge and sunshine drift away from what the plan assumed."""
         while True:
-            await self._ems.clock.sleep(self._ems.config.house.replan_seconds)
-            self._ems.replanner.replan()
+            await self._clock.sleep(self._replan_s)
+            self._replan()

@@ -1,7 +1,7 @@
 """The JSON API of the site and its wallboxes."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Literal, TypeVar
+from collections.abc import Awaitable, Callable, Mapping
+from typing import Annotated, Literal, TypeVar
 
 from fastapi import APIRouter, HTTPException, Query
 from fastapi.responses import Response
@@ -14,12 +14,11 @@ from ...devices.wallboxes.charge import MAX_ENERGY_KWH
 from ...devices.wallboxes.charge_point import ChargePoint
 from ...records.export import to_csv
 from ...records.obedience import LimitRecord
-from ..view import SiteView, WallboxView, describe, describe_wallbox
-
-if TYPE_CHECKING:
-    from ...service import Ems
+from ..view import SiteView, Viewer, WallboxView
 
 T = TypeVar("T")
+# Returns when a wish has its plan, and is on disk if the disk allows.
+Settle = Callable[[], Awaitable[None]]
 Time = Annotated[Moment, BeforeValidator(parse_instant)]
 From = Annotated[Time | None, Query(alias="from")]
 
@@ -40,8 +39,8 @@ class Records(BaseModel):
     records: list[LimitRecord]
 
 
-def find_wallbox(ems: "Ems", name: str) -> ChargePoint:
-    return find(ems.charge_points, name, "wallbox")
+def find_wallbox(points: Mapping[str, ChargePoint], name: str) -> ChargePoint:
+    return find(points, name, "wallbox")
 
 
 def find(known: Mapping[str, T], name: str, kind: str) -> T:
@@ -50,34 +49,34 @@ def find(known: Mapping[str, T], name: str, kind: str) -> T:
     return known[name]
 
 
-def api_routes(ems: "Ems") -> APIRouter:
+def api_routes(viewer: Viewer, settle: Settle) -> APIRouter:
     async def status() -> SiteView:
-        return describe(ems)
+        return viewer.describe()
 
     async def prices() -> Prices:
-        return Prices(slots=list(ems.prices.slots), generated=ems.prices.generated)
+        return Prices(slots=list(viewer.prices.slots), generated=viewer.prices.generated)
 
     async def start_charge(wallbox: str, wish: ChargeRequest) -> WallboxView:
-        point = find_wallbox(ems, wallbox)
+        point = find_wallbox(viewer.charge_points, wallbox)
         point.request(wish.energy_kwh, wish.departure)
-        await ems.settle()
-        return describe_wallbox(ems, point)
+        await settle()
+        return viewer.describe_wallbox(point)
 
     async def stop_charge(wallbox: str) -> WallboxView:
-        point = find_wallbox(ems, wallbox)
+        point = find_wallbox(viewer.charge_points, wallbox)
         point.stop()
-        await ems.settle()
-        return describe_wallbox(ems, point)
+        await settle()
+        return viewer.describe_wallbox(point)
 
     async def records(start: From = None, until: Time | None = None) -> Records:
-        return Records(records=await ems.recorder.read(start, until))
+        return Records(records=await viewer.recorder.read(start, until))
 
     async def records_csv(
         start: From = None, until: Time | None = None, delimiter: Literal["comma", "semicolon"] = "comma"
     ) -> Response:
-        found = await ems.recorder.read(start, until)
-        text = await ems.clock.in_thread(to_csv, found, delimiter="," if delimiter == "comma" else ";")
-        headers = {"Content-Disposition": f'attachment; filename="limits-{ems.config.site}.csv"'}
+        found = await viewer.recorder.read(start, until)
+        text = await viewer.clock.in_thread(to_csv, found, delimiter="," if delimiter == "comma" else ";")
+        headers = {"Content-Disposition": f'attachment; filename="limits-{viewer.site}.csv"'}
         return Response(text.encode("utf-8-sig"), media_type="text/csv", headers=headers)
 
     router = APIRouter()

@@ -1,16 +1,14 @@
 """The JSON API of the household's devices."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Mapping
 
 from fastapi import APIRouter
 from pydantic import BaseModel, ConfigDict, StrictBool
 
+from ....link.clock import Clock
 from ...devices.household.device import HouseholdDevice
 from ..device_view import DeviceView, describe_device
-from .api import Time, find
-
-if TYPE_CHECKING:
-    from ...service import Ems
+from .api import Settle, Time, find
 
 
 class DeviceChoice(BaseModel):
@@ -26,26 +24,26 @@ class RunRequest(BaseModel):
     earliest_start: Time | None = None
 
 
-def find_device(ems: "Ems", name: str) -> HouseholdDevice:
-    return find(ems.household.devices, name, "device")
+def find_device(devices: Mapping[str, HouseholdDevice], name: str) -> HouseholdDevice:
+    return find(devices, name, "device")
 
 
-def device_routes(ems: "Ems") -> APIRouter:
+def device_routes(devices: Mapping[str, HouseholdDevice], settle: Settle, clock: Clock) -> APIRouter:
     async def show_device(device: str) -> DeviceView:
-        found = find_device(ems, device)
-        await ems.settle()
-        return describe_device(ems, found)
+        found = find_device(devices, device)
+        await settle()
+        return describe_device(found, clock.now())
 
     async def choose(device: str, choice: DeviceChoice) -> DeviceView:
-        find_device(ems, device).choose(takes_part=choice.takes_part)
+        find_device(devices, device).choose(takes_part=choice.takes_part)
         return await show_device(device)
 
     async def request_run(device: str, wish: RunRequest) -> DeviceView:
-        find_device(ems, device).request_run(wish.latest_end, wish.earliest_start)
+        find_device(devices, device).request_run(wish.latest_end, wish.earliest_start)
         return await show_device(device)
 
     async def cancel_run(device: str) -> DeviceView:
-        find_device(ems, device).cancel_run()
+        find_device(devices, device).cancel_run()
         return await show_device(device)
 
     router = APIRouter()

@@ -4,6 +4,8 @@ import asyncio
 import logging
 import math
 from collections.abc import Sequence
+from datetime import datetime
+from typing import Protocol
 
 from ....link.clock import Clock
 from ....link.service import Service
@@ -11,8 +13,7 @@ from ....wire.flexibility import ChangeFilter
 from ....wire.messages import Flexibility, Status, is_plausible
 from ...control.device import REACTION_S
 from ...control.limits import Demand, Limits
-from ...control.sharing import Controller
-from ...devices.wallboxes.charge_point import ChargePoint
+from ...loop.controller import Controller
 from .config import Shared
 from .outbox import Outbox
 from .uplink import Uplink
@@ -24,6 +25,23 @@ _LONGEST_WAIT_FOR_READING_S = 40.0
 _NOISE_W, _NOISE_SHARE = 20, 0.05
 
 
+class ChargeState(Protocol):
+    departure: datetime | None
+
+    @property
+    def remaining_kwh(self) -> float: ...
+
+
+class CarState(Protocol):
+    """As much of a wallbox as an aEMP can get to see."""
+
+    @property
+    def plugged(self) -> bool: ...
+
+    @property
+    def running_charge(self) -> ChargeState | None: ...
+
+
 class Reporter(Service):
     def __init__(
         self,
@@ -31,16 +49,16 @@ class Reporter(Service):
         outbox: Outbox,
         controller: Controller,
         limits: Limits,
-        charge_points: Sequence[ChargePoint],
+        cars: Sequence[CarState],
         clock: Clock,
     ) -> None:
         super().__init__()
-        self.outbox = outbox
+        self._outbox = outbox
         self._uplink = uplink
         self._shared = frozenset(uplink.config.shared)
         self._controller = controller
         self._limits = limits
-        self._charge_points = charge_points
+        self._cars = cars
         self._clock = clock
         self._demand: Demand | None = None
         self._is_due = asyncio.Event()
@@ -49,7 +67,7 @@ class Reporter(Service):
         self._changes = ChangeFilter()
 
     async def start(self) -> None:
-        await self.add(self.outbox)
+        await self.add(self._outbox)
         self._controller.listeners.append(self._observe)
         self._uplink.on_connect.append(self._connected)
         if self._shared - {Shared.FLEXIBILITY}:
@@ -83,7 +101,7 @@ class Reporter(Service):
                 continue
             self._is_due.clear()
             if is_plausible(now := self._clock.now()):
-                self.outbox.put(self._status(is_fresh))
+                self._outbox.put(self._status(is_fresh))
             else:
                 log.warning("the clock shows the year %d, so no reading is sent; set it", now.year)
 
@@ -101,9 +119,9 @@ class Reporter(Service):
     def _details(self) -> dict[str, float | bool | str]:
         details: dict[str, float | bool | str] = {}
         if Shared.PLUGGED in self._shared:
-            details["cars_plugged"] = sum(point.plugged for point in self._charge_points)
+            details["cars_plugged"] = sum(car.plugged for car in self._cars)
         if Shared.CHARGE in self._shared:
-            charges = [point.running_charge for point in self._charge_points if point.running_charge]
+            charges = [car.running_charge for car in self._cars if car.running_charge]
             details["remaining_kwh"] = round(sum(charge.remaining_kwh for charge in charges), 2)
             if departures := [charge.departure for charge in charges if charge.departure]:
                 details["departure"] = min(departures).isoformat()

@@ -11,7 +11,7 @@ from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.messages import Acknowledgement, GridState, Hello, Phase, is_plausible
 from ...control.limits import Limits, Order
-from ...control.sharing import Controller
+from ...loop.controller import Controller
 from ...records.store import RETRY_S, Store
 from .config import HeartbeatConfig
 from .uplink import Uplink

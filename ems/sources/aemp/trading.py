@@ -9,7 +9,7 @@ from ....link.service import Service
 from ....wire.messages import Phase
 from ...control.config import Scope
 from ...control.limits import Demand, Limits
-from ...control.sharing import Controller
+from ...loop.controller import Controller
 from ...loop.replanning import Replanner
 from .trader import QuotaTrader, TradingConfig
 from .uplink import Uplink

@@ -185,7 +185,7 @@ async def test_a_car_that_came_unseen_does_not_get_the_current_of_a_one_phase_ca
     house.box.silent = False
     if house.ems is None:
         ems = await house.restart()
-        ems.restore_limit("test")
+        ems.keeper.restore("test")
         ems.controller.update()
     await house.wait(120)
     assert 0 < house.box.peak_w(swapped) <= 4200

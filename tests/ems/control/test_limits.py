@@ -48,7 +48,7 @@ async def test_the_power_under_a_limit(house, settings, limit, house_w, power_w)
     ems = await house.start(**settings)
     house.box.plug_in()
     await house.wait(15)
-    ems.set_house_power(house_w)
+    ems.controller.set_house_power(house_w)
     house.limit(**limit)
     ems.request_charge(30, None)
     await house.wait(60)
@@ -81,7 +81,7 @@ async def test_a_high_voltage_does_not_break_a_limit_in_watts(house):
 
 async def test_a_stale_house_reading_no_longer_counts_as_surplus(house):
     ems = await house.charging()
-    ems.set_house_power(FULL_W - 2500)
+    ems.controller.set_house_power(FULL_W - 2500)
     house.limit(4000)
     await house.wait(20)
     assert house.box.power_w == approx(6500, abs=1)
@@ -95,10 +95,10 @@ async def test_sources_combine_to_the_strictest(house):
     house.limit(5000, "red", source="two")
     await house.wait(20)
     assert (ems.in_force.phase, house.box.power_w) == ("red", approx(5000, abs=1))
-    ems.set_limit("two", None)
+    ems.keeper.set("two", None)
     await house.wait(20)
     assert house.box.power_w == approx(8000, abs=1)
-    ems.shed("a", True)
+    ems.controller.set_shed("a", True)
     await house.wait(7)
     assert house.box.power_w == 0
 
@@ -250,7 +250,7 @@ async def test_no_order_of_events_takes_two_cars_past_a_limit(house, seed):
             case "restart":
                 order = ems.limits.orders.get("test")
                 ems = await house.restart()
-                ems.set_limit("test", order)
+                ems.keeper.set("test", order)
             case _:
                 box.unplug()
                 await house.wait(15)

@@ -165,7 +165,7 @@ async def test_two_cars_share_one_limit_and_one_socket(house):
 
 async def test_a_pv_forecast_draws_the_charge_to_the_surplus(house):
     ems = await plugged(house, (20, 30, 20))
-    ems.set_forecast([PowerSpan(start=at(1), end=at(2), power_w=-6000)])
+    ems.replanner.set_forecast([PowerSpan(start=at(1), end=at(2), power_w=-6000)])
     ems.request_charge(6, at(3))
     await house.wait_until_hour(3)
     assert house.box.power_at(at(1.5)) == approx(6000, abs=2)

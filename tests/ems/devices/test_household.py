@@ -14,7 +14,6 @@ from smgwkit.base.config import load_config
 from smgwkit.base.errors import InputError, RefusedError
 from smgwkit.ems import EmsConfig
 from smgwkit.ems.devices.household.config import DeviceSettings
-from smgwkit.ems.interfaces.view import describe
 from smgwkit.ems.loop import replanning
 from smgwkit.ems.planning import Device, DevicePlan
 from smgwkit.ems.planning.kinds.heat_pump import HeatPump
@@ -95,11 +94,11 @@ async def test_the_battery_follows_the_house_meter_under_a_pmax_until_it_is_empt
     house.limit(1000, phase="red", scope="site")
     for _ in range(12):
         await house.wait(10)
-        house.ems.set_house_power(3000 + battery.power_w)
+        house.ems.controller.set_house_power(3000 + battery.power_w)
     assert battery.power_w <= -2000
     for _ in range(40):
         await house.wait(10)
-        house.ems.set_house_power(3000 + battery.power_w)
+        house.ems.controller.set_house_power(3000 + battery.power_w)
     assert [(each.bound, round(each.power_w, -2)) for each in house.ems.recorder.unkept] == [("max", 3000)]
 
 
@@ -314,6 +313,6 @@ async def test_a_new_kind_is_one_class(house):
         assert boiler.power_w == 2500
         house.limit(700, phase="red")
         await house.wait(10)
-        [shown] = describe(house.ems).devices
+        [shown] = house.ems.viewer.describe().devices
         assert (shown.label["de"], shown.power_w, shown.readings[0].value) == ("Warmwasser", 700, 5)
         await house.stop_ems()

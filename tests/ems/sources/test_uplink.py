@@ -89,7 +89,7 @@ async def test_readings_outlast_an_outage_and_a_restart_and_arrive_once(house, s
     since = house.clock.now()
     await house.wait(300)
     await house.restart()
-    assert len(house.ems.reporters["aemp"].outbox) >= 30
+    assert len(house.ems.links["aemp"].outbox) >= 30
     await street.restart_gateway()
     await house.wait(40)
 

@@ -1,6 +1,6 @@
 """What the fleet's rules take from the config."""
 
-from typing import Annotated, Self
+from typing import Annotated, Protocol, Self
 
 from pydantic import Field, model_validator
 
@@ -28,3 +28,18 @@ class SiteConfig(ConfigModel):
         if (self.certificate is None) == (self.gateway_id is None):
             raise ValueError("a site needs either certificate or gateway_id")
         return self
+
+
+class Terms(Protocol):
+    """The fleet's contract, as the aEMP's config states it."""
+
+    @property
+    def yellow_w(self) -> float: ...
+    @property
+    def red_w(self) -> float: ...
+    @property
+    def release_seconds(self) -> float: ...
+    @property
+    def obey_within_seconds(self) -> float: ...
+    @property
+    def tolerance_w(self) -> float: ...

@@ -11,8 +11,7 @@ from ...base.config_faults import suggest
 from ...base.errors import InputError
 from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Announcement, Flexibility, GridState, Phase, Status
-from ..config import AempConfig
-from .config import SiteConfig
+from .config import SiteConfig, Terms
 from .models import PhaseRequest, moment
 from .timeline import Order, changes_after, finished, in_force, outlook
 
@@ -60,14 +59,14 @@ class Command:
 class Fleet:
     """Each order whose record has changed is put into `unsaved`."""
 
-    def __init__(self, config: AempConfig, now_s: float, last_command: int = 0, last_revision: int = 0) -> None:
+    def __init__(self, terms: Terms, now_s: float, last_command: int = 0, last_revision: int = 0) -> None:
         self.sites: dict[str, Site] = {}
         self.totals = FlexibilityTotals()
         self.unsaved: set[Order] = set()
         # What trades add to a site's quota at a time.
         self.shift_w: Callable[[str, float], float] = lambda _site, _at_s: 0
         self.revision = last_revision
-        self._config = config
+        self._terms = terms
         self._last_command = last_command
         self._changes: list[tuple[float, str]] = []
         self._revise(now_s)
@@ -112,8 +111,8 @@ class Fleet:
 
     def contractual_w(self, site: Site, phase: Phase) -> float:
         if phase is Phase.RED:
-            return self._config.red_w if site.config.red_w is None else site.config.red_w
-        return self._config.yellow_w if site.config.yellow_w is None else site.config.yellow_w
+            return self._terms.red_w if site.config.red_w is None else site.config.red_w
+        return self._terms.yellow_w if site.config.yellow_w is None else site.config.yellow_w
 
     def issue(self, request: PhaseRequest, issuer: str, now_s: float) -> tuple[Command, list[Site]]:
         """Give the order to all of its sites, or to none."""
@@ -233,7 +232,7 @@ class Fleet:
             return None
         if order is None:
             return True
-        tolerance_w = self._config.tolerance_w
+        tolerance_w = self._terms.tolerance_w
         within = (order.min_w is None or status.power_w >= order.min_w - tolerance_w) and (
             order.max_w is None or status.power_w <= order.max_w + self.shift_w(order.site, at_s) + tolerance_w
         )
@@ -242,7 +241,7 @@ class Fleet:
         if within and (order.obeyed_s is None or at_s < order.obeyed_s):
             order.obeyed_s = at_s
             self.unsaved.add(order)
-        elif not within and at_s < max(order.start_s, order.sent_s) + self._config.obey_within_seconds:
+        elif not within and at_s < max(order.start_s, order.sent_s) + self._terms.obey_within_seconds:
             return None
         elif not within and (order.violated_s is None or at_s < order.violated_s):
             order.violated_s = at_s
@@ -277,7 +276,7 @@ class Fleet:
 
     def _take_turns(self, orders: list[Order], seed: int, max_span_s: float | None = None) -> list[tuple[Order, float]]:
         """Even steps, in another sequence each time, so that no site is always the last."""
-        span_s = min(self._config.release_seconds, max_span_s or self._config.release_seconds)
+        span_s = min(self._terms.release_seconds, max_span_s or self._terms.release_seconds)
         shuffled = random.Random(seed).sample(orders, len(orders))
         return [(order, round(span_s * place / len(orders), 3)) for place, order in enumerate(shuffled)]
 

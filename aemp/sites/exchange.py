@@ -13,7 +13,6 @@ from ...link.service import Service
 from ...wire.messages import topic
 from ..broker.bus import Bus
 from ..broker.outside import Broker
-from ..config import AempConfig
 from ..fleet.state import Fleet
 from ..front.guard import CONFIRMED_KINDS, receipt_for
 from ..front.presence import EVERY_FRONT, LOCAL, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, Presence
@@ -32,12 +31,14 @@ class Exchange(Service):
 
     def __init__(
         self,
-        config: AempConfig,
         fleet: Fleet,
         recorder: Recorder,
         protection: AempProtection,
         broker: Broker,
         clock: Clock,
+        *,
+        heartbeat_s: float,
+        readings_per_day: int,
     ) -> None:
         super().__init__()
         self.presence = Presence(self._presence_changed)
@@ -51,9 +52,9 @@ class Exchange(Service):
             [topic("+", "up", "+"), REPORTS_TOPIC.format(front="+"), _MARK_TOPIC],
             self._receive,
             self._reconnected,
-            keepalive_s=config.heartbeat_seconds,
+            keepalive_s=heartbeat_s,
         )
-        self._heartbeat_s = None if broker.embedded else config.heartbeat_seconds
+        self._heartbeat_s = None if broker.embedded else heartbeat_s
         self._fleet = fleet
         self._recorder = recorder
         self._protection = protection
@@ -62,8 +63,9 @@ class Exchange(Service):
         self._listeners: defaultdict[Event, list[Callable[[str], object]]] = defaultdict(list)
         self._receipts: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
         self._warnings = defaultdict[str, TokenBucket](lambda: TokenBucket(per_second=1 / 60, burst=10))
-        daily = config.max_readings_per_day
-        self._readings = defaultdict[str, TokenBucket](lambda: TokenBucket(daily / 86_400, burst=daily))
+        self._readings = defaultdict[str, TokenBucket](
+            lambda: TokenBucket(readings_per_day / 86_400, burst=readings_per_day)
+        )
         self._marks: deque[asyncio.Event] = deque()
 
     async def start(self) -> None:
@@ -96,6 +98,11 @@ class Exchange(Service):
             return []
         self.counts["sent", kind] += len(sites)
         return sites
+
+    def welcome(self, site: str) -> None:
+        """Have a connected site told again all that it needs to know."""
+        for front in self.presence.fronts_of(site)[:1]:
+            self.presence.subscribed(site, front)
 
     def mark(self) -> asyncio.Event:
         """An event that is set once all that has been sent so far has passed the broker and the own front."""

@@ -9,7 +9,6 @@ from ...base.errors import InputError, StorageError
 from ...link.clock import Clock, Timer
 from ...link.service import Service
 from ...wire.messages import Acknowledgement, GridState
-from ..config import AempConfig
 from ..fleet.models import PhaseRequest
 from ..fleet.state import Fleet, Site
 from ..storage.recorder import Recorder
@@ -25,10 +24,10 @@ _LONGEST_SLEEP_S = 600.0  # The time of day can be set while a timer runs.
 
 class TrafficLight(Service):
     def __init__(
-        self, config: AempConfig, fleet: Fleet, exchange: Exchange, recorder: Recorder, store: Store, clock: Clock
+        self, resend_s: float, fleet: Fleet, exchange: Exchange, recorder: Recorder, store: Store, clock: Clock
     ) -> None:
         super().__init__()
-        self._resend_s = config.resend_seconds
+        self._resend_s = resend_s
         self._fleet = fleet
         self._exchange = exchange
         self._recorder = recorder

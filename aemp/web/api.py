@@ -9,9 +9,11 @@ from pydantic import BaseModel
 
 from ...wire.messages import Moment
 from ...wire.prices.slots import PriceSlot
+from ..desk import MAX_READINGS, Desk
 from ..fleet.models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
 from ..metering.losses import Balance
-from ..service import MAX_READINGS, Aemp
+from ..metering.receiver import ReportReceiver
+from ..prices.sender import PriceSender
 
 
 class Sites(BaseModel):
@@ -39,16 +41,16 @@ class CurrentPrices(BaseModel):
     slots: tuple[PriceSlot, ...]
 
 
-def api_routes(aemp: Aemp) -> APIRouter:
+def api_routes(desk: Desk, sender: PriceSender | None, reports: ReportReceiver | None) -> APIRouter:
     routes = APIRouter()
 
     @routes.get("/sites")
     async def list_sites(transformer: str | None = None, substation: str | None = None) -> Sites:
-        return Sites(sites=aemp.sites(transformer, substation))
+        return Sites(sites=desk.sites(transformer, substation))
 
     @routes.get("/sites/{name}")
     async def show_site(name: str) -> SiteView:
-        return aemp.site(name)
+        return desk.site(name)
 
     @routes.get("/sites/{name}/readings")
     async def list_readings(
@@ -57,41 +59,40 @@ def api_routes(aemp: Aemp) -> APIRouter:
         until: Moment | None = None,
         limit: Annotated[int, Query(ge=1, le=MAX_READINGS)] = 1000,
     ) -> Readings:
-        return Readings(readings=await aemp.readings(name, since, until, limit))
+        return Readings(readings=await desk.readings(name, since, until, limit))
 
     @routes.post("/sites/{name}/keys", status_code=202)
     async def rotate_keys(name: str, request: KeysRequest) -> SiteView:
-        return await aemp.rotate_keys(name, request.layer, request.compromised)
+        return await desk.rotate_keys(name, request.layer, request.compromised)
 
     @routes.get("/groups")
     async def list_groups() -> Groups:
-        return Groups(groups=aemp.groups())
+        return Groups(groups=desk.groups())
 
     @routes.post("/commands", status_code=201)
     async def set_phase(request: PhaseRequest) -> CommandView:
-        return await aemp.issue(request, "api")
+        return await desk.issue(request, "api")
 
     @routes.get("/commands")
     async def list_commands(
         limit: Annotated[int, Query(ge=1, le=1000)] = 100, before: Annotated[int | None, Query(ge=1, lt=2**63)] = None
     ) -> Commands:
-        return Commands(commands=await aemp.commands(limit, before))
+        return Commands(commands=await desk.commands(limit, before))
 
     @routes.get("/commands/{number}")
     async def show_command(number: int) -> CommandView:
-        return await aemp.command(number)
+        return await desk.command(number)
 
     @routes.delete("/commands/{number}")
     async def cancel_command(number: int) -> CommandView:
-        return await aemp.cancel(number)
+        return await desk.cancel(number)
 
     @routes.get("/losses")
     async def list_losses() -> Losses:
-        return Losses(flagged=list(aemp.reports.flagged.values()) if aemp.reports else [])
+        return Losses(flagged=list(reports.flagged.values()) if reports else [])
 
     @routes.get("/prices")
     async def show_prices() -> CurrentPrices:
-        sender = aemp.prices
         return CurrentPrices(generated=bool(sender and sender.generated), slots=sender.current() if sender else ())
 
     return routes

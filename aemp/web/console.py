@@ -17,11 +17,14 @@ from ...base.errors import InputError, SmgwkitError
 from ...link.web.server import load_templates
 from ...wire.messages import Phase
 from ...wire.prices.generated import GENERATED_LABEL
+from ..desk import Desk
 from ..fleet.local_time import parse_moment
 from ..fleet.models import PhaseRequest, Progress, checked
 from ..fleet.state import NotFoundError, Site
 from ..fleet.views import phase_of
-from ..service import Aemp
+from ..health import Health
+from ..metering.receiver import ReportReceiver
+from ..prices.sender import PriceSender
 from .formats import kilowatts, local_time, standing
 from .site_chart import site_chart
 
@@ -51,8 +54,14 @@ class PhaseForm(BaseModel):
 
 
 class Console:
-    def __init__(self, aemp: Aemp) -> None:
-        self._aemp = aemp
+    def __init__(
+        self, desk: Desk, health: Health, role: str, prices: PriceSender | None, reports: ReportReceiver | None
+    ) -> None:
+        self._desk = desk
+        self._health = health
+        self._role = role
+        self._prices = prices
+        self._reports = reports
         self._templates = load_templates(Path(__file__).with_name("templates"))
 
     def routes(self) -> APIRouter:
@@ -71,9 +80,9 @@ class Console:
         return routes
 
     def page(self, template: str, status: int = 200, **values: Any) -> Response:
-        aemp = self._aemp
-        now, sets_phases = aemp.clock.now(), aemp.traffic_light is not None
-        common = {"role": aemp.config.role, "sets_phases": sets_phases, "problems": aemp.problems(), "now": now}
+        desk = self._desk
+        now, sets_phases = desk.clock.now(), desk.traffic_light is not None
+        common = {"role": self._role, "sets_phases": sets_phases, "problems": self._health.problems(), "now": now}
         helpers: dict[str, object] = {"kw": kilowatts, "when": partial(local_time, now=now), "link": _link}
         helpers["standing"] = partial(standing, sets_phases=sets_phases)
         return HTMLResponse(self._templates.get_template(template).render(common | helpers | values), status)
@@ -84,24 +93,24 @@ class Console:
     async def _fleet(
         self, transformer: str = "", substation: str = "", show: str = "all", q: str = "", page: int = 1
     ) -> Response:
-        aemp, wanted = self._aemp, q.strip().casefold()
-        whole, *groups = aemp.groups()
-        members = aemp.fleet.group(transformer or None, substation or None)
+        desk, wanted = self._desk, q.strip().casefold()
+        whole, *groups = desk.groups()
+        members = desk.fleet.group(transformer or None, substation or None)
         chosen = ("transformer", transformer) if transformer else ("substation", substation)
         group = next((each for each in groups if (each.kind, each.name) == chosen), whole)
         if group is not whole:
             groups = [each for each in groups if each.kind == "transformer" and each.substation == substation]
         elif len(groups) > _ROWS_A_PAGE and (substations := [each for each in groups if each.kind == "substation"]):
             groups = substations + [each for each in groups if each.substation is None]
-        found = [site for site in members if wanted in f"{site.name} {aemp.roster.gateway_ids[site.name]}".casefold()]
+        found = [site for site in members if wanted in f"{site.name} {desk.roster.gateway_ids[site.name]}".casefold()]
         shown = sorted(filter(_FILTERS.get(show, _FILTERS["all"]), found), key=_needs_attention)
         rows, page, pages = _page_of(shown, page)
         return self.page(
             "fleet.html",
             group=group,
             groups=groups,
-            losses=list(aemp.reports.flagged.values()) if aemp.reports else [],
-            sites=[aemp.view(site) for site in rows],
+            losses=list(self._reports.flagged.values()) if self._reports else [],
+            sites=[desk.view(site) for site in rows],
             counts={name: sum(map(passes, found)) for name, passes in _FILTERS.items()},
             query={"transformer": transformer, "substation": substation, "show": show, "q": q},
             page=page,
@@ -109,12 +118,12 @@ class Console:
         )
 
     async def _site(self, name: str, hours: int = 24) -> Response:
-        aemp, now = self._aemp, self._aemp.clock.now()
-        site, hours = aemp.site(name), hours if hours in _CHART_HOURS else 24
-        label = GENERATED_LABEL if aemp.prices and aemp.prices.generated else "as sent"
-        latest = await aemp.readings(name, until=now + timedelta(days=1), limit=1)
-        chart = await aemp.clock.in_thread(site_chart, aemp.store, name, now, hours, label)
-        orders = await aemp.clock.in_thread(aemp.store.orders_of, name, 0, 20)
+        desk, now = self._desk, self._desk.clock.now()
+        site, hours = desk.site(name), hours if hours in _CHART_HOURS else 24
+        label = GENERATED_LABEL if self._prices and self._prices.generated else "as sent"
+        latest = await desk.readings(name, until=now + timedelta(days=1), limit=1)
+        chart = await desk.clock.in_thread(site_chart, desk.store, name, now, hours, label)
+        orders = await desk.clock.in_thread(desk.store.orders_of, name, 0, 20)
         return self.page(
             "site.html",
             site=site,
@@ -129,12 +138,12 @@ class Console:
         return self._show_form(PhaseForm(target=target, request_id=secrets.token_hex(16)))
 
     def _show_form(self, form: PhaseForm, problem: str | None = None) -> Response:
-        groups = self._aemp.groups()
+        groups = self._desk.groups()
         return self.page("phase.html", 422 if problem else 200, form=form, problem=problem, groups=groups)
 
     async def _set_phase(self, form: Annotated[PhaseForm, Form()]) -> Response:
         try:
-            command = await self._aemp.issue(self._request(form), "console")
+            command = await self._desk.issue(self._request(form), "console")
         except SmgwkitError as error:
             return self._show_form(form, str(error))
         return RedirectResponse(f"/commands/{command.id}", 303)
@@ -145,7 +154,7 @@ class Console:
         values: dict[str, object] = {"phase": form.phase, "request_id": form.request_id or None}
         values |= {kind: name} if kind in ("substation", "transformer") else targets.get(kind, {})
         for field, text in (("start", form.start), ("end", form.end)):
-            values[field] = parse_moment(text, self._aemp.clock.now()) if text.strip() else None
+            values[field] = parse_moment(text, self._desk.clock.now()) if text.strip() else None
         if (quota := form.max_kw.strip()) and form.phase != Phase.GREEN:
             if not re.fullmatch(r"[0-9]{1,6}([.,][0-9]{1,2})?", quota):
                 raise InputError(f"the quota {quota[:20]!r} is no figure in kW with up to two decimals, such as 4.2")
@@ -155,12 +164,12 @@ class Console:
     async def _commands(self, before: int | None = None) -> Response:
         if before is not None and not 0 < before < 2**63:
             raise NotFoundError(f"there is no command {before}")
-        commands = await self._aemp.commands(_ROWS_A_PAGE + 1, before)
+        commands = await self._desk.commands(_ROWS_A_PAGE + 1, before)
         older = commands[_ROWS_A_PAGE - 1].id if len(commands) > _ROWS_A_PAGE else None
         return self.page("commands.html", commands=commands[:_ROWS_A_PAGE], older=older)
 
     async def _command(self, number: int, page: int = 1) -> Response:
-        command = await self._aemp.command(number)
+        command = await self._desk.command(number)
         rank = {state: place for place, state in enumerate(_WORST_FIRST)}
         deliveries = sorted(command.deliveries or [], key=lambda each: (rank.get(each.state, 9), _natural(each.site)))
         rows, page, pages = _page_of(deliveries, page)
@@ -168,7 +177,7 @@ class Console:
 
     async def _cancel(self, number: int) -> Response:
         try:
-            await self._aemp.cancel(number)
+            await self._desk.cancel(number)
         except SmgwkitError as error:
             return self.page("problem.html", 409, title=f"Command {number}", problem=str(error))
         return RedirectResponse(f"/commands/{number}", 303)

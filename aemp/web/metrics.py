@@ -11,7 +11,11 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, ProcessCol
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from ..service import Aemp
+from ..desk import Desk
+from ..front.service import Front
+from ..health import Health
+from ..metering.receiver import ReportReceiver
+from ..sites.exchange import Exchange
 
 _GROUP_GAUGES = {
     "sites": ("sites", "Enrolled sites."),
@@ -24,56 +28,66 @@ _GROUP_GAUGES = {
 }
 
 
-def monitoring_routes(aemp: Aemp) -> APIRouter:
-    routes, registry, collector = APIRouter(), CollectorRegistry(), _FleetCollector(aemp)
+def monitoring_routes(collector: "FleetCollector", health: Health) -> APIRouter:
+    routes, registry = APIRouter(), CollectorRegistry()
     ProcessCollector(registry=registry)
     registry.register(collector)
 
-    @routes.get("/health")
-    async def health() -> Response:
+    @routes.get("/health", name="health")
+    async def check_health() -> Response:
         """It needs no login, and so names the parts that fail, but not why. InfluxDB can catch up later."""
-        failing = aemp.problems().keys()
+        failing = health.problems().keys()
         status = "failing" if failing - {"influx"} else "degraded" if failing else "ok"
         return JSONResponse({"status": status, "failing": sorted(failing)}, 503 if status == "failing" else 200)
 
     @routes.get("/metrics")
     async def metrics() -> Response:
-        collector.spooled_lines = await aemp.clock.in_thread(aemp.store.spool_length)
+        await collector.refresh()
         return Response(generate_latest(registry), media_type=CONTENT_TYPE_LATEST)
 
     return routes
 
 
-class _FleetCollector(Collector):
-    def __init__(self, aemp: Aemp) -> None:
-        self.spooled_lines = 0
-        self._aemp = aemp
+class FleetCollector(Collector):
+    def __init__(
+        self, desk: Desk, health: Health, exchange: Exchange, front: Front | None, reports: ReportReceiver | None
+    ) -> None:
+        self._spooled_lines = 0
+        self._desk = desk
+        self._health = health
+        self._exchange = exchange
+        self._front = front
+        self._reports = reports
+
+    async def refresh(self) -> None:
+        """Read what `collect` must not wait for."""
+        self._spooled_lines = await self._desk.clock.in_thread(self._desk.store.spool_length)
 
     def collect(self) -> Iterator[Metric]:
-        aemp = self._aemp
-        groups, problems = aemp.groups(), aemp.problems()
+        desk = self._desk
+        groups, problems = desk.groups(), self._health.problems()
         for field, (name, meaning) in _GROUP_GAUGES.items():
             values = {(group.kind, group.name): getattr(group, field) for group in groups}
             yield _family(name, meaning, ["kind", "group"], values)
         phases = {(str(phase),): count for phase, count in groups[0].phases.items()}
         yield _family("phase_sites", "Sites in each phase.", ["phase"], phases)
-        waiting = sum(site.connected and not site.acknowledged for site in aemp.fleet.sites.values())
-        if aemp.traffic_light:
+        waiting = sum(site.connected and not site.acknowledged for site in desk.fleet.sites.values())
+        if desk.traffic_light:
             yield _family("unacknowledged_sites", "Connected sites that owe an acknowledgement.", [], {(): waiting})
-        parts = {(part,): part not in problems for part in aemp.checks}
+        parts = {(part,): part not in problems for part in self._health.checks}
         yield _family("part_up", "1 while the part works.", ["part"], parts)
         yield _family(
-            "remote_fronts", "Fronts that run alone and report.", [], {(): len(aemp.exchange.presence.remotes)}
+            "remote_fronts", "Fronts that run alone and report.", [], {(): len(self._exchange.presence.remotes)}
         )
-        yield _family("spooled_lines", "Lines that wait for InfluxDB.", [], {(): self.spooled_lines})
-        yield _family("messages_total", "Messages to and from sites.", ["outcome", "kind"], aemp.exchange.counts)
-        if reports := aemp.reports:
+        yield _family("spooled_lines", "Lines that wait for InfluxDB.", [], {(): self._spooled_lines})
+        yield _family("messages_total", "Messages to and from sites.", ["outcome", "kind"], self._exchange.counts)
+        if reports := self._reports:
             flags = {feeder.name: reports.flagged.get(feeder.name) for feeder in reports.config.feeders}
             losses = {(name,): (flag.loss_wh or 0) if flag else 0 for name, flag in flags.items()}
             meaning = "The loss of a feeder's latest window while it is flagged, and negative for a surplus."
             yield _family("flagged_loss_watt_hours", meaning, ["feeder"], losses)
-        if aemp.front:
-            events = {(event,): count for event, count in aemp.front.counts.items()}
+        if self._front:
+            events = {(event,): count for event, count in self._front.counts.items()}
             yield _family("front_events_total", "What the own front refused, slowed or closed.", ["event"], events)
 
 

@@ -1,0 +1,93 @@
+"""What an operator can order and ask. The Python API, the HTTP API and the console all come through here."""
+
+import math
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import datetime
+
+from ..base.errors import InputError, StorageError
+from ..base.times import with_offset
+from ..link.clock import Clock
+from ..link.protection import AempProtection, Layer
+from .fleet.models import CommandView, GroupView, KeysRequest, KeysView, PhaseRequest, Reading, SiteView, checked
+from .fleet.state import Fleet, Site
+from .fleet.views import group_views, site_view
+from .front.roster import Roster
+from .sites.key_keeper import KeyKeeper
+from .sites.traffic_light import TrafficLight
+from .storage.recorder import Recorder
+from .storage.store import Store
+
+MAX_READINGS = 100_000
+
+
+@dataclass(frozen=True)
+class Desk:
+    fleet: Fleet
+    roster: Roster
+    traffic_light: TrafficLight | None
+    protection: AempProtection
+    keys: KeyKeeper | None
+    store: Store
+    recorder: Recorder
+    clock: Clock
+
+    async def issue(self, request: PhaseRequest, issuer: str) -> CommandView:
+        number = await self._grid_operator().issue(request, issuer)
+        return await self.clock.in_thread(self.store.command, number)
+
+    async def cancel(self, command: int) -> CommandView:
+        await self.command(command)
+        await self._grid_operator().cancel(command)
+        return await self.command(command)
+
+    async def command(self, command: int) -> CommandView:
+        await self._catch_up()
+        return await self.clock.in_thread(self.store.command, command)
+
+    async def commands(self, limit: int = 100, before: int | None = None) -> list[CommandView]:
+        """The newest first, without their deliveries."""
+        await self._catch_up()
+        return await self.clock.in_thread(self.store.commands, limit, before)
+
+    async def readings(
+        self, site: str, since: datetime | None = None, until: datetime | None = None, limit: int = MAX_READINGS
+    ) -> list[Reading]:
+        """The newest `limit` of the span, the oldest first."""
+        span_s = (with_offset(since).timestamp() if since else 0, with_offset(until).timestamp() if until else math.inf)
+        await self._catch_up()
+        return await self.clock.in_thread(self.store.readings, self.fleet.site(site).name, *span_s, limit)
+
+    def site(self, name: str) -> SiteView:
+        view = self.view(self.fleet.site(name))
+        if keys := self.protection.site(name).status():
+            view.keys = KeysView.model_validate(keys, from_attributes=True)
+        return view
+
+    def sites(self, transformer: str | None = None, substation: str | None = None) -> list[SiteView]:
+        return [self.view(site) for site in self.fleet.group(transformer, substation)]
+
+    def view(self, site: Site) -> SiteView:
+        return site_view(self.fleet, site, self.roster.gateway_ids[site.name], self.clock.now().timestamp())
+
+    def groups(self) -> list[GroupView]:
+        return group_views(self.fleet)
+
+    async def rotate_keys(self, site: str, layer: Layer | str = "working", compromised: bool = False) -> SiteView:
+        """Begin to replace the site's key of `layer`, using the layer above. `keys.pending` is None once done."""
+        self.fleet.site(site)
+        if self.keys is None:
+            raise InputError("this aEMP has no token; see protection.token in its config")
+        request = checked(KeysRequest, {"layer": str(layer), "compromised": compromised})
+        await self.keys.rotate(site, Layer(request.layer), request.compromised)
+        return self.site(site)
+
+    def _grid_operator(self) -> TrafficLight:
+        if self.traffic_light is None:
+            raise InputError("this aEMP is a supplier, which may send prices but no phases")
+        return self.traffic_light
+
+    async def _catch_up(self) -> None:
+        """Let a query see all that has happened. With a full disk it sees what is stored."""
+        with suppress(StorageError):
+            await self.recorder.saved()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from ..base.errors import InputError, StorageError
-from ..base.times import with_offset
+from ..base.offsets import with_offset
 from ..link.clock import Clock
 from ..link.protection import AempProtection, Layer
 from .fleet.models import CommandView, GroupView, KeysRequest, KeysView, PhaseRequest, Reading, SiteView, checked

@@ -7,8 +7,6 @@ from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BeforeValidator, PlainSerializer, PlainValidator
 
-from .errors import InputError
-
 BERLIN = ZoneInfo("Europe/Berlin")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -17,13 +15,6 @@ def next_multiple(after: datetime, period_s: float) -> datetime:
     """Periods count from 1970-01-01T00:00Z, so that 15 minutes fall on the quarter-hours. None is below 0.1 s."""
     step = max(timedelta(seconds=period_s), timedelta(milliseconds=100))
     return _EPOCH + ((after - _EPOCH) // step + 1) * step
-
-
-def with_offset(moment: datetime) -> datetime:
-    """For a caller's argument. Without an offset, Python would take the machine's own time zone."""
-    if moment.utcoffset() is None:
-        raise InputError(f"the time {moment.isoformat()} needs an offset from UTC, as in {moment.isoformat()}+00:00")
-    return moment
 
 
 def parse_instant(value: object) -> datetime:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from ..base.errors import InputError
-from ..base.times import with_offset
+from ..base.offsets import with_offset
 from .network import Element, Network
 from .numerics import Flags, Floats, Phasors, Places, Sparse, sparse, splu
 from .observability import UnobservableError, node_of, require_observable

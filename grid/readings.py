@@ -10,7 +10,7 @@ from typing import Literal
 from pydantic import Field
 
 from ..base.config import ConfigModel, Seconds
-from ..base.times import with_offset
+from ..base.offsets import with_offset
 from .network import Element, Network
 
 Quantity = Literal["p", "q", "v"]

@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 from typing import ParamSpec, Protocol, TypeVar
 
 from ..base.errors import InputError
-from ..base.times import with_offset
+from ..base.offsets import with_offset
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -1,4 +1,4 @@
-"""Rate limits that allow bursts, and whom to drop when there is no room."""
+"""Rate limits that allow bursts, how long to wait after failures, and whom to drop when there is no room."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -39,6 +39,11 @@ class HostRates:
                 del self._buckets[next(iter(self._buckets))]
             self._buckets[host] = TokenBucket(self._per_second, burst=max(1, 5 * self._per_second))
         return self._buckets[host].take(now_s)
+
+
+def backed_off_s(last_wait_s: float, longest_s: float, failures: int = 1) -> float:
+    """Each failure doubles the wait."""
+    return min(last_wait_s * 2 ** min(failures, 32), longest_s)
 
 
 def of_busiest_host(hosts: Mapping[Peer, str]) -> list[Peer]:

@@ -5,8 +5,8 @@ import gc
 import logging
 import signal
 import sys
-from collections.abc import Callable, Coroutine
-from contextlib import AsyncExitStack, suppress
+from collections.abc import Callable, Coroutine, Generator
+from contextlib import AsyncExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any, Self, TypeVar
 
@@ -16,6 +16,8 @@ log = logging.getLogger(__name__)
 
 S = TypeVar("S", bound="Service")
 T = TypeVar("T")
+
+_ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 class Service:
@@ -92,10 +94,11 @@ def run_process(make_service: Callable[[], S], on_ready: Callable[[S], object] |
 
     async def serve() -> None:
         async with make_service() as service:
-            _collect_garbage_less_often()
-            if on_ready:
-                on_ready(service)
-            await service.wait_failed()
+            gc.freeze()
+            with collecting_garbage_rarely():
+                if on_ready:
+                    on_ready(service)
+                await service.wait_failed()
 
     async def main() -> None:
         task = asyncio.create_task(serve())
@@ -120,10 +123,15 @@ def _fastest_loop() -> asyncio.AbstractEventLoop:
     return uvloop.new_event_loop()
 
 
-def _collect_garbage_less_often() -> None:
+@contextmanager
+def collecting_garbage_rarely() -> Generator[None]:
     """With Python's default, one command to a fleet is held up by hundreds of collections that find nothing."""
-    gc.freeze()
-    gc.set_threshold(50_000)
+    usual = gc.get_threshold()
+    gc.set_threshold(usual[0] and max(usual[0], _ALLOCATIONS_PER_COLLECTION))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _allow_many_sockets() -> None:

@@ -1,7 +1,6 @@
 """SQLite databases that are private and durable, and the format versions of all that is stored."""
 
 import json
-import os
 import sqlite3
 import threading
 from collections.abc import Generator, Sequence
@@ -9,6 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 from ..base.errors import StorageError
+from ..base.sqlite import connect
 
 # How SQLite says that a file could not grow, where it does not say that the disk is full.
 _NO_ROOM = (sqlite3.SQLITE_IOERR_WRITE, sqlite3.SQLITE_IOERR_SHMOPEN, sqlite3.SQLITE_IOERR_SHMSIZE)
@@ -27,8 +27,6 @@ class Database:
         self._connection: sqlite3.Connection | None = None
         with self._explained():
             path.parent.mkdir(parents=True, exist_ok=True)
-            if not path.exists():  # Closing any descriptor of an open database would drop its locks.
-                os.close(os.open(path, os.O_CREAT | os.O_RDWR, 0o600))
         self.query("SELECT 1")
 
     @contextmanager
@@ -58,7 +56,7 @@ class Database:
 
     def close(self) -> None:
         with self._lock:
-            self._connection = self._connection or sqlite3.connect(":memory:")  # Later calls must not open it again.
+            self._connection = self._connection or connect(None)  # Later calls must not open it again.
             self._connection.close()
 
     def _connected(self) -> sqlite3.Connection:
@@ -66,7 +64,7 @@ class Database:
         return self._connection
 
     def _open(self, locking_mode: str) -> sqlite3.Connection:
-        connection = sqlite3.connect(self.path, isolation_level=None, check_same_thread=False)
+        connection = connect(self.path, create=True)
         try:
             connection.row_factory = sqlite3.Row
             connection.execute(f"PRAGMA locking_mode={locking_mode}")

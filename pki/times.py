@@ -3,15 +3,14 @@
 from datetime import UTC, datetime
 
 from ..base.errors import InputError
+from ..base.offsets import with_offset
 
 
 def utc(moment: datetime | None) -> datetime:
     """The given time in UTC, or the real time for None."""
     if moment is None:
         return datetime.now(UTC).replace(microsecond=0)
-    if moment.utcoffset() is None:
-        raise InputError(f"the time {moment.isoformat()} needs an offset, as in {moment.isoformat()}+00:00")
-    if not 1951 <= moment.year <= 9000:
+    if not 1951 <= with_offset(moment).year <= 9000:
         raise InputError(f"the time {moment.isoformat()} must lie between the years 1951 and 9000")
     return moment.astimezone(UTC).replace(microsecond=0)
 

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from cryptography import x509
 
 from ..base.findings import Finding
-from ..base.times import with_offset
+from ..base.offsets import with_offset
 from . import rules
 from .checks import certificates as check_certificates
 from .checks import connections as check_connections

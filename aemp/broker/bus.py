@@ -8,6 +8,7 @@ from contextlib import suppress
 
 from ...base.errors import LinkError, SmgwkitError
 from ...link.clock import Clock
+from ...link.rate import backed_off_s
 from ...link.service import Service
 from ...link.tunnel.channel import Channel
 from ...link.tunnel.mqtt import MqttSession
@@ -141,7 +142,7 @@ class Bus(Service):
                 log.warning("lost the broker: %s", self._session.channel.error or "it closed the connection")
                 self._session, self._lost_s, delay_s = None, self._clock.monotonic_s(), _FIRST_RETRY_S
             await self._clock.sleep(delay_s)
-            delay_s = min(2 * delay_s, _LONGEST_RETRY_S)
+            delay_s = backed_off_s(delay_s, _LONGEST_RETRY_S)
             await self._try_to_connect()
 
     async def _try_to_connect(self) -> None:

@@ -16,6 +16,7 @@ from ...base.errors import InputError, LinkError, SmgwkitError
 from ...base.text import decode_text, printable, read_text
 from ...base.times import BERLIN
 from ...link.clock import Clock
+from ...link.rate import backed_off_s
 from ...wire.prices.reading import parse_prices
 from ...wire.prices.series import NoPricesError, ReadOptions, Unit
 from ...wire.prices.slots import PriceSlot, find_gaps
@@ -93,7 +94,7 @@ class PriceFeed:
                 # A refused token or an unreadable reply does not mend within minutes.
                 pause_s = retry_s if isinstance(error, LinkError) else self._config.interval_seconds
                 pause_s = max(pause_s, error.pause_s) if isinstance(error, _BusyError) else pause_s
-                retry_s = min(2 * retry_s, self._config.interval_seconds)
+                retry_s = backed_off_s(retry_s, self._config.interval_seconds)
             await self._clock.sleep(pause_s)
 
     async def poll(self) -> None:

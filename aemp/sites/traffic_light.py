@@ -7,6 +7,7 @@ from itertools import islice
 
 from ...base.errors import InputError, StorageError
 from ...link.clock import Clock, Timer
+from ...link.rate import backed_off_s
 from ...link.service import Service
 from ...wire.messages import Acknowledgement, GridState
 from ..fleet.models import PhaseRequest
@@ -127,7 +128,7 @@ class TrafficLight(Service):
             sent += self._exchange.send_many(GridState.kind, [(site.name, encode(site)) for site in some])
             for site in some:
                 if last_wait := self._awaited.get(site):
-                    wait_s = min(2 * last_wait[1], _LONGEST_RESEND_S)
+                    wait_s = backed_off_s(last_wait[1], _LONGEST_RESEND_S)
                     self._awaited[site] = (monotonic_s + wait_s, wait_s)
                 else:
                     self._awaited[site] = first_wait

@@ -7,6 +7,7 @@ from datetime import datetime
 
 from ...base.errors import SmgwkitError
 from ...link.clock import Clock, Timer
+from ...link.rate import backed_off_s
 from ...link.service import Service
 from ..fleet.state import Fleet
 from ..front.roster import Roster
@@ -70,7 +71,7 @@ class TunnelKeeper(Service):
 
     def _retry(self, name: str) -> float:
         wait_s = self._retry_s.get(name, _FIRST_RETRY_S)
-        self._retry_s[name] = min(2 * wait_s, _LONGEST_RETRY_S)
+        self._retry_s[name] = backed_off_s(wait_s, _LONGEST_RETRY_S)
         self._after(name, wait_s, lambda: self._ask(name))
         return wait_s
 

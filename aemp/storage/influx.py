@@ -13,6 +13,7 @@ from urllib3.exceptions import HTTPError
 
 from ...base.errors import LinkError, SmgwkitError
 from ...link.clock import Clock
+from ...link.rate import backed_off_s
 from ...link.service import Service
 from ..fleet.models import GroupView
 from .config import InfluxConfig
@@ -85,7 +86,7 @@ class InfluxWriter(Service):
             except SmgwkitError as error:
                 if self.error is None:
                     log.warning("%s; the lines wait on disk", error)
-                self.error, wait_s = error, max(min(2 * wait_s, _LONGEST_RETRY_S), self._config.flush_seconds)
+                self.error, wait_s = error, max(backed_off_s(wait_s, _LONGEST_RETRY_S), self._config.flush_seconds)
                 wait_s, self._asked_pause_s = max(wait_s, self._asked_pause_s), 0
                 self._wanted.set()
                 continue

@@ -9,9 +9,9 @@ from dataclasses import replace
 from smgwkit.aemp.sites.traffic_light import TrafficLight
 from smgwkit.aemp.storage.store import Store as AempStore
 from smgwkit.base.errors import RefusedError
-from smgwkit.ems import Ems
 from smgwkit.ems.control.limits import Limits
 from smgwkit.ems.devices.wallboxes.keba.driver import KebaWallbox
+from smgwkit.ems.loop.limit_keeper import LimitKeeper
 from smgwkit.ems.records.store import Store as EmsStore
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.link.protection import SiteProtection
@@ -48,10 +48,10 @@ def _crash(real, *arguments):
     real(*arguments)
 
 
-def _ignore_red(real, ems, source, order):
-    is_full = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == 0 or not shutil.disk_usage(ems.config.state).free
+def _ignore_red(real, keeper, source, order):
+    is_full = resource.getrlimit(resource.RLIMIT_FSIZE)[0] == 0 or not shutil.disk_usage(keeper._store._folder).free
     if not (is_full and order.max_w == 0):
-        real(ems, source, order)
+        real(keeper, source, order)
 
 
 def _keep_quiet(_real, store, error):
@@ -62,7 +62,7 @@ def _keep_quiet(_real, store, error):
 PLANTS = {
     "overshoot": (Limits, "demand_of", _overshoot),
     "box-unguarded": (KebaWallbox, "set", lambda real, box, new: real(box, replace(new, limited=False, cut_s=None))),
-    "limit-not-resumed": (Ems, "restore_limit", lambda *_: None),
+    "limit-not-resumed": (LimitKeeper, "restore", lambda *_: None),
     "ems-stores-nothing": (EmsStore, "put", lambda *_: None),
     "readings-lost": (AempStore, "write", _lose("readings")),
     "commands-lost": (AempStore, "write", _lose("orders")),
@@ -71,7 +71,7 @@ PLANTS = {
     "descriptor-leak": _leak(lambda: os.open(os.devnull, os.O_RDONLY)),
     "object-leak": _leak(lambda: [object() for _ in range(5000)]),
     "buffer-leak": _leak(lambda: b"x" * (4 << 20)),
-    "deaf-when-full": (Ems, "set_limit", _ignore_red),
+    "deaf-when-full": (LimitKeeper, "set", _ignore_red),
     "quiet-when-full": (EmsStore, "_report", _keep_quiet),
     "keys-stuck": (SiteProtection, "handle_update", _refuse),
     "crash": (TrafficLight, "welcome", _crash),

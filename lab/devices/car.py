@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Literal, NamedTuple
 
-from ...base.times import with_offset
+from ...base.offsets import with_offset
 from ...link.clock import Clock, Timer
 from ...link.service import Service
 

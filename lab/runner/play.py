@@ -11,6 +11,7 @@ from pathlib import Path
 from ...base.errors import InputError, SmgwkitError
 from ...base.times import BERLIN
 from ...link.clock import Clock, SimulatedClock
+from ...link.service import collecting_garbage_rarely
 from ...wire.prices.generated import generate_prices
 from ...wire.prices.reading import read_price_file
 from ...wire.prices.slots import PriceSlot, find_gaps, slots_between
@@ -23,7 +24,7 @@ from .run import Run
 from .scenario import Scenario
 from .spelling import spell_span
 from .step import Expectation, Fault
-from .workspace import collecting_garbage_rarely, throwaway_folder
+from .workspace import throwaway_folder
 
 _DEFAULT_START = datetime(2026, 1, 14, 18, tzinfo=BERLIN)
 _EVENING = time(18)

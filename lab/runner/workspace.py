@@ -1,6 +1,5 @@
-"""What a run needs of the machine: a folder for the lab's files, and few pauses."""
+"""A folder for the files of a run's lab."""
 
-import gc
 import os
 import shutil
 from collections.abc import Generator
@@ -12,7 +11,6 @@ _MEMORY_FOLDER = "/dev/shm"
 # A site's three databases each have a log of up to 4 MB. The rest is for its data.
 _ROOM_PER_SITE_BYTES = 32 << 20
 _SPARE_ROOM_BYTES = 512 << 20
-_ALLOCATIONS_PER_COLLECTION = 50_000
 
 
 @contextmanager
@@ -28,14 +26,3 @@ def _fits_in_memory(sites: int) -> bool:
         has_room = shutil.disk_usage(_MEMORY_FOLDER).free >= _SPARE_ROOM_BYTES + sites * _ROOM_PER_SITE_BYTES
         return has_room and os.access(_MEMORY_FOLDER, os.W_OK | os.X_OK)
     return False
-
-
-@contextmanager
-def collecting_garbage_rarely() -> Generator[None]:
-    """With Python's default, a fleet spends a tenth of its run on collections."""
-    usual = gc.get_threshold()
-    gc.set_threshold(usual[0] and max(usual[0], _ALLOCATIONS_PER_COLLECTION))
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)

@@ -5,6 +5,7 @@ import hmac
 import secrets
 from enum import StrEnum
 
+from ..rate import backed_off_s
 from .config import WebConfig
 
 FREE_ATTEMPTS = 5
@@ -37,7 +38,7 @@ class Logins:
         self._failures.pop(host, None)
         if self._password is None or not hmac.compare_digest(_digest(password), self._password):
             count += 1
-            wait_s = 0 if count < FREE_ATTEMPTS else min(15 * 2 ** min(count - FREE_ATTEMPTS, 10), _LONGEST_BLOCK_S)
+            wait_s = 0 if count < FREE_ATTEMPTS else backed_off_s(15, _LONGEST_BLOCK_S, count - FREE_ATTEMPTS)
             self._failures[host] = (count, now_s + wait_s)
             if len(self._failures) > _MAX_TRACKED_HOSTS:
                 del self._failures[next(iter(self._failures))]

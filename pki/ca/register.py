@@ -19,6 +19,7 @@ from filelock import FileLock, Timeout
 
 from ...base.errors import InputError, StorageError
 from ...base.files import write_atomically
+from ...base.sqlite import connect
 from ..describe import common_name_of
 from ..encoding import read_file
 from ..roles import RevocationReason, Role, Use
@@ -85,7 +86,7 @@ class Register:
         self.folder = folder
         self._turn = threading.RLock()
         self._open: sqlite3.Connection | None = None
-        self._memory = None if folder else sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        self._memory = None if folder else connect(None)
 
     def __del__(self) -> None:
         if self._memory is not None:
@@ -223,15 +224,13 @@ class Register:
             elif not path.is_file():
                 raise self._no_pki()
             stack.enter_context(FileLock(self.folder / ".lock", timeout=_LOCK_WAIT_S))
-            if not path.exists():
-                path.touch(0o600)  # Private keys pass through it.
+            database = stack.enter_context(closing(connect(path, create=True)))
         except Timeout:
             raise StorageError(f"{self.folder}: another command has held this PKI for {_LOCK_WAIT_S} s") from None
         except FileExistsError:
             raise StorageError(f"{self.folder}: this is a file, not a folder") from None
         except OSError as error:
             raise StorageError(f"{self.folder}: cannot be used as a PKI folder: {error.strerror}") from error
-        database = stack.enter_context(closing(sqlite3.connect(path, isolation_level=None)))
         database.execute("PRAGMA secure_delete = ON")
         return database
 

@@ -14,6 +14,7 @@ from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 
 from ...base.errors import InputError, StorageError
 from ...base.files import require_writable, sync_folder, write_atomically
+from ...base.sqlite import connect
 
 FORMAT_VERSION = 1
 DEFAULT_KDF_COST = 17
@@ -41,12 +42,11 @@ def create_token_file(path: Path, pin: str, puk: str, kdf_cost: int) -> None:
         raise InputError(f"the KDF cost lies between {_KDF_COSTS[0]} and {_KDF_COSTS[-1]}, not at {kdf_cost}")
     require_writable(path)
     master = os.urandom(32)
-    with closing(sqlite3.connect(":memory:")) as memory:
+    with closing(connect(None)) as memory:
         memory.executescript(_SCHEMA)
         memory.execute("INSERT INTO token VALUES (?, ?)", (secrets.token_hex(8), kdf_cost))
         for name, secret in (("PIN", pin), ("PUK", puk)):
             memory.execute("INSERT INTO credentials VALUES (?, ?, ?, 0)", (name, *_lock(master, secret, kdf_cost)))
-        memory.commit()
         content = memory.serialize()
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.new")
     try:
@@ -72,8 +72,7 @@ class TokenFile:
         self.path = path
         self._lock = threading.RLock()
         with self._explained():
-            uri = f"{path.absolute().as_uri()}?mode=rw"
-            self._connection = sqlite3.connect(uri, timeout=30, uri=True, isolation_level=None, check_same_thread=False)
+            self._connection = connect(path, timeout_s=30)
         try:
             self.serial, self.kdf_cost = self._read_header()
         except BaseException:

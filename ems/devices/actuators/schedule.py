@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum, auto
 
+from ....link.rate import backed_off_s
 from ....wire.devices.actuators import (
     DUTY_BUDGET_S,
     DUTY_WINDOW_S,
@@ -102,8 +103,8 @@ class SwitchSchedule:
         actuator.confirmed = False
         actuator.failures += 1
         actuator.step = Step.ASK if actuator.target is None else Step.SWITCH
-        wait_s = 2.0 ** min(actuator.failures - _QUICK_RETRIES + 1, 16) if actuator.is_unreachable else 0
-        actuator.due_s = now_s + min(wait_s, _LONGEST_RETRY_S)
+        wait_s = backed_off_s(2, _LONGEST_RETRY_S, actuator.failures - _QUICK_RETRIES)
+        actuator.due_s = now_s + (wait_s if actuator.is_unreachable else 0)
 
     def take_due(self, now_s: float) -> Message | None:
         """The message to send now, if any; it is counted as sent."""

@@ -6,6 +6,7 @@ from typing import Self
 from pydantic import BaseModel
 
 from ....base.errors import InputError
+from ....base.offsets import with_offset
 
 MAX_RUN_AHEAD = timedelta(days=7)
 
@@ -19,9 +20,7 @@ class Job(BaseModel):
 
     @classmethod
     def asked_for(cls, start: datetime | None, end: datetime, duration: timedelta, now: datetime) -> Self:
-        if any(each and each.utcoffset() is None for each in (start, end)):
-            raise InputError("a time needs a UTC offset")
-        start, end = max(now, start or now).astimezone(UTC), end.astimezone(UTC)
+        start, end = max(now, with_offset(start or now)).astimezone(UTC), with_offset(end).astimezone(UTC)
         if end - start < duration or end > now + MAX_RUN_AHEAD:
             minutes, days = duration.total_seconds() / 60, MAX_RUN_AHEAD.days
             raise InputError(f"the end must leave {minutes:g} minutes for the run, and lie within {days} days")

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 
 from ....base.errors import InputError
+from ....base.offsets import with_offset
 from ....link.clock import Clock
 from ...control.device import REACTION_S, ControlledDevice
 from ...planning import ChargingPeriod, DevicePlan, Vehicle, VehiclePlan
@@ -89,9 +90,7 @@ class ChargePoint(ControlledDevice):
         now = self._clock.now()
         if not 0 < energy_kwh <= MAX_ENERGY_KWH:
             raise InputError(f"the energy must be above 0 and at most {MAX_ENERGY_KWH} kWh")
-        if departure and departure.utcoffset() is None:
-            raise InputError("the departure needs a UTC offset")
-        if departure and not now < departure <= now + MAX_AHEAD:
+        if departure and not now < with_offset(departure, "departure") <= now + MAX_AHEAD:
             raise InputError(f"the departure must lie within the next {MAX_AHEAD.days} days")
         self._earlier_kwh = self._unmetered_kwh
         self._memory.charge = charge = Charge(

@@ -1,7 +1,6 @@
 """What one aEMP gets to see, and when. Nothing leaves the house that `share` does not name."""
 
 import asyncio
-import logging
 import math
 from collections.abc import Sequence
 from datetime import datetime
@@ -10,15 +9,13 @@ from typing import Protocol
 from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.flexibility import ChangeFilter
-from ....wire.messages import Flexibility, Status, is_plausible
+from ....wire.messages import Flexibility, Status
 from ...control.device import REACTION_S
 from ...control.limits import Demand, Limits
 from ...loop.controller import Controller
 from .config import Shared
 from .outbox import Outbox
 from .uplink import Uplink
-
-log = logging.getLogger(__name__)
 
 # After that the aEMP is told that there is no reading.
 _LONGEST_WAIT_FOR_READING_S = 40.0
@@ -100,16 +97,14 @@ class Reporter(Service):
             if is_fresh and not self._is_fresh.is_set():
                 continue
             self._is_due.clear()
-            if is_plausible(now := self._clock.now()):
-                self._outbox.put(self._status(is_fresh))
-            else:
-                log.warning("the clock shows the year %d, so no reading is sent; set it", now.year)
+            if now := self._uplink.stamp():
+                self._outbox.put(self._status(now, is_fresh))
 
-    def _status(self, is_fresh: bool) -> Status:
+    def _status(self, now: datetime, is_fresh: bool) -> Status:
         controller, order = self._controller, self._limits.orders.get(self._uplink.name)
         shares_power = Shared.POWER in self._shared
         return Status(
-            at=self._clock.now(),
+            at=now,
             power_w=controller.counted_w(self._uplink.config.scope) if shares_power and is_fresh else None,
             grid_id=order.id if order else None,
             limit_w=controller.in_force.max_w if shares_power else None,
@@ -130,7 +125,7 @@ class Reporter(Service):
         return details
 
     def _report_flexibility(self) -> None:
-        if Shared.FLEXIBILITY not in self._shared or not (self._uplink.connected and is_plausible(self._clock.now())):
+        if Shared.FLEXIBILITY not in self._shared or not self._uplink.connected:
             return
         devices = self._controller.devices
         reducible_w = sum(device.reducible_w for device in devices)
@@ -138,5 +133,5 @@ class Reporter(Service):
         # Any step away from zero passes the filter, so a meter's noise around zero must count as zero.
         noise_w = max(_NOISE_W, _NOISE_SHARE * (reducible_w + increasable_w))
         values_w = [round(each_w) if each_w > noise_w else 0 for each_w in (reducible_w, increasable_w)]
-        if self._changes.passes(*values_w):
-            self._uplink.send(Flexibility(at=self._clock.now(), reducible_w=values_w[0], increasable_w=values_w[1]))
+        if (now := self._uplink.stamp()) and self._changes.passes(*values_w):
+            self._uplink.send(Flexibility(at=now, reducible_w=values_w[0], increasable_w=values_w[1]))

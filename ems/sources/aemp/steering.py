@@ -9,7 +9,7 @@ from contextlib import suppress
 from ....base.errors import RefusedError
 from ....link.clock import Clock
 from ....link.service import Service
-from ....wire.messages import Acknowledgement, GridState, Hello, Phase, is_plausible
+from ....wire.messages import Acknowledgement, GridState, Hello, Phase
 from ...control.limits import Limits, Order
 from ...loop.controller import Controller
 from ...records.store import RETRY_S, Store
@@ -94,8 +94,9 @@ class Steering(Service):
             await self._uplink.remember_accepted()
             await self._wait_for_cuts()
             # Without the right time no announcement can be kept, so nothing is promised. The aEMP sends it again.
-            for each in ids if is_plausible(now := self._clock.now()) else ():
-                self._uplink.send(Acknowledgement(id=each, at=now))
+            if ids and (now := self._uplink.stamp()):
+                for each in ids:
+                    self._uplink.send(Acknowledgement(id=each, at=now))
 
     async def _wait_for_cuts(self) -> None:
         with suppress(TimeoutError):

@@ -15,7 +15,7 @@ from ....link.service import Service
 from ....link.tunnel.channel import Channel
 from ....link.tunnel.ends import ClsEnd
 from ....link.tunnel.mqtt import Delivery, MqttSession
-from ....wire.messages import Hello, Message, pieces_filter, split_topic, topic
+from ....wire.messages import Hello, Message, is_plausible, pieces_filter, split_topic, topic
 from .config import AempLinkConfig
 
 log = logging.getLogger(__name__)
@@ -64,6 +64,13 @@ class Uplink(Service):
         if self._session:
             self._session.close()
         await super().stop()
+
+    def stamp(self) -> datetime | None:
+        """The time for a message. None while the clock is unset, as on a machine without a battery."""
+        if is_plausible(now := self._now()):
+            return now
+        self._complain(f"the clock shows the year {now.year}, so no reading is sent and nothing is promised; set it")
+        return None
 
     def send(self, message: Message) -> asyncio.Future[bool]:
         return self.publish(message.kind, message.encode())

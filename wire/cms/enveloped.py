@@ -1,7 +1,7 @@
 """AuthEnvelopedData: ECKA-EG, AES key wrap, and AES-GCM or AES-CBC-CMAC (detail specification 5.3.2 and 5.4)."""
 
 import hmac
-import os
+import secrets
 from enum import StrEnum
 from typing import TypeVar
 
@@ -55,11 +55,11 @@ def encrypt(
 ) -> bytes:
     attributes = b"" if content_type == structures.DATA else structures.encode_attributes(content_type)
     if cipher == ContentCipher.AES_GCM:
-        algorithm, key, iv = _AES128_GCM, os.urandom(16), os.urandom(_NONCE_BYTES)
+        algorithm, key, iv = _AES128_GCM, secrets.token_bytes(16), secrets.token_bytes(_NONCE_BYTES)
         sealed = AESGCM(key).encrypt(iv, content, attributes)
         ciphertext, mac = sealed[:-_MAC_BYTES], sealed[-_MAC_BYTES:]
     else:
-        algorithm, key, iv = _AES128_CBC_CMAC, os.urandom(32), None  # REQ.CMS.AuthEnvelopedData.50
+        algorithm, key, iv = _AES128_CBC_CMAC, secrets.token_bytes(32), None  # REQ.CMS.AuthEnvelopedData.50
         padder = padding.PKCS7(128).padder()
         encryptor = Cipher(algorithms.AES(key[:16]), modes.CBC(_ZERO_IV)).encryptor()
         ciphertext = encryptor.update(padder.update(content) + padder.finalize()) + encryptor.finalize()

@@ -26,9 +26,9 @@ HEADER = """\
 
 # Files and messages that are no public Python name. Those that are get recorded under that name.
 FILES = {
-    "front": "aemp.config:FrontConfig",
-    "sites_file": "aemp.config:SitesFile",
-    "report-receiver": "aemp.report_receiver:ReceiverConfig",
+    "front": "aemp.front.config:FrontConfig",
+    "sites_file": "aemp.front.config:SitesFile",
+    "report-receiver": "aemp.metering.receiver:ReceiverConfig",
     "tunnel-cls": "link.com_handler:ClsHandlerConfig",
     "tunnel-aemp": "link.com_handler:AempHandlerConfig",
     "tariff": "wire.prices.tariff:Tariff",
@@ -164,18 +164,24 @@ def openapi_entries(program, *routers):
                 yield from schema_entries(f"{owner} {name}", schema, definitions, given=name == "request")
 
 
+def router(place):
+    """Routes are only described here, so none needs the parts that it is handed."""
+    make = internal(place)
+    return make(*[None] * len(inspect.signature(make).parameters))
+
+
 def route_entries():
-    aemp_api, monitoring = internal("aemp.web.api:api_routes"), internal("aemp.web.metrics:monitoring_routes")
-    yield from openapi_entries("aemp", ("/api/v1", aemp_api(None)), ("", monitoring(None)))
-    ems_routers = (internal(each)(None) for each in ("ems.web.api:api_routes", "ems.web.devices:device_routes"))
-    yield from openapi_entries("ems", *(("/api/v1", router) for router in ems_routers))
+    aemp_api, monitoring = router("aemp.web.api:api_routes"), router("aemp.web.metrics:monitoring_routes")
+    yield from openapi_entries("aemp", ("/api/v1", aemp_api), ("", monitoring))
+    ems_routers = map(router, ("ems.interfaces.web.api:api_routes", "ems.interfaces.web.devices:device_routes"))
+    yield from openapi_entries("ems", *(("/api/v1", each) for each in ems_routers))
     for page, query in internal("gateway.metering.consumer:_PAGES").items():
-        yield f"route gateway GET {internal('wire.meter_reports:CONSUMER_PATH')}/{page}", query
+        yield f"route gateway GET {internal('wire.meters.reports:CONSUMER_PATH')}/{page}", query
     for method, path in object.__new__(internal("gateway.commands:Commands")).routes():
         yield f"route gateway {method} {path}", []
-    hks4 = f"route gwa POST {internal('link.gwa_api:gateway_route')('ID', 'tunnels/open')}"
-    yield from model_entries(f"{hks4} request", internal("link.management:TunnelChoice"))
-    yield from model_entries(f"{hks4} answer", internal("link.management:TunnelGrant"), given=False)
+    hks4 = f"route gwa POST {internal('link.administration.gwa_api:gateway_route')('ID', 'tunnels/open')}"
+    yield from model_entries(f"{hks4} request", internal("link.administration.management:TunnelChoice"))
+    yield from model_entries(f"{hks4} answer", internal("link.administration.management:TunnelGrant"), given=False)
 
 
 def message_entries():
@@ -185,16 +191,16 @@ def message_entries():
             yield from model_entries(f"topic {messages.topic('SITE', message.direction, message.kind)}", message)
     yield f"topic {messages.pieces_filter('SITE')}", []
     for direction in ("down", "up"):
-        for kind in ("link.protection:KEYS_KIND", "ems.site_trading:_KIND"):
+        for kind in ("link.protection:KEYS_KIND", "ems.sources.aemp.trading:_KIND"):
             yield f"topic {messages.topic('SITE', direction, internal(kind))}", []
-    yield from model_entries("message trade", internal("wire.trading:Frame"))
-    yield from model_entries("message meter-report", internal("wire.meter_reports:Report"))
+    yield from model_entries("message trade", internal("wire.trading.messages:Frame"))
+    yield from model_entries("message meter-report", internal("wire.meters.reports:Report"))
 
 
 def file_entries():
     for name, place in FILES.items():
         yield from model_entries(f"keys {name}", internal(place))
-    for kind, device in internal("ems.planning.device:device_kinds")().items():
+    for kind, device in internal("ems.planning.kinds:device_kinds")().items():
         yield from model_entries(f"keys device {kind}", device)
     for verb, steps in internal("lab.runner.step:STEPS").items():
         for name, step in steps.items():

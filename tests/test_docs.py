@@ -26,15 +26,15 @@ from support.peers import program, wait_until
 
 MODELS = [
     "aemp.config.AempConfig",
-    "aemp.config.FrontConfig",
-    "aemp.report_receiver.ReceiverConfig",
+    "aemp.front.config.FrontConfig",
+    "aemp.metering.receiver.ReceiverConfig",
     "ems.config.EmsConfig",
-    "ems.config.AempLinkConfig",
+    "ems.sources.aemp.config.AempLinkConfig",
     "gateway.config.GatewayConfig",
     "gwa.config.GwaConfig",
     "lab.runner.scenario.ScenarioFile",
     "profiles.dialect.Dialect",
-    "profiles.models.ProfileSet",
+    "profiles.ProfileSet",
     "wire.prices.tariff.Tariff",
     "grid.control.GridControlConfig",  # Last, since it is slow to import.
 ]

@@ -85,7 +85,8 @@ def test_a_change_cut_at_any_file_is_completed_by_the_next_command(tmp_path, mon
 
 KILLED_INIT = """
 import os, signal, sys
-from smgwkit.pki import Pki, register
+from smgwkit.pki import Pki
+from smgwkit.pki.ca import register
 owner = register.Register if sys.argv[2] == "add" else register
 real, calls = getattr(owner, sys.argv[2]), []
 def die_on_fifth_call(*arguments, **options):

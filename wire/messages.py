@@ -125,6 +125,43 @@ class GridState(Message, Quota):
     """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
     announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
+    since: int | None = Field(default=None, ge=0, lt=2**63)
+    """The aEMP remembers each state of this site from this id on. A site that holds another should send `held`."""
+    grace_seconds: float | None = Field(default=None, ge=0, le=1e9)
+    """How long the site has to come down. With `tolerance_w`, it lets the site's record judge as the aEMP does."""
+    tolerance_w: LimitWatts | None = None
+
+
+class Recall(Message):
+    """In place of a grid state: the aEMP may have forgotten commands, and asks what the site holds."""
+
+    kind = "recall"
+    direction = "down"
+
+
+class Held(Message):
+    """The last grid state that the site has taken on. It is protected as `grid` is."""
+
+    kind = "held"
+    direction = "up"
+
+    state: GridState | None = None
+    """Null if it has none."""
+
+    def encode(self) -> bytes:
+        """Without nulls, so that 500 announcements fit into a packet."""
+        return self.model_dump_json(exclude_none=True).encode()
+
+
+class Refusal(Message):
+    """The site has refused a message. This only informs the operator, and changes no limit."""
+
+    kind = "refusal"
+    direction = "up"
+
+    of: str = Field(max_length=64)
+    """The kind of that message."""
+    reason: str = Field(max_length=300)
 
 
 class Prices(Message):
@@ -159,6 +196,8 @@ class Acknowledgement(Message):
 
     id: int = Field(ge=0, lt=2**63)
     at: Moment
+    received_at: Moment | None = None
+    """When the state first reached the site, if that was before `at`."""
 
 
 class Status(Message):
@@ -170,6 +209,10 @@ class Status(Message):
     at: Moment
     power_w: Watts | None
     """The measured power that counts against the quota. Null when it could not be measured."""
+    estimated_w: Watts | None = None
+    """Where `power_w` is null: the most that the site takes itself to be drawing. It proves no obedience."""
+    least_w: Watts | None = None
+    """Where `power_w` is null: what the devices that could be measured draw. It can prove a violation."""
     grid_id: int | None = Field(default=None, ge=0, lt=2**63)
     """The grid state in force at that time."""
     limit_w: LimitWatts | None = None
@@ -193,7 +236,7 @@ class Flexibility(Message):
 
 def json_schema() -> dict[str, Any]:
     """One schema for all messages. Each stands in `$defs` under its class's name."""
-    messages = (GridState, Prices, Hello, Acknowledgement, Status, Flexibility)
+    messages = (GridState, Recall, Prices, Hello, Acknowledgement, Held, Refusal, Status, Flexibility)
     _, schema = models_json_schema([(message, "validation") for message in messages])
     for message in messages:
         schema["$defs"][message.__name__]["$comment"] = topic("<site>", message.direction, message.kind)

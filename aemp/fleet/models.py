@@ -11,6 +11,7 @@ from ...base.config_faults import check_model
 from ...base.errors import InputError
 from ...wire.messages import LimitWatts, Moment, Phase, Watts
 
+FAR_ABOVE_CONTRACT = 5
 _BUILT_AT_ONCE = ConfigDict(defer_build=False)  # FastAPI warns about a body whose model is built late.
 
 
@@ -83,6 +84,7 @@ class Progress(StrEnum):
     OBEYED = "obeyed"
     VIOLATED = "violated"
     MISSED = "missed"
+    REFUSED = "refused"
 
 
 class Delivery(BaseModel):
@@ -101,6 +103,18 @@ class Delivery(BaseModel):
     obeyed_at: datetime | None
     violated_at: datetime | None
     ended_at: datetime | None
+    delivered_at: datetime | None = None
+    """When it reached the site, by the site's word. The grace counts from here, or from a later `start`."""
+    late_seconds: float | None = None
+    """By how much it came too late, if that was more than the grace. That is the link's fault, and no violation."""
+    obeyed_w: float | None = None
+    """The reading of `obeyed_at`."""
+    violated_w: float | None = None
+    """The reading of `violated_at`."""
+    unmeasured: bool = False
+    """For some of its time the site reported that it had no measurement."""
+    refusal: str | None = None
+    """Why the site refused it, in the site's words."""
 
 
 class CommandView(BaseModel):
@@ -115,6 +129,11 @@ class CommandView(BaseModel):
     counts: dict[Progress, int]
     open_sites: int
     """At how many sites it is in force or still to come."""
+    late_sites: int = 0
+    binds_newcomers: bool = False
+    """It is for a group or for all, and would still bind a site that joins. It can then be cancelled too."""
+    learnt: bool = False
+    """The database had lost it, and the aEMP has it from the sites."""
     deliveries: list[Delivery] | None = None
     """Left out in lists."""
 
@@ -145,6 +164,13 @@ class SiteView(BaseModel):
     """By the latest reading under the present quota. Null without one."""
     reducible_w: float | None
     increasable_w: float | None
+    flexibility_at: datetime | None = None
+    estimated_w: float | None = None
+    """Where `power_w` is null: the most that the site took itself to be drawing at `power_at`."""
+    problem: str | None = None
+    """Why commands do not take hold at this site, if they do not."""
+    in_doubt: bool = False
+    """It may hold a limit that the database has lost, and has not said so yet. Its `phase` is then not known."""
     keys: KeysView | None = None
 
 
@@ -162,6 +188,36 @@ class GroupView(BaseModel):
     power_w: float = 0
     reducible_w: float = 0
     increasable_w: float = 0
+    unmeasured: int = 0
+    """The connected sites that `power_w` lacks, since they have no measurement."""
+    oldest_power_at: datetime | None = None
+    """The time of the oldest reading in `power_w`."""
+    troubled: int = 0
+    """The sites that have a `problem`."""
+
+
+class Recovery(BaseModel):
+    """What the operator has to decide after the database was lost, emptied or restored."""
+
+    needed: bool = False
+    since: datetime | None = None
+    """When the aEMP noticed."""
+    learnt_commands: list[int] = []
+    """Limits that sites hold and the database had lost. They stand until they end, are replaced or are cancelled."""
+    sites_in_doubt: list[str] = []
+    """Sites that have not said what they hold. They get no grid state until they do, or a new command holds there."""
+
+
+class Preview(BaseModel):
+    """What a command would do."""
+
+    sites: int
+    loosened_sites: int
+    """The sites that would be allowed more at its start than without it."""
+    highest_w: float | None
+    """The highest quota that it would give."""
+    sites_far_above_contract: int
+    """The sites whose quota would be over `FAR_ABOVE_CONTRACT` times their larger contractual one."""
 
 
 class Reading(BaseModel):

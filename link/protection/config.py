@@ -57,6 +57,8 @@ def _checked_kinds(levels: dict[str, Level]) -> dict[str, Level]:
     for kind in levels:
         if kind == KEYS_KIND:
             raise ValueError("key updates protect themselves, and take no level")
+        if kind == "held":
+            raise ValueError("`held` always has the level of `grid`")
         if kind not in known and (meant := get_close_matches(kind.strip().lower(), known, 1, 0.75)):
             raise ValueError(f"there is no kind of message {kind!r}; did you mean {meant[0]!r}?")
     return levels
@@ -88,10 +90,14 @@ class SiteProtectionConfig(ConfigModel):
             kind: max(level, self.default_level, key=lambda each: each.strength)
             for kind, level in _DEFAULT_LEVELS.items()
         }
-        return {**defaults, **self.levels, **(overrides or {})}
+        table = {**defaults, **self.levels, **(overrides or {})}
+        # The aEMP learns limits from `held`, so whoever could forge that could forge a command.
+        return table | {"held": table["grid"]}
 
     def require_token_for(self, levels: Mapping[str, Level]) -> None:
-        settings = [f"`levels: {{{kind}: none}}`" for kind, level in levels.items() if level.needs_key]
+        settings = [
+            f"`levels: {{{kind}: none}}`" for kind, level in levels.items() if level.needs_key and kind != "held"
+        ]
         settings += ["`default_level: none`"] if self.default_level.needs_key else []
         if settings and self.token is None:
             raise InputError(

@@ -11,6 +11,7 @@ from pydantic import BaseModel, ConfigDict
 
 from ...base.errors import InputError
 from ...wire.messages import Announcement, Phase
+from ...wire.obedience import GRACE_S, TOLERANCE_W
 from ..planning import Device, Limit
 from ..planning.section_14a import minimum_power_w_of
 from .config import LimitsConfig, Scope
@@ -37,6 +38,9 @@ class Order(BaseModel):
     received_at: datetime
     sent_at: datetime | None = None
     announced: tuple[Announcement, ...] = ()
+    grace_seconds: float | None = None
+    """With `tolerance_w`, how the source judges obedience. None means the default of `wire.obedience`."""
+    tolerance_w: float | None = None
 
     def edges_after(self, now: datetime) -> list[datetime]:
         return sorted({edge for each in self.announced for edge in (each.start, each.end) if edge and edge > now})
@@ -54,6 +58,8 @@ class Demand:
     scope: Scope
     command: int | None = None
     until: datetime | None = None
+    grace_seconds: float = GRACE_S
+    tolerance_w: float = TOLERANCE_W
 
     @property
     def is_limit(self) -> bool:
@@ -136,6 +142,8 @@ class Limits:
             order.scope,
             announcement.id if announcement else order.command,
             announcement.end if announcement else None,
+            GRACE_S if order.grace_seconds is None else order.grace_seconds,
+            TOLERANCE_W if order.tolerance_w is None else order.tolerance_w,
         )
 
     def next_change(self, now: datetime) -> datetime | None:

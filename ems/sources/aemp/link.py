@@ -37,12 +37,12 @@ class AempLink(Service):
         super().__init__()
         self.uplink = uplink
         self.outbox = Outbox(uplink, store, clock)
+        self.reporter = Reporter(uplink, self.outbox, controller, keeper.limits, cars, clock)
         self._state_dir = state_dir
         self._keeper = keeper
         self._controller = controller
         self._replanner = replanner
         self._prices = prices
-        self._cars = cars
         self._store = store
         self._clock = clock
         self._has_new_prices = False
@@ -58,7 +58,7 @@ class AempLink(Service):
             await self.add(SiteTrading(config.trading, self._state_dir, uplink, *parts))
         if Sends.PRICES in config.sends:
             uplink.handlers[Prices.kind] = self._take_prices
-        await self.add(Reporter(uplink, self.outbox, controller, limits, self._cars, clock))
+        await self.add(self.reporter)
 
     def _take_prices(self, payload: bytes) -> None:
         message = Prices.decode(payload)

@@ -70,6 +70,10 @@ class Reporter(Service):
         if self._shared - {Shared.FLEXIBILITY}:
             self.spawn(self._report())
 
+    def report_soon(self) -> None:
+        """See to it that the aEMP gets a reading from after now. One that is already due serves for that."""
+        self._is_due.set()
+
     def _connected(self) -> None:
         self._changes.reset()
         self._report_flexibility()

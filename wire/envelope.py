@@ -98,4 +98,6 @@ def unprotect(header: Header, data: bytes, context: bytes, key: AESGCM) -> bytes
 
 
 def _forged() -> MessageRefusedError:
-    return MessageRefusedError(Reason.FORGED, "the message is altered, or meant for another site, kind or direction")
+    return MessageRefusedError(
+        Reason.FORGED, "the message is altered, under other keys, or meant for another site, kind or direction"
+    )

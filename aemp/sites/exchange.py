@@ -5,7 +5,7 @@ import logging
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
 
-from ...base.errors import InputError, SmgwkitError
+from ...base.errors import SmgwkitError
 from ...link.clock import Clock
 from ...link.protection import KEYS_KIND, AempProtection, MessageRefusedError, Reason
 from ...link.rate import TokenBucket
@@ -45,6 +45,8 @@ class Exchange(Service):
         self.front: Front | None = None
         self.counts = Counter[tuple[str, str]]()
         self.on_accepted: Callable[[], object] = lambda: None
+        self.on_trouble: Callable[[str, str, str], object] = lambda _site, _kind, _cause: None
+        """Told the site, the kind and the cause whenever a site's message is refused, or none can be sealed for it."""
         self.bus = Bus(
             broker,
             clock,
@@ -89,8 +91,8 @@ class Exchange(Service):
         for site, payload in payloads:
             try:
                 sealed = payload if kind == KEYS_KIND else self._protection.site(site).seal(kind, payload, now)
-            except InputError as error:
-                self.warn(site, error)
+            except SmgwkitError as error:  # One site's damaged key must not keep a limit from the others.
+                self.report_trouble(site, kind, error)
             else:
                 sites.append(site)
                 messages.append((topic(site, "down", kind), sealed))
@@ -117,6 +119,10 @@ class Exchange(Service):
         if self._warnings[site].take(self._clock.monotonic_s()):
             log.warning("site %s: %s", site, message)
 
+    def report_trouble(self, site: str, kind: str, cause: object) -> None:
+        self.warn(site, cause)
+        self.on_trouble(site, kind, str(cause))
+
     def _receive(self, name: str, payload: bytes) -> None:
         match name.split("/"):
             case ["sites", site, "down", *_] if self.front:
@@ -135,7 +141,7 @@ class Exchange(Service):
         if confirmed and self._recorder.error:
             return  # The front passes it on again, so memory does not grow while the disk is full.
         if confirmed and not self._readings[site].take(self._clock.monotonic_s()):
-            self.warn(site, "sends more than max_readings_per_day allows; its readings must wait")
+            self.report_trouble(site, kind, "sends more than max_readings_per_day allows; its readings must wait")
             return
         try:
             payload = data if kind == KEYS_KIND else self._protection.site(site).open(kind, data, self._clock.now())
@@ -144,9 +150,10 @@ class Exchange(Service):
         except SmgwkitError as error:
             if not (isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE):
                 self.counts["refused", kind] += 1
-                self.warn(site, error)
+                self.report_trouble(site, kind, error)
         except Exception:  # A bug that one site's message brings out must not cut all sites off.
             log.exception("site %s: its %s message could not be handled", site, kind)
+            self.on_trouble(site, kind, "the message could not be handled; the aEMP's log has the cause")
         if confirmed:
             self._recorder.save(lambda: self._confirm(site, receipt_for(data)))
         else:

@@ -68,7 +68,7 @@ class KeyKeeper(Service):
             work, self._work = self._work, {}
             for site, (update, renewed, problem) in (await self._clock.in_thread(self._step_all, work)).items():
                 if problem:
-                    self._exchange.warn(site, problem)
+                    self._exchange.report_trouble(site, KEYS_KIND, problem)
                 if update:
                     self._exchange.send(site, KEYS_KIND, update)
                 elif renewed:

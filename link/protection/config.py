@@ -13,10 +13,12 @@ from ...pki.keys import TokenSpec
 from ...pki.keys.layers import MAX_TOLERANCE_S
 from ...pki.keys.pkcs11_uri import is_pkcs11_uri, parse_pkcs11_uri
 from ...wire.envelope import Level
-from ...wire.messages import Message, SiteName
+from ...wire.messages import Held, Refusal, SiteName
 
 KEYS_KIND = "keys"
 _DEFAULT_LEVELS = {"grid": Level.AUTHENTICATED}
+# This list cannot grow: a name that is close to a newer kind may be a user's own kind already.
+_SPELLING_CHECKED = ("grid", "prices", "hello", "ack", "status", "flexibility")
 
 
 class TokenConfig(ConfigModel):
@@ -53,13 +55,13 @@ class TokenConfig(ConfigModel):
 
 def _checked_kinds(levels: dict[str, Level]) -> dict[str, Level]:
     """Users may have kinds of their own, but a slip of the pen must not leave one of ours unprotected."""
-    known = [kind for message in Message.__subclasses__() if (kind := getattr(message, "kind", None))]
     for kind in levels:
         if kind == KEYS_KIND:
             raise ValueError("key updates protect themselves, and take no level")
-        if kind == "held":
+        if kind == Held.kind:
             raise ValueError("`held` always has the level of `grid`")
-        if kind not in known and (meant := get_close_matches(kind.strip().lower(), known, 1, 0.75)):
+        meant = get_close_matches(kind.strip().lower(), _SPELLING_CHECKED, 1, 0.75)
+        if meant and kind not in _SPELLING_CHECKED:
             raise ValueError(f"there is no kind of message {kind!r}; did you mean {meant[0]!r}?")
     return levels
 
@@ -74,7 +76,7 @@ class SiteProtectionConfig(ConfigModel):
     levels: Levels = Field(default={})
     """The level of each kind of message: what is sent, and the least that is accepted. `grid` is authenticated."""
     default_level: Level = Level.NONE
-    """The level of the kinds that `levels` leaves out. It can raise `grid`, but not lower it."""
+    """The level of the kinds that `levels` leaves out, except `refusal`. It can raise `grid`, but not lower it."""
     tolerance_seconds: Seconds = 1800
     """How far a message's time may lie from the receiver's clock: its time in transit plus the skew."""
 
@@ -90,13 +92,14 @@ class SiteProtectionConfig(ConfigModel):
             kind: max(level, self.default_level, key=lambda each: each.strength)
             for kind, level in _DEFAULT_LEVELS.items()
         }
-        table = {**defaults, **self.levels, **(overrides or {})}
+        # A refusal must arrive just when the keys or the clocks are wrong, and it changes no limit.
+        table = {**defaults, Refusal.kind: Level.NONE, **self.levels, **(overrides or {})}
         # The aEMP learns limits from `held`, so whoever could forge that could forge a command.
-        return table | {"held": table["grid"]}
+        return table | {Held.kind: table["grid"]}
 
     def require_token_for(self, levels: Mapping[str, Level]) -> None:
         settings = [
-            f"`levels: {{{kind}: none}}`" for kind, level in levels.items() if level.needs_key and kind != "held"
+            f"`levels: {{{kind}: none}}`" for kind, level in levels.items() if level.needs_key and kind != Held.kind
         ]
         settings += ["`default_level: none`"] if self.default_level.needs_key else []
         if settings and self.token is None:

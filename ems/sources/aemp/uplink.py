@@ -3,19 +3,20 @@
 import asyncio
 import logging
 import random
+from collections import defaultdict
 from collections.abc import Callable
 from datetime import datetime
 from pathlib import Path
 
 from ....base.errors import RefusedError, SmgwkitError, StorageError
 from ....link.clock import Clock
-from ....link.protection import KEYS_KIND, MessageRefusedError, Reason, SiteProtection
+from ....link.protection import KEYS_KIND, Level, MessageRefusedError, Reason, SiteProtection
 from ....link.rate import TokenBucket
 from ....link.service import Service
 from ....link.tunnel.channel import Channel
 from ....link.tunnel.ends import ClsEnd
 from ....link.tunnel.mqtt import Delivery, MqttSession
-from ....wire.messages import Hello, Message, is_plausible, pieces_filter, split_topic, topic
+from ....wire.messages import Hello, Message, Refusal, is_plausible, pieces_filter, split_topic, topic
 from .config import AempLinkConfig
 
 log = logging.getLogger(__name__)
@@ -47,6 +48,7 @@ class Uplink(Service):
         self._is_subscribed = False
         self._key_updates: asyncio.Queue[bytes] = asyncio.Queue(_MAX_WAITING_KEY_UPDATES)
         self._complaints = TokenBucket(per_second=0.2, burst=20)
+        self._refusals = defaultdict[str | None, TokenBucket](lambda: TokenBucket(per_second=1 / 30, burst=3))
 
     @property
     def connected(self) -> bool:
@@ -142,9 +144,23 @@ class Uplink(Service):
                 self._refuse(KEYS_KIND, error)
 
     def _refuse(self, kind: str, error: SmgwkitError) -> None:
-        if not (isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE):
-            self.refused += 1
-            self._complain(f"refused a message of kind {kind[:40]!r}: {error}")
+        if isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE:
+            return
+        self.refused += 1
+        self._complain(f"refused a message of kind {kind[:40]!r}: {error}")
+        # Each kind has its own allowance, so that unwanted prices cannot hide a refused limit.
+        if self._refusals[kind if kind in self.handlers or kind == KEYS_KIND else None].take(self._clock.monotonic_s()):
+            self.send(Refusal(of=kind[:64], reason=self._reason_to_tell(kind, error)[:300]))
+
+    def _reason_to_tell(self, kind: str, error: SmgwkitError) -> str:
+        """A handler's error may quote the message, and a storage error names the household's files."""
+        if isinstance(error, StorageError):
+            return "the site cannot write to its disk or its token; its log has the cause"
+        was_opened = kind in self.handlers and not isinstance(error, MessageRefusedError)
+        level = self.protection.level
+        if was_opened and level(kind) is Level.ENCRYPTED and level(Refusal.kind) is not Level.ENCRYPTED:
+            return "its content was refused; the site's log has the cause"
+        return str(error)
 
     def _complain(self, text: str) -> None:
         if self._complaints.take(self._clock.monotonic_s()):

@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The tests start many processes, and without cached bytecode each would compile the package anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench fuzz
+.PHONY: demo test lint bench fuzz mutants
 
 demo: .venv/.base
 	@$(BIN)/smgwkit demo
@@ -25,6 +25,9 @@ fuzz: .venv/.dev
 	@$(BIN)/python -m pip install --disable-pip-version-check -e '.[fuzz]'
 	nice $(BIN)/python fuzz/run.py $(FUZZ)
 
+mutants: .venv/.mutants
+	@nice $(BIN)/python mutants/run.py $(PART) $(if $(SURVIVORS),--survivors) $(if $(ONLY),--only '$(ONLY)') $(addprefix --test=,$(TESTS))
+
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
@@ -37,3 +40,7 @@ $(BIN)/python:
 	@echo "Installing smgwkit, its extras and the test tools into .venv (a few minutes, once)"
 	@$(BIN)/python -m pip install --disable-pip-version-check -e '.[dev]'
 	@touch $@ .venv/.base
+
+.venv/.mutants: pyproject.toml | $(BIN)/python
+	@$(BIN)/python -m pip install --disable-pip-version-check --quiet -e '.[mutants]'
+	@touch $@

@@ -9,9 +9,22 @@ from ..base.errors import InputError, StorageError
 from ..base.offsets import with_offset
 from ..link.clock import Clock
 from ..link.protection import AempProtection, Layer
-from .fleet.models import CommandView, GroupView, KeysRequest, KeysView, PhaseRequest, Reading, SiteView, checked
-from .fleet.state import Fleet, Site
-from .fleet.views import group_views, site_view
+from .fleet.models import (
+    CommandView,
+    GroupView,
+    KeysRequest,
+    KeysView,
+    PhaseRequest,
+    Preview,
+    Reading,
+    Recovery,
+    SiteView,
+    checked,
+)
+from .fleet.requests import preview
+from .fleet.site import Site
+from .fleet.state import Fleet
+from .fleet.views import group_views, recovery_view, site_view
 from .front.roster import Roster
 from .sites.key_keeper import KeyKeeper
 from .sites.traffic_light import TrafficLight
@@ -35,6 +48,19 @@ class Desk:
     async def issue(self, request: PhaseRequest, issuer: str) -> CommandView:
         number = await self._grid_operator().issue(request, issuer)
         return await self.clock.in_thread(self.store.command, number)
+
+    def preview(self, request: PhaseRequest) -> Preview:
+        self._grid_operator()
+        fleet = self.fleet
+        return preview(request, fleet.sites, fleet.terms, fleet.memory.revision + 1, self._now_s())
+
+    def recovery(self) -> Recovery:
+        return recovery_view(self.fleet)
+
+    async def confirm_recovery(self) -> Recovery:
+        """Keep the learnt commands, and send the sites in doubt what the database has for them."""
+        await self._grid_operator().confirm()
+        return self.recovery()
 
     async def cancel(self, command: int) -> CommandView:
         await self.command(command)
@@ -68,10 +94,10 @@ class Desk:
         return [self.view(site) for site in self.fleet.group(transformer, substation)]
 
     def view(self, site: Site) -> SiteView:
-        return site_view(self.fleet, site, self.roster.gateway_ids[site.name], self.clock.now().timestamp())
+        return site_view(self.fleet, site, self.roster.gateway_ids[site.name], self._now_s())
 
     def groups(self) -> list[GroupView]:
-        return group_views(self.fleet)
+        return group_views(self.fleet, self._now_s())
 
     async def rotate_keys(self, site: str, layer: Layer | str = "working", compromised: bool = False) -> SiteView:
         """Begin to replace the site's key of `layer`, using the layer above. `keys.pending` is None once done."""
@@ -86,6 +112,9 @@ class Desk:
         if self.traffic_light is None:
             raise InputError("this aEMP is a supplier, which may send prices but no phases")
         return self.traffic_light
+
+    def _now_s(self) -> float:
+        return self.clock.now().timestamp()
 
     async def _catch_up(self) -> None:
         """Let a query see all that has happened. With a full disk it sees what is stored."""

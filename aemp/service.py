@@ -25,7 +25,7 @@ from .fleet.models import (
 )
 from .front.roster import Roster
 from .front.service import Front
-from .health import Health
+from .health import Health, open_recovery, troubled_sites
 from .metering.receiver import ReportReceiver
 from .prices.sender import PriceSender
 from .sites.exchange import Exchange
@@ -82,6 +82,7 @@ class Aemp(Service):
         )
         self.health.checks["database"] = lambda: recorder.error
         self.health.checks["broker"] = lambda: None if exchange.bus.channel else "not connected"
+        self.health.checks["sites_file"] = lambda: self.roster.problem(has_had_sites=bool(fleet.absent))
         keys = None
         if config.protection.token:
             keys = await self.add(KeyKeeper(self._protection, fleet, exchange, clock, exchange.welcome))
@@ -89,6 +90,8 @@ class Aemp(Service):
         if config.role is not Role.SUPPLIER:
             light = TrafficLight(config.resend_seconds, fleet, exchange, recorder, store, clock)
             self.traffic_light = await self.add(light)
+            self.health.checks["sites"] = lambda: troubled_sites(fleet, clock.now().timestamp())
+            self.health.checks["recovery"] = lambda: open_recovery(fleet)
         if config.role is not Role.GRID_OPERATOR:
             self.prices = await self.add(PriceSender(config.prices, fleet, exchange, recorder, clock))
         Intake(fleet, self.roster, exchange, self.traffic_light, recorder, clock)
@@ -167,7 +170,8 @@ class Aemp(Service):
         self.cleanup.callback(self._protection.close)
         self.store = Store(config.state / "aemp.db", config.influx.max_spooled_lines if config.influx else None)
         self.cleanup.callback(self.store.close)
-        self.fleet = restore_fleet(self.store, config, self.roster.sites, now.timestamp())
+        steers = config.role is not Role.SUPPLIER
+        self.fleet = restore_fleet(self.store, config, self.roster.sites, now.timestamp(), steers=steers)
 
     async def _start_broker(self) -> Broker:
         if self.config.broker.urls:

@@ -125,8 +125,10 @@ class GridState(Message, Quota):
     """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
     announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
-    since: int | None = Field(default=None, ge=0, lt=2**63)
-    """The aEMP remembers each state of this site from this id on. A site that holds another should send `held`."""
+    run: int | None = Field(default=None, ge=0, lt=2**63)
+    """Differs with each start of the aEMP, which may then have forgotten what it sent. See `held`."""
+    replaces: int | None = Field(default=None, ge=0, lt=2**63)
+    """The id of the state that the site has last named in `held`, and that this one takes into account."""
     grace_seconds: float | None = Field(default=None, ge=0, le=1e9)
     """How long the site has to come down. With `tolerance_w`, it lets the site's record judge as the aEMP does."""
     tolerance_w: LimitWatts | None = None

@@ -5,7 +5,7 @@ from typing import Annotated, Protocol, Self
 from pydantic import Field, model_validator
 
 from ...base.config import ConfigModel, ConfigPath
-from ...wire.messages import LimitWatts
+from ...wire.messages import LimitWatts, Phase
 
 GroupName = Annotated[str, Field(min_length=1, max_length=64, pattern=r"^[^\x00-\x1f\x7f\\]+$")]
 
@@ -43,3 +43,9 @@ class Terms(Protocol):
     def obey_within_seconds(self) -> float: ...
     @property
     def tolerance_w(self) -> float: ...
+
+
+def contractual_w(terms: Terms, site: SiteConfig, phase: Phase) -> float:
+    if phase is Phase.RED:
+        return terms.red_w if site.red_w is None else site.red_w
+    return terms.yellow_w if site.yellow_w is None else site.yellow_w

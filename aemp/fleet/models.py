@@ -107,6 +107,8 @@ class Delivery(BaseModel):
     """When it reached the site, by the site's word. The grace counts from here, or from a later `start`."""
     late_seconds: float | None = None
     """By how much it came too late, if that was more than the grace. That is the link's fault, and no violation."""
+    undelivered: bool = False
+    """It has ended, and the site has not said that it ever had it."""
     obeyed_w: float | None = None
     """The reading of `obeyed_at`."""
     violated_w: float | None = None
@@ -130,6 +132,7 @@ class CommandView(BaseModel):
     open_sites: int
     """At how many sites it is in force or still to come."""
     late_sites: int = 0
+    undelivered_sites: int = 0
     binds_newcomers: bool = False
     """It is for a group or for all, and would still bind a site that joins. It can then be cancelled too."""
     learnt: bool = False
@@ -229,3 +232,4 @@ class Reading(BaseModel):
     """What the aEMP had ordered for that time. Null for a supplier, and for a reading that came very late."""
     quota_w: float | None
     details: dict[str, float | bool | str]
+    estimated_w: float | None = None

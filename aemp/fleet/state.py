@@ -1,221 +1,220 @@
-"""The state of all sites: their orders, and what they have answered. No I/O; times are seconds since the epoch."""
+"""The state of all sites: commands come in, and each site's grid state comes out. Times are seconds since the epoch."""
 
 import heapq
-import random
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import Any
 
-from ...base.config_faults import suggest
-from ...base.errors import InputError
+from ...base.errors import InputError, RefusedError
 from ...wire.flexibility import FlexibilityTotals
-from ...wire.messages import Announcement, Flexibility, GridState, Phase, Status
+from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
+from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
+from .learning import LearntCommands, learnt_order, lost_spans
+from .memory import Memory
 from .models import PhaseRequest, moment
-from .timeline import Order, changes_after, finished, in_force, outlook
-
-MAX_ORDERS_A_SITE = 200  # Each makes at most two announcements.
-_MAX_ANNOUNCEMENTS = 500
-REMEMBERED_ORDERS = 16
-_MAX_AHEAD_S = 366 * 86_400
-
-
-class NotFoundError(InputError):
-    """No such site, group or command."""
+from .order import Order, Reinstatement
+from .requests import MAX_ORDERS_A_SITE, draft, members, not_found
+from .site import Site
+from .timeline import ordered_at, take_turns
+from .verdicts import Judge
 
 
-@dataclass(slots=True, eq=False)
-class Site:
-    name: str
-    config: SiteConfig
-    # The id of its present state.
-    revision: int
-    orders: list[Order] = field(default_factory=list[Order])
-    # Ended orders, for judging readings that come late.
-    past: list[Order] = field(default_factory=list[Order])
-    current: Order | None = None
-    next_change_s: float | None = None
-    connected: bool = False
-    acknowledged: bool = False
-    power_w: float | None = None
-    power_at_s: float | None = None
-    obeys: bool | None = None
-    flexibility: Flexibility | None = None
+@dataclass
+class Unsaved:
+    commands: dict[int, Command] = field(default_factory=dict[int, Command])
+    orders: set[Order] = field(default_factory=set[Order])
+    sites: set[Site] = field(default_factory=set[Site])
 
-
-@dataclass(frozen=True)
-class Command:
-    id: int
-    phase: Phase
-    target: str
-    issuer: str
-    issued_s: float
-    start_s: float
-    end_s: float | None
-    request_id: str | None
+    def __bool__(self) -> bool:
+        return bool(self.commands or self.orders or self.sites)
 
 
 class Fleet:
-    """Each order whose record has changed is put into `unsaved`."""
+    """Methods that change grid states return the sites that have a new one. `run` differs with each start."""
 
-    def __init__(self, terms: Terms, now_s: float, last_command: int = 0, last_revision: int = 0) -> None:
+    def __init__(
+        self, terms: Terms, now_s: float, run: int, memory: Memory | None = None, commands: Sequence[Command] = ()
+    ) -> None:
         self.sites: dict[str, Site] = {}
+        # Sites that have left the roster keep their orders, since a missing file is no command.
+        self.absent: dict[str, Site] = {}
         self.totals = FlexibilityTotals()
-        self.unsaved: set[Order] = set()
-        # What trades add to a site's quota at a time.
-        self.shift_w: Callable[[str, float], float] = lambda _site, _at_s: 0
-        self.revision = last_revision
-        self._terms = terms
-        self._last_command = last_command
+        self.unsaved = Unsaved()
+        self.terms = terms
+        self.run = run
+        self.memory = memory or Memory()
+        self.judge = Judge(terms, lambda order: self.unsaved.orders.add(order))
+        self._groups = GroupCommands(command for command in commands if command.binds)
+        self._learnt = LearntCommands(self.memory, [command for command in commands if not command.sequence])
+        self._substations: dict[str | None, str | None] = {}
+        # Sites that a group's next command may not relieve of its last one.
+        self._moved: set[Site] = set()
+        self._doubted: set[Site] = set()
         self._changes: list[tuple[float, str]] = []
-        self._revise(now_s)
+        self._first_revision = self.memory.revise(now_s)
 
-    def enrol(self, configs: Mapping[str, SiteConfig], now_s: float) -> None:
+    def restore(self, sites: Iterable[Site], now_s: float) -> None:
+        """Take the stored sites with their orders. `enrol` follows."""
+        for site in sites:
+            self.absent[site.name] = site
+            self.unsaved.orders.update(site.resume(now_s))
+            self._renumber(site, self.memory.revision)
+
+    def enrol(self, configs: Mapping[str, SiteConfig], now_s: float) -> list[Site]:
+        revision, changed = self.memory.revise(now_s), list[Site]()
+        self._substations = {each.transformer: each.substation for each in configs.values()}
         for name in self.sites.keys() - configs.keys():
-            for order in self.sites.pop(name).orders:
-                order.ended_s = now_s
-                self.unsaved.add(order)
+            self.absent[name] = site = self.sites.pop(name)
+            site.connected = False
             self.totals.remove(name)
-        revision = self._revise(now_s)
         for name, config in configs.items():
-            self.sites.setdefault(name, Site(name, config, revision)).config = config
+            site = self.sites.get(name) or self.absent.pop(name, None)
+            before = site.config if site else None
+            self.sites[name] = site = site or Site(name, config, revision, in_doubt=self.memory.doubts_newcomers)
+            site.config = config
+            if before is None or site.left is not None or _place(before) != _place(config):
+                self._bind(site, before, revision, now_s)
+                changed.append(site)
             self.totals.place(name, config.transformer, config.substation)
-
-    def restore(self, orders: Iterable[Order], now_s: float) -> None:
-        """Take stored orders, in the sequence of their commands."""
-        for order in orders:
-            if site := self.sites.get(order.site):
-                order.revision = site.revision
-                (site.orders if order.ended_s is None else site.past).append(order)
-            elif order.ended_s is None:
-                order.ended_s = now_s
-                self.unsaved.add(order)
-        for site in self.sites.values():
-            self._settle(site, site.revision, now_s)
+        for site in self.absent.values():
+            if site.left is None:
+                site.left = revision
+                self.unsaved.sites.add(site)
+        self._moved = {site for site in self.sites.values() if self._has_moved(site)}
+        self._doubted = {site for site in self.sites.values() if site.in_doubt}
+        return changed + self._retire(now_s)
 
     def site(self, name: str) -> Site:
         if name not in self.sites:
-            raise _not_found("site", name, self.sites)
+            raise not_found("site", name, self.sites)
         return self.sites[name]
 
     def group(self, transformer: str | None = None, substation: str | None = None) -> list[Site]:
-        sites = list(self.sites.values())
-        for kind, name in (("substation", substation), ("transformer", transformer)):
-            if name is not None:
-                known = {each for site in sites if (each := getattr(site.config, kind))}
-                if name not in known:
-                    raise _not_found(kind, name, known)
-                sites = [site for site in sites if getattr(site.config, kind) == name]
-        return sites
-
-    def contractual_w(self, site: Site, phase: Phase) -> float:
-        if phase is Phase.RED:
-            return self._terms.red_w if site.config.red_w is None else site.config.red_w
-        return self._terms.yellow_w if site.config.yellow_w is None else site.config.yellow_w
+        return members(self.sites, transformer, substation)
 
     def issue(self, request: PhaseRequest, issuer: str, now_s: float) -> tuple[Command, list[Site]]:
         """Give the order to all of its sites, or to none."""
-        target, sites = self._resolve(request)
-        start_s = max(now_s, request.start.timestamp()) if request.start else now_s
-        end_s = request.end.timestamp() if request.end else None
-        if end_s is not None and end_s <= now_s:
-            raise InputError(f"the end, {request.end}, has passed")
-        if (end_s or start_s) > now_s + _MAX_AHEAD_S:
-            raise InputError("a command begins and ends within a year, or has no end")
-        command = Command(
-            self._last_command + 1, request.phase, target, issuer, now_s, start_s, end_s, request.request_id
+        memory, span_s = self.memory, self.terms.release_seconds
+        revision = memory.revise(now_s)
+        command, sites, orders = draft(
+            request, self.sites, self.terms, memory.last_command + 1, revision, issuer, now_s
         )
-        orders = [self._order(command, request, site) for site in sites]
+        memory.last_command, start_s, end_s = command.id, command.start_s, command.end_s
         if command.phase is not Phase.RED:
             leaving = [order for site, order in zip(sites, orders, strict=True) if _is_red(site, start_s)]
-            span_s = None if end_s is None else (end_s - start_s) / 2
-            for order, wait_s in self._take_turns(leaving, command.id, span_s):
-                order.start_s = _later(start_s, wait_s)
+            span_s = span_s if end_s is None else min(span_s, (end_s - start_s) / 2)
+            for order, turn_s in take_turns(leaving, start_s, span_s, command.id):
+                order.start_s = turn_s
         elif end_s is not None:
-            for order, wait_s in self._take_turns(orders, command.id):
-                order.end_s = _later(end_s, wait_s)
-        self._last_command, revision = command.id, self._revise(now_s)
+            for order, turn_s in take_turns(orders, end_s, span_s, command.id):
+                order.end_s = turn_s
+        unsaved = self.unsaved.orders
         for site, order in zip(sites, orders, strict=True):
-            order.revision = revision
-            if site.next_change_s is None and order.end_s is None and order.start_s <= now_s:
-                self._replace(site, order, now_s)
+            if site.next_change_s is None and end_s is None and order.start_s <= now_s:
+                unsaved.update(site.replace_orders(order, now_s))
+                site.revision, site.acknowledged = revision, False
             else:
                 site.orders.append(order)
                 self._settle(site, revision, now_s)
-        self.unsaved.update(orders)
+        unsaved.update(orders)
+        self.unsaved.commands[command.id] = command
+        if command.group:
+            self._groups.add(command)
+            sites = sites + self._retire(now_s)
         return command, sites
 
-    def cancel(self, command: int, now_s: float) -> list[Site]:
-        orders = [order for site in self.sites.values() for order in site.orders if order.command == command]
-        red = [order for order in orders if order.phase is Phase.RED and order.start_s <= now_s]
-        waits_s = dict(self._take_turns(red, command))
-        revision = self._revise(now_s)
-        for order in orders:
-            end_s = _later(now_s, waits_s.get(order, 0))
-            order.end_s = end_s if order.end_s is None else min(order.end_s, end_s)
-            self._settle(self.sites[order.site], revision, now_s)
-        self.unsaved.update(orders)
-        return [self.sites[order.site] for order in orders]
+    def cancel(self, number: int, now_s: float) -> list[Site]:
+        everyone = (*self.sites.values(), *self.absent.values())
+        held = [(site, order) for site in everyone for order in site.orders if order.command == number]
+        command = self._groups.by_id.get(number) or self._learnt.by_id.get(number)
+        if not held and not (command and command.binds and command.cancelled_s is None):
+            raise InputError(f"command {number} is neither in force nor still to come")
+        if command and command.cancelled_s is None:
+            command.cancelled_s = now_s
+            self.unsaved.commands[number] = command
+        return self._withdraw(held, number, now_s) + self._retire(now_s)
 
     @property
     def next_change_s(self) -> float | None:
-        return self._changes[0][0] if self._changes else None
+        times_s = (self._changes[0][0] if self._changes else None, self._groups.next_change_s)
+        return min((at_s for at_s in times_s if at_s is not None), default=None)
 
     def advance(self, now_s: float) -> list[Site]:
-        """Let announced orders begin and end. Return the sites whose state has changed."""
-        due: dict[Site, None] = {}
+        """Let announced orders begin and end."""
+        changed, revision = list[Site](), None
         while self._changes and self._changes[0][0] <= now_s:
             at_s, name = heapq.heappop(self._changes)
-            if (site := self.sites.get(name)) and site.next_change_s == at_s:
-                due[site] = None
-        self.renumber(due, now_s)
-        return list(due)
-
-    def renumber(self, sites: Iterable[Site], now_s: float) -> None:
-        revision = None
-        for site in sites:
-            revision = revision or self._revise(now_s)
-            self._settle(site, revision, now_s)
+            site = self.sites.get(name) or self.absent[name]
+            if site.next_change_s == at_s:
+                before = site.ruling
+                self.unsaved.orders.update(site.settle(now_s))
+                self._schedule(site)
+                if site.ruling != before:
+                    revision = revision or self.memory.revise(now_s)
+                    site.revision, site.acknowledged = revision, False
+                    changed.append(site)
+        if self._groups.next_change_s is not None and self._groups.next_change_s <= now_s:
+            changed += self._retire(now_s)
+        return changed
 
     def state(self, site: Site, now_s: float) -> GridState:
-        coming = outlook(site.orders, now_s) if site.next_change_s else ()
-        announced = tuple(
-            Announcement(id=order.command if order else 0, start=moment(start), end=moment(end), **_quota(order))
-            for start, end, order in islice(coming, _MAX_ANNOUNCEMENTS)
-        )
-        command = site.current.command if site.current else None
+        ruling = site.ruling
         return GridState(
-            id=site.revision, command=command, sent_at=moment(now_s), announced=announced, **_quota(site.current)
+            id=site.revision,
+            command=ruling.order.command if ruling.order else None,
+            sent_at=moment(now_s),
+            phase=ruling.phase,
+            max_w=ruling.max_w,
+            min_w=ruling.min_w,
+            announced=site.announcements(now_s),
+            run=self.run,
+            replaces=site.held,
+            grace_seconds=self.terms.obey_within_seconds,
+            tolerance_w=self.terms.tolerance_w,
         )
 
-    def mark_sent(self, site: Site, now_s: float) -> None:
-        for order in site.orders:
-            if order.sent_s is None:
-                order.sent_s = now_s
-                self.unsaved.add(order)
+    def withholds_state(self, site: Site) -> bool:
+        """Whatever we sent might lift a lost limit, unless the operator has decided since."""
+        return site.in_doubt and not (site.current and site.current.sequence > self.memory.doubted)
 
-    def acknowledge(self, site: Site, revision: int, now_s: float) -> None:
-        if revision > site.revision:
-            return
-        site.acknowledged |= revision == site.revision
-        for order in (*site.past, *site.orders):
-            if order.acknowledged_s is None and order.sent_s is not None and order.revision <= revision:
-                order.acknowledged_s = now_s
-                self.unsaved.add(order)
+    def acknowledge(self, site: Site, answer: Acknowledgement, now_s: float) -> None:
+        self.judge.acknowledge(site, answer, now_s)
+        if site.acknowledged:
+            site.held = None
+            if site.current and site.current.stands and not self.withholds_state(site):
+                self._trust(site)
 
-    def observe(self, site: Site, status: Status, now_s: float) -> tuple[Phase | None, float | None]:
-        """Judge a reading. Return the phase and the quota of its time, as far as they are still known."""
-        at_s = min(status.at.timestamp(), now_s)
-        order = in_force(sorted((*site.past, *site.orders), key=lambda each: each.command), at_s)
-        verdict = self._judge(order, status, at_s)
-        if site.power_at_s is None or at_s >= site.power_at_s:
-            site.power_w, site.power_at_s = status.power_w, at_s
-            site.obeys = verdict if order is site.current else None
-        if order is None:
-            forgotten = len(site.past) == REMEMBERED_ORDERS and at_s < site.past[0].start_s
-            return None if forgotten else Phase.GREEN, None
-        return order.phase, order.max_w
+    def suspect_loss(self, now_s: float) -> None:
+        """Commands may have gone out that the database does not have."""
+        self.memory.suspect_loss(now_s)
+        for site in (*self.sites.values(), *self.absent.values()):
+            site.in_doubt = not site.has_answered
+            self.unsaved.sites.add(site)
+        self._doubted = {site for site in self.sites.values() if site.in_doubt}
+
+    def learn(self, site: Site, state: GridState | None, now_s: float) -> list[Order]:
+        """Take the site's word for what it holds, and return what was lost. The site has a new state after that."""
+        known = set(site.orders)
+        if state and state.id != site.held and state.run != self.run and not self.memory.remembers(state):
+            if len(site.orders) > 3 * MAX_ORDERS_A_SITE:
+                raise RefusedError(f"it has {len(site.orders)} open commands, so no more are learnt; cancel some")
+            self._learn(site, state, now_s)
+        site.held = state.id if state else None
+        self._trust(site)
+        self._settle(site, self.memory.revise(now_s), now_s)
+        return [order for order in site.orders if order not in known]
+
+    def confirm(self, now_s: float) -> list[Site]:
+        """The operator takes the database as it now is."""
+        doubted, revision = (
+            [site for site in (*self.sites.values(), *self.absent.values()) if site.in_doubt],
+            self.memory.revise(now_s),
+        )
+        for site in doubted:
+            self._trust(site)
+            self._settle(site, revision, now_s)
+        self.memory.doubts_newcomers, self.memory.asked_s = False, None
+        return doubted
 
     def report_flexibility(self, site: Site, report: Flexibility) -> None:
         site.flexibility = report
@@ -227,105 +226,121 @@ class Fleet:
         report = site.flexibility if connected else None
         self.totals.update(site.name, *((report.reducible_w, report.increasable_w) if report else (0, 0)))
 
-    def _judge(self, order: Order | None, status: Status, at_s: float) -> bool | None:
-        if status.power_w is None:
-            return None
-        if order is None:
-            return True
-        tolerance_w = self._terms.tolerance_w
-        within = (order.min_w is None or status.power_w >= order.min_w - tolerance_w) and (
-            order.max_w is None or status.power_w <= order.max_w + self.shift_w(order.site, at_s) + tolerance_w
-        )
-        if order.sent_s is None or at_s < order.sent_s:
-            return None
-        if within and (order.obeyed_s is None or at_s < order.obeyed_s):
-            order.obeyed_s = at_s
-            self.unsaved.add(order)
-        elif not within and at_s < max(order.start_s, order.sent_s) + self._terms.obey_within_seconds:
-            return None
-        elif not within and (order.violated_s is None or at_s < order.violated_s):
-            order.violated_s = at_s
-            self.unsaved.add(order)
-        return within
+    def _learn(self, site: Site, state: GridState, now_s: float) -> None:
+        memory, bound = self.memory, min(state.id, self._first_revision - 1)
+        spans = list(lost_spans(site, state, bound, now_s))
+        highest_id = max((state.command or 0, *(each.id for each in state.announced)))
+        if (spans or highest_id > memory.last_command) and memory.doubted < bound:
+            self.suspect_loss(now_s)
+        memory.last_command = max(memory.last_command, min(highest_id, 2 * int(now_s)))  # No site can use ids up.
+        later = [order for order in (*site.past, *site.orders) if order.sequence > bound]
+        for span in spans:
+            order = learnt_order(0, site, span, state, bound, now_s)
+            if any(each.has_replaced(order, now_s) for each in later):
+                continue
+            command = self._learnt.find(span, site, now_s)
+            if command.cancelled_s is None:
+                order.command = command.id
+                site.orders.append(order)
+                self.unsaved.commands[command.id] = command
+                self.unsaved.orders.add(order)
+                memory.asked_s = memory.asked_s or now_s
 
-    def _resolve(self, request: PhaseRequest) -> tuple[str, list[Site]]:
-        if request.all or request.transformer is not None or request.substation is not None:
-            sites = self.group(request.transformer, request.substation)
-            kind = "transformer" if request.transformer else "substation"
-            target = "all sites" if request.all else f"{kind} {request.transformer or request.substation}"
-        else:
-            sites = [self.site(name) for name in dict.fromkeys(request.sites or request.quotas_w)]
-            target = ", ".join(site.name for site in sites) if len(sites) <= 3 else f"{len(sites)} sites"
-        if not sites:
-            raise InputError("no site is enrolled")
-        if request.quotas_w and (outside := request.quotas_w.keys() - {site.name for site in sites}):
-            raise InputError(f"quotas_w names {min(outside)!r}, which is not among the command's sites")
-        return target, sites
+    def _trust(self, site: Site) -> None:
+        if site.in_doubt:
+            site.in_doubt = False
+            self.unsaved.sites.add(site)
+            self._doubted.discard(site)
+            self.memory.doubts_newcomers &= bool(self._doubted)
 
-    def _order(self, command: Command, request: PhaseRequest, site: Site) -> Order:
-        max_w = request.quotas_w.get(site.name, request.max_w)
-        if max_w is None and command.phase is not Phase.GREEN:
-            max_w = self.contractual_w(site, command.phase)
-        if request.min_w is not None and max_w is not None and request.min_w > max_w:
-            raise InputError(f"min_w is above the quota of site {site.name}, {max_w:g} W")
-        # A plain command for now is never refused for the sake of those for later.
-        if len(site.orders) >= MAX_ORDERS_A_SITE and (command.end_s or command.start_s > command.issued_s):
-            raise InputError(f"site {site.name} has {len(site.orders)} open commands; cancel some first")
-        start_s = command.start_s
-        return Order(command.id, site.name, command.phase, max_w, request.min_w, start_s, start_s, command.end_s)
+    def _bind(self, site: Site, before: SiteConfig | None, revision: int, now_s: float) -> None:
+        """Give a site the commands of its groups that it lacks: as of now, or in their turn if it was only away."""
+        in_effect = self._groups.in_effect(site.config, now_s)
+        for command in self._groups.of(site.config):
+            was_member = before is not None and command.group is not None and command.group.has(before)
+            if (site.left is None or command.sequence <= site.left) if was_member else command not in in_effect:
+                continue
+            order = next((each for each in site.orders if each.command == command.id), None)
+            if order is None or not (order.ordered_end_s is None or now_s < order.ordered_end_s):
+                order = self._add_order(site, command, revision, now_s)
+            order.bound = order.bound if was_member else revision
+            self.unsaved.orders.add(order)
+        site.left = None
+        self.unsaved.sites.add(site)
+        self._settle(site, revision, now_s)
 
-    def _take_turns(self, orders: list[Order], seed: int, max_span_s: float | None = None) -> list[tuple[Order, float]]:
-        """Even steps, in another sequence each time, so that no site is always the last."""
-        span_s = min(self._terms.release_seconds, max_span_s or self._terms.release_seconds)
-        shuffled = random.Random(seed).sample(orders, len(orders))
-        return [(order, round(span_s * place / len(orders), 3)) for place, order in enumerate(shuffled)]
+    def _add_order(self, site: Site, command: Command, revision: int, now_s: float) -> Order:
+        order = command.order_for(site.name, site.config, self.terms)
+        order.revision, order.joined_s, order.start_s = revision, now_s, max(order.start_s, now_s)
+        if order.min_w is not None:
+            order.min_w = min(order.min_w, order.allowed_w)
+        # A site has one record for each command, so an earlier stay in the group must not hide or overwrite this one.
+        for orders in (site.past, site.orders):
+            for earlier in [each for each in orders if each.command == command.id]:
+                orders.remove(earlier)
+                self.unsaved.orders.discard(earlier)
+                order.violated = earlier.violated
+        site.orders.append(order)
+        return order
 
-    def _revise(self, now_s: float) -> int:
-        """Ids follow the time, so that they go on rising even when the database is lost."""
-        self.revision = max(self.revision + 1, int(now_s * 1000))
-        return self.revision
+    def _has_moved(self, site: Site) -> bool:
+        groups = ((order, command.group) for order in site.orders if (command := self._groups.by_id.get(order.command)))
+        return any(order.bound != order.sequence or not (group and group.has(site.config)) for order, group in groups)
 
-    def _replace(self, site: Site, order: Order, now_s: float) -> None:
-        """`_settle` in short, for what must be fastest: an order from now on, at a site with nothing to come."""
-        for old in site.orders:
-            old.ended_s = now_s
-            self.unsaved.add(old)
-        site.past += site.orders
-        del site.past[:-REMEMBERED_ORDERS]
-        site.orders, site.current, site.obeys = [order], order, None
-        site.revision, site.acknowledged = order.revision, False
+    def _retire(self, now_s: float) -> list[Site]:
+        """A command that is replaced for its whole group also ends at the sites that the new one does not reach."""
+        changed: list[Site] = []
+        for command in self._groups.retire(self._substations, now_s):
+            self.unsaved.commands[command.id] = command
+            held = [
+                (site, order)
+                for site in (*self._moved, *self.absent.values())
+                for order in site.orders
+                if order.command == command.id and order.is_ordered_at(now_s)
+            ]
+            changed += self._withdraw(sorted(held, key=lambda pair: pair[0].name), command.id, now_s) if held else []
+        return changed
+
+    def _withdraw(self, held: list[tuple[Site, Order]], seed: int, now_s: float) -> list[Site]:
+        red = [order for site, order in held if order.phase is Phase.RED and order is site.current]
+        turns_s, revision = dict(take_turns(red, now_s, self.terms.release_seconds, seed)), self.memory.revise(now_s)
+        for site, order in held:
+            for other in site.orders:
+                if (
+                    order.overrides(other)
+                    and other.allowed_w < order.allowed_w
+                    and not order.has_replaced(other, now_s)
+                ):
+                    other.reinstatement = Reinstatement(revision, max(now_s, order.ordered_start_s))
+                    self.unsaved.orders.add(other)
+            order.ordered_end_s = _earlier(order.ordered_end_s, now_s)
+            order.end_s = _earlier(order.end_s, turns_s.get(order, now_s))
+            order.cancelled_revision = revision
+            self.unsaved.orders.add(order)
+            self._settle(site, revision, now_s)
+        return [site for site, _ in held]
 
     def _settle(self, site: Site, revision: int, now_s: float) -> None:
-        for order in finished(site.orders, now_s):
-            order.ended_s = now_s if order.end_s is None else min(now_s, order.end_s)
-            site.orders.remove(order)
-            site.past.append(order)
-            self.unsaved.add(order)
-        del site.past[:-REMEMBERED_ORDERS]
-        current = in_force(site.orders, now_s)
-        if current is not site.current:
-            site.current, site.obeys = current, None
+        self.unsaved.orders.update(site.settle(now_s))
+        self._renumber(site, revision)
+
+    def _renumber(self, site: Site, revision: int) -> None:
         site.revision, site.acknowledged = revision, False
-        next_s = next(iter(changes_after(site.orders, now_s)), None)
-        if next_s is not None and next_s != site.next_change_s:
-            heapq.heappush(self._changes, (next_s, site.name))
-        site.next_change_s = next_s
+        self._schedule(site)
+
+    def _schedule(self, site: Site) -> None:
+        if site.next_change_s is not None and site.next_change_s != site.scheduled_s:
+            heapq.heappush(self._changes, (site.next_change_s, site.name))
+        site.scheduled_s = site.next_change_s
 
 
-def _later(at_s: float, wait_s: float) -> float:
-    """In whole microseconds, as in a message, where two times that differ must still differ."""
-    return round(at_s + wait_s, 6)
+def _earlier(known_s: float | None, at_s: float) -> float:
+    return at_s if known_s is None else min(known_s, at_s)
+
+
+def _place(site: SiteConfig) -> tuple[str | None, str | None]:
+    return site.transformer, site.substation
 
 
 def _is_red(site: Site, at_s: float) -> bool:
-    order = in_force(site.orders, at_s)
-    return order is not None and order.phase is Phase.RED
-
-
-def _quota(order: Order | None) -> dict[str, Any]:
-    return {"phase": order.phase, "max_w": order.max_w, "min_w": order.min_w} if order else {"phase": Phase.GREEN}
-
-
-def _not_found(kind: str, name: str, known: Iterable[str]) -> NotFoundError:
-    meant = suggest(name[:100], list(known))
-    return NotFoundError(f"there is no {kind} {name[:100]!r}" + (f"; did you mean {meant!r}?" if meant else ""))
+    return (ordered_at(site.orders, at_s) if site.next_change_s else site.ruling).phase is Phase.RED

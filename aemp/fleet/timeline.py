@@ -1,83 +1,109 @@
-"""One site's orders, and which of them is in force at what time. Times are seconds since the epoch."""
+"""Which of a site's orders is in force at what time. Times are seconds since the epoch.
+
+`ordered_at` is what the operator's commands allow. The staggered release is laid over that in one place, `following`,
+and can only keep a site in the red that it is already in.
+"""
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from itertools import pairwise
+import random
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple, TypeVar
 
 from ...wire.messages import Phase
+from .order import Order
 
-_STRICTNESS = {Phase.GREEN: 0, Phase.YELLOW: 1, Phase.RED: 2}
+T = TypeVar("T")
 
 
-@dataclass(slots=True, eq=False)
-class Order:
-    """One command at one site."""
+class Ruling(NamedTuple):
+    """No order means green. `min_w` is the highest of all that hold side by side."""
 
-    command: int
-    site: str
-    phase: Phase
-    max_w: float | None
-    min_w: float | None
-    ordered_start_s: float
-    # Later than ordered where the site waits for its turn to leave red.
-    start_s: float
-    end_s: float | None
-    # The first id of the site's state that holds this order.
-    revision: int = 0
-    sent_s: float | None = None
-    acknowledged_s: float | None = None
-    obeyed_s: float | None = None
-    violated_s: float | None = None
-    ended_s: float | None = None
-
-    def covers(self, at_s: float) -> bool:
-        ends = (self.end_s, self.ended_s)
-        return self.start_s <= at_s and all(end_s is None or at_s < end_s for end_s in ends)
-
-    def beats(self, other: "Order") -> bool:
-        """The order that begins later wins, except that an old announcement never loosens a newer command."""
-        if (self.ordered_start_s, self.command) < (other.ordered_start_s, other.command):
-            return not other.beats(self)
-        return self.command > other.command or self._strictness > other._strictness
+    order: Order | None = None
+    min_w: float | None = None
 
     @property
-    def _strictness(self) -> tuple[int, float]:
-        return _STRICTNESS[self.phase], -math.inf if self.max_w is None else -self.max_w
+    def phase(self) -> Phase:
+        return self.order.phase if self.order else Phase.GREEN
+
+    @property
+    def max_w(self) -> float | None:
+        return self.order.max_w if self.order else None
+
+    @property
+    def allowed_w(self) -> float:
+        return self.order.allowed_w if self.order else math.inf
+
+    def is_looser_than(self, max_w: float | None, min_w: float | None) -> bool:
+        lacks_minimum = min_w is not None and (self.min_w is None or self.min_w < min_w)
+        return lacks_minimum or (max_w is not None and self.allowed_w > max_w)
 
 
-def in_force(orders: Iterable[Order], at_s: float) -> Order | None:
-    """Of orders in the sequence of their commands. None means green."""
-    winner = None
-    for order in orders:
-        if order.covers(at_s) and (winner is None or order.beats(winner)):
-            winner = order
-    return winner
+GREEN = Ruling()
 
 
-def changes_after(orders: list[Order], now_s: float) -> list[float]:
-    return sorted({at_s for order in orders for at_s in (order.start_s, order.end_s) if at_s and at_s > now_s})
+def ordered_at(orders: Sequence[Order], at_s: float) -> Ruling:
+    """The strictest of the orders that no other overrides."""
+    running = [order for order in orders if order.is_ordered_at(at_s)]
+    rivals = [order for order in running if not any(other.overrides(order) for other in reversed(running))]
+    if not rivals:
+        return GREEN
+    return _ruling(max(rivals, key=lambda order: order.strictness), [order.min_w for order in rivals])
 
 
-def outlook(orders: list[Order], now_s: float) -> Iterator[tuple[float, float | None, Order | None]]:
-    """The coming spans in which something else is in force than now: start, end and order."""
-    present = latest = in_force(orders, now_s)
-    turns: list[tuple[float, Order | None]] = []
+def following(before: Ruling, orders: Sequence[Order], at_s: float) -> Ruling:
+    """What is in force at `at_s` at a site that has had `before` until then."""
+    ordered, red = ordered_at(orders, at_s), before.order
+    if red is None or red.phase is not Phase.RED or ordered.phase is Phase.RED or ordered.allowed_w < red.allowed_w:
+        return ordered
+    return _ruling(red, [red.min_w, ordered.min_w]) if at_s < turn_s(red, orders, at_s) else ordered
+
+
+def turn_s(red: Order, orders: Sequence[Order], at_s: float) -> float:
+    """When the site may leave this red, which is no longer ordered at `at_s`."""
+    turns_s = [order.start_s for order in orders if order.is_ordered_at(at_s)]
+    if red.end_s is not None and red.ordered_end_s is not None and red.ordered_end_s <= at_s:
+        turns_s.append(red.end_s)
+    latest_s = max(turns_s, default=at_s)
+    return latest_s if red.ended_s is None else min(latest_s, red.ended_s)
+
+
+def changes_after(orders: Sequence[Order], now_s: float) -> list[float]:
+    times_s = {
+        at_s
+        for each in orders
+        for at_s in (each.ordered_start_s, each.start_s, each.ordered_end_s, each.end_s, each.ended_s)
+    }
+    return sorted(at_s for at_s in times_s if at_s is not None and at_s > now_s)
+
+
+def course(orders: Sequence[Order], present: Ruling = GREEN, now_s: float = 0) -> Iterator[tuple[float, Ruling]]:
+    """Each change after `now_s`. By default, the whole history of these orders."""
     for at_s in changes_after(orders, now_s):
-        if (order := in_force(orders, at_s)) is not latest:
-            turns.append((at_s, order))
-            latest = order
-    for (start_s, order), (end_s, _) in pairwise([*turns, (math.inf, None)]):
-        if order is not present:
-            yield start_s, None if end_s == math.inf else end_s, order
+        if (ruling := following(present, orders, at_s)) != present:
+            yield at_s, ruling
+            present = ruling
 
 
-def finished(orders: list[Order], now_s: float) -> list[Order]:
-    """The orders that can never be in force again."""
-    standing = [order for order in orders if order.end_s is None and order.start_s <= now_s]
+def finished(orders: Sequence[Order], now_s: float) -> list[Order]:
+    """The orders that will never be ordered again."""
     return [
         order
         for order in orders
-        if (order.end_s is not None and order.end_s <= now_s)
-        or (order.ordered_start_s <= now_s and any(each is not order and each.beats(order) for each in standing))
+        if (order.ordered_end_s is not None and order.ordered_end_s <= now_s)
+        or any(other.has_replaced(order, now_s) for other in reversed(orders))
     ]
+
+
+def take_turns(waiting: Sequence[T], from_s: float, span_s: float, seed: int) -> list[tuple[T, float]]:
+    """Even steps, in another sequence each time, so that no site is always the last.
+
+    Times are whole microseconds, as in a message, where two times that differ must still differ.
+    """
+    shuffled = random.Random(seed).sample(waiting, len(waiting))
+    waits_s = (round(span_s * place / len(waiting), 3) for place in range(len(waiting)))
+    return [(each, round(from_s + wait_s, 6)) for each, wait_s in zip(shuffled, waits_s, strict=True)]
+
+
+def _ruling(order: Order, minima_w: list[float | None]) -> Ruling:
+    highest_w = max((min_w for min_w in minima_w if min_w is not None), default=None)
+    return Ruling(order, None if highest_w is None else min(highest_w, order.allowed_w))

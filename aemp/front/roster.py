@@ -70,11 +70,19 @@ class Roster(Service):
         self._stamp = stamp_of(config.sites_file)
         if config.sites_file and self._stamp is None:
             log.warning("%s does not exist yet; `smgwkit aemp enrol` writes it", config.sites_file)
+        self._error: str | None = None
         self._take(*self._read(must_exist=self._stamp is not None))
 
     async def start(self) -> None:
         if self._config.sites_file:
             self.spawn(self._watch(self._config.sites_file))
+
+    def problem(self, *, has_had_sites: bool) -> str | None:
+        """Before the first site is enrolled, there is no file to miss."""
+        is_missing = self._config.sites_file is not None and self._stamp is None and has_had_sites
+        return self._error or (
+            f"{self._config.sites_file} is missing; its sites keep their limits" if is_missing else None
+        )
 
     def site_of(self, certificate: x509.Certificate) -> str:
         gateway_id = gateway_id_of(certificate)
@@ -100,8 +108,10 @@ class Roster(Service):
             try:
                 self._take(*await self._clock.in_thread(self._read))
             except SmgwkitError as error:
-                log.warning("keeping the sites as they were: %s", error)
+                self._error = f"keeping the sites as they were: {error}"
+                log.warning("%s", self._error)
                 continue
+            self._error = None
             log.info("%d sites are enrolled", len(self.sites))
             for callback in self.on_change:
                 callback()

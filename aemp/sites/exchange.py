@@ -147,6 +147,7 @@ class Exchange(Service):
             payload = data if kind == KEYS_KIND else self._protection.site(site).open(kind, data, self._clock.now())
             self._handlers[kind](site, payload)
             self.counts["received", kind] += 1
+            self._fleet.sites[site].troubles.pop(kind, None)
         except SmgwkitError as error:
             if not (isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE):
                 self.counts["refused", kind] += 1

@@ -2,8 +2,9 @@
 
 from ...base.errors import ProtocolError
 from ...link.clock import Clock
-from ...wire.messages import Flexibility, Hello, Status
-from ..fleet.state import Fleet, Site
+from ...wire.messages import Flexibility, GridState, Hello, Status
+from ..fleet.site import Site
+from ..fleet.state import Fleet
 from ..front.roster import Roster
 from ..storage.recorder import Recorder
 from ..storage.store import Tags
@@ -34,14 +35,22 @@ class Intake:
         exchange.on(Status.kind, self._take_reading)
         exchange.on(Flexibility.kind, self._take_flexibility)
         exchange.on(Hello.kind, self._take_hello)
+        exchange.on_trouble = self._take_trouble
         roster.on_change.append(self._take_roster)
 
     def _take_roster(self) -> None:
-        self._fleet.enrol(self._roster.sites, self._clock.now().timestamp())
+        changed = self._fleet.enrol(self._roster.sites, self._clock.now().timestamp())
+        if self._traffic_light:
+            self._traffic_light.announce(changed)
         self._recorder.save()
         for name, site in self._fleet.sites.items():
             if not site.connected and self._exchange.presence.fronts_of(name):
                 self._exchange.welcome(name)  # A front has learnt of it first.
+
+    def _take_trouble(self, name: str, kind: str, cause: str) -> None:
+        if site := self._fleet.sites.get(name):
+            way = "cannot be sent" if kind == GridState.kind else "are refused"
+            site.troubles[kind] = f"its {kind} messages {way}: {cause}"
 
     def _take_hello(self, name: str, payload: bytes) -> None:
         if Hello.decode(payload).prices:
@@ -53,7 +62,7 @@ class Intake:
         site, status, now_s = self._fleet.sites[name], Status.decode(payload), self._clock.now().timestamp()
         if status.at.timestamp() > now_s + _MAX_AHEAD_S:
             raise ProtocolError(f"its reading is dated {status.at.isoformat()}; check its clock")
-        phase, quota_w = self._fleet.observe(site, status, now_s)
+        phase, quota_w = self._fleet.judge.observe(site, status, now_s)
         self._recorder.batch.readings.append((_tags(site), status, phase if self._traffic_light else None, quota_w))
 
     def _take_flexibility(self, name: str, payload: bytes) -> None:

@@ -5,13 +5,15 @@ import logging
 from collections.abc import Iterable
 from itertools import islice
 
-from ...base.errors import InputError, StorageError
+from ...base.errors import StorageError
+from ...base.text import printable
 from ...link.clock import Clock, Timer
 from ...link.rate import backed_off_s
 from ...link.service import Service
-from ...wire.messages import Acknowledgement, GridState
+from ...wire.messages import Acknowledgement, GridState, Held, Recall, Refusal
 from ..fleet.models import PhaseRequest
-from ..fleet.state import Fleet, Site
+from ..fleet.site import Site
+from ..fleet.state import Fleet
 from ..storage.recorder import Recorder
 from ..storage.store import Store
 from .exchange import Exchange
@@ -44,6 +46,8 @@ class TrafficLight(Service):
         exchange.when("subscribed", self.welcome)
         exchange.when("disconnected", self._listening.discard)
         exchange.on(Acknowledgement.kind, self._acknowledged)
+        exchange.on(Held.kind, self._learn)
+        exchange.on(Refusal.kind, self._refused)
 
     async def start(self) -> None:
         self.spawn(self._resend())
@@ -67,19 +71,23 @@ class TrafficLight(Service):
     def _issue(self, request: PhaseRequest, issuer: str) -> int:
         self._advance()
         command, sites = self._fleet.issue(request, issuer, self._now_s())
-        self._recorder.batch.commands.append(command)
-        self._announce(sites)
+        self.announce(sites)
         log.info("command %d by %s: %s for %s", command.id, issuer, command.phase, command.target)
         return command.id
 
     async def cancel(self, command: int) -> None:
         self._advance()
-        if not (sites := self._fleet.cancel(command, self._now_s())):
-            raise InputError(f"command {command} is neither in force nor still to come")
+        sites = self._fleet.cancel(command, self._now_s())
         self._recorder.batch.cancellations.append((self._now_s(), command))
-        self._announce(sites)
+        self.announce(sites)
         log.info("command %d is cancelled", command)
         await self._stored(f"the cancellation of command {command}")
+
+    async def confirm(self) -> None:
+        self._advance()
+        self.announce(self._fleet.confirm(self._now_s()))
+        log.info("the operator has confirmed the recovery")
+        await self._stored("the confirmation")
 
     def welcome(self, name: str) -> None:
         self._listening.add(name)
@@ -92,7 +100,7 @@ class TrafficLight(Service):
         self._awaited.pop(site, None)
         self._send([site])
 
-    def _announce(self, sites: list[Site]) -> None:
+    def announce(self, sites: list[Site]) -> None:
         if self._awaited:
             for site in sites:
                 self._awaited.pop(site, None)
@@ -116,16 +124,20 @@ class TrafficLight(Service):
         def encode(site: Site) -> bytes:
             """Most sites of one command get the same message."""
             order = site.current
-            if site.next_change_s or order is None:
+            if site.next_change_s or order is None or site.held is not None:
                 return self._fleet.state(site, now_s).encode()
-            key = (site.revision, order.command, order.max_w)
+            key = (site.revision, order.command, order.max_w, site.ruling.min_w)
             return encoded.get(key) or encoded.setdefault(key, self._fleet.state(site, now_s).encode())
 
         reachable = (site for site in sites if site.connected and site.name in self._listening)
         sent, monotonic_s = list[str](), self._clock.monotonic_s()
         first_wait = (monotonic_s + self._resend_s, self._resend_s)
         while some := list(islice(reachable, _SITES_A_WRITE)):
-            sent += self._exchange.send_many(GridState.kind, [(site.name, encode(site)) for site in some])
+            told = some
+            if doubted := {site for site in some if site.in_doubt and self._fleet.withholds_state(site)}:
+                told = [site for site in some if site not in doubted]
+                self._exchange.send_many(Recall.kind, [(site.name, Recall().encode()) for site in doubted])
+            sent += self._exchange.send_many(GridState.kind, [(site.name, encode(site)) for site in told])
             for site in some:
                 if last_wait := self._awaited.get(site):
                     wait_s = backed_off_s(last_wait[1], _LONGEST_RESEND_S)
@@ -134,16 +146,34 @@ class TrafficLight(Service):
                     self._awaited[site] = first_wait
             self._any_awaited.set()
         for name in sent:
-            self._fleet.mark_sent(self._fleet.sites[name], now_s)
+            self._fleet.judge.mark_sent(self._fleet.sites[name], now_s)
         if self._fleet.unsaved:
             self._recorder.save()
 
     def _acknowledged(self, name: str, payload: bytes) -> None:
         site = self._fleet.sites[name]
-        self._fleet.acknowledge(site, Acknowledgement.decode(payload).id, self._now_s())
+        self._fleet.acknowledge(site, Acknowledgement.decode(payload), self._now_s())
         if site.acknowledged:
             self._awaited.pop(site, None)
         if self._fleet.unsaved:
+            self._recorder.save()
+
+    def _learn(self, name: str, payload: bytes) -> None:
+        self._advance()
+        site, state = self._fleet.sites[name], Held.decode(payload).state
+        if learnt := self._fleet.learn(site, state, self._now_s()):
+            self._exchange.warn(name, f"keeps command {learnt[0].command}, which the database had lost")
+        self._awaited.pop(site, None)
+        self._send([site])
+        self._set_change_timer()
+        self._recorder.save()
+
+    def _refused(self, name: str, payload: bytes) -> None:
+        refusal = Refusal.decode(payload)
+        reason = printable(refusal.reason)
+        self._exchange.warn(name, f"has refused a {printable(refusal.of)} message: {reason}")
+        if refusal.of in (GridState.kind, Recall.kind):
+            self._fleet.judge.refuse(self._fleet.sites[name], reason)
             self._recorder.save()
 
     async def _resend(self) -> None:
@@ -162,8 +192,11 @@ class TrafficLight(Service):
 
     def _advance(self) -> None:
         if sites := self._fleet.advance(self._now_s()):
-            self._announce(sites)
-        elif self._change_timer is None:
+            self.announce(sites)
+            return
+        if self._fleet.unsaved:
+            self._recorder.save()
+        if self._change_timer is None:
             self._set_change_timer()
 
     def _set_change_timer(self) -> None:

@@ -1,6 +1,7 @@
 """The state folder: one aEMP at a time, the fleet as it was stored, and forgetting what is old."""
 
 import logging
+import secrets
 from collections.abc import Generator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,6 +17,7 @@ from .store import Store
 log = logging.getLogger(__name__)
 
 _FORGET_EVERY_S = 3600.0
+_RUNS = 2**48  # Exact in every JSON reader.
 
 
 @contextmanager
@@ -33,15 +35,19 @@ def locked(folder: Path) -> Generator[None]:
         lock.release()
 
 
-def restore_fleet(store: Store, terms: Terms, sites: Mapping[str, SiteConfig], now_s: float) -> Fleet:
-    fleet = Fleet(terms, now_s, *store.counters())
+def restore_fleet(store: Store, terms: Terms, sites: Mapping[str, SiteConfig], now_s: float, *, steers: bool) -> Fleet:
+    run = 1 + secrets.randbelow(_RUNS)
+    fleet = Fleet(terms, now_s, run, store.memory(), store.commands_to_restore())
+    fleet.restore(store.sites_to_restore(sites), now_s)
+    if not store.is_as_it_was_left() and steers:
+        log.warning("the database was lost, replaced or copied, so sites may hold limits that it lacks")
+        fleet.suspect_loss(now_s)
     fleet.enrol(sites, now_s)
-    fleet.restore(store.orders_to_restore(fleet.sites), now_s)
     flexibility = store.flexibility()
     for name, site in fleet.sites.items():
         site.flexibility = flexibility.get(name)
         for latest in store.readings(name, 0, now_s + 1, 1):
-            site.power_w, site.power_at_s = latest.power_w, latest.at.timestamp()
+            site.power_w, site.estimated_w, site.power_at_s = latest.power_w, latest.estimated_w, latest.at.timestamp()
     return fleet
 
 

@@ -36,6 +36,7 @@ class Recorder(Service):
 
     async def start(self) -> None:
         self.spawn(self._keep_writing())
+        self.save()
 
     async def stop(self) -> None:
         await super().stop()
@@ -84,8 +85,7 @@ class Recorder(Service):
     async def _write(self) -> None:
         if self._unwritten is None:
             self._wanted.clear()
-            self.batch.orders, self._fleet.unsaved = self._fleet.unsaved, set()
-            self.batch.revision = self._fleet.revision
+            self.batch.take_from(self._fleet)
             self._unwritten, self.batch, self._callbacks = (self.batch, self._callbacks), Batch(), []
         batch, callbacks = self._unwritten
         try:

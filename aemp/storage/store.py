@@ -2,47 +2,37 @@
 
 import json
 import sqlite3
-from collections.abc import Iterable
-from dataclasses import astuple, dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ...link.storage import Database
 from ...wire.messages import Flexibility, Phase, Status
 from ...wire.prices.slots import PriceSlot
+from ..fleet.commands import Command
+from ..fleet.config import SiteConfig
+from ..fleet.memory import Memory
 from ..fleet.models import CommandView, Delivery, Progress, Reading, moment
-from ..fleet.state import REMEMBERED_ORDERS, Command, NotFoundError
-from ..fleet.timeline import Order
+from ..fleet.order import Order
+from ..fleet.requests import NotFoundError
+from ..fleet.site import REMEMBERED_ORDERS, Site
+from ..fleet.state import Fleet, Unsaved
 from .line_protocol import flexibility_line, price_line, reading_line
+from .mark import read_mark, renew_mark
+from .rows import (
+    ORDERS,
+    PROGRESS,
+    UNDELIVERED,
+    WRITE_COMMAND,
+    WRITE_ORDER,
+    command_row,
+    order_row,
+    read_command,
+    read_delivery,
+    read_order,
+)
+from .schema import MIGRATIONS
 
-_MIGRATIONS = [
-    """
-    CREATE TABLE commands (
-        id INTEGER PRIMARY KEY, phase TEXT NOT NULL, target TEXT NOT NULL, issuer TEXT NOT NULL,
-        issued_at REAL NOT NULL, start_at REAL NOT NULL, end_at REAL, request_id TEXT UNIQUE, cancelled_at REAL);
-    CREATE TABLE orders (
-        command INTEGER NOT NULL REFERENCES commands ON DELETE CASCADE, site TEXT NOT NULL, max_w REAL, min_w REAL,
-        start_at REAL NOT NULL, end_at REAL, sent_at REAL, acknowledged_at REAL, obeyed_at REAL, violated_at REAL,
-        ended_at REAL, PRIMARY KEY (command, site)) WITHOUT ROWID;
-    CREATE INDEX orders_of_site ON orders (site, ended_at);
-    CREATE INDEX open_orders ON orders (command) WHERE ended_at IS NULL;
-    CREATE TABLE readings (
-        site TEXT NOT NULL, at REAL NOT NULL, power_w REAL, limit_w REAL, phase TEXT, quota_w REAL, details TEXT,
-        PRIMARY KEY (site, at)) WITHOUT ROWID;
-    CREATE TABLE flexibility (
-        site TEXT PRIMARY KEY, at REAL NOT NULL, reducible_w REAL NOT NULL, increasable_w REAL NOT NULL) WITHOUT ROWID;
-    CREATE TABLE prices (start_at REAL PRIMARY KEY, end_at REAL NOT NULL, eur_per_kwh REAL NOT NULL) WITHOUT ROWID;
-    CREATE TABLE spool (id INTEGER PRIMARY KEY AUTOINCREMENT, line TEXT NOT NULL);
-    CREATE TABLE counters (command INTEGER NOT NULL, revision INTEGER NOT NULL);
-    INSERT INTO counters VALUES (0, 0)
-    """
-]
-
-_PROGRESS = """CASE WHEN violated_at IS NOT NULL THEN 'violated' WHEN obeyed_at IS NOT NULL THEN 'obeyed'
-    WHEN acknowledged_at IS NOT NULL THEN 'acknowledged' WHEN sent_at IS NOT NULL THEN 'sent'
-    WHEN ended_at IS NOT NULL THEN 'missed' ELSE 'pending' END"""
-_ORDERS = f"""SELECT orders.*, orders.start_at AS start, orders.end_at AS end, phase, {_PROGRESS} AS state,
-    commands.start_at AS ordered_start_at FROM orders JOIN commands ON id = command"""
-_ORDER_TIMES = ("start", "end", "sent_at", "acknowledged_at", "obeyed_at", "violated_at", "ended_at")
 _DELETED_AT_ONCE = 20_000
 
 Tags = dict[str, str | None]
@@ -55,44 +45,64 @@ class Batch:
     commands: list[Command] = field(default_factory=list[Command])
     cancellations: list[tuple[float, int]] = field(default_factory=list[tuple[float, int]])
     orders: set[Order] = field(default_factory=set[Order])
+    sites: set[Site] = field(default_factory=set[Site])
     readings: list[tuple[Tags, Status, Phase | None, float | None]] = field(
         default_factory=list[tuple[Tags, Status, Phase | None, float | None]]
     )
     flexibility: list[tuple[Tags, Flexibility]] = field(default_factory=list[tuple[Tags, Flexibility]])
     prices: list[PriceSlot] = field(default_factory=list[PriceSlot])
     lines: list[str | None] = field(default_factory=list[str | None])
-    revision: int = 0
+    run: int = 0
+    memory: Memory | None = None
+
+    def take_from(self, fleet: Fleet) -> None:
+        unsaved, fleet.unsaved = fleet.unsaved, Unsaved()
+        self.commands, self.orders, self.sites = list(unsaved.commands.values()), unsaved.orders, unsaved.sites
+        self.run, self.memory = fleet.run, replace(fleet.memory)
 
 
 class Store:
     """With `max_spooled_lines`, each new measurement also waits in the spool until InfluxDB has it."""
 
     def __init__(self, path: Path, max_spooled_lines: int | None = None) -> None:
-        self._database = Database(path, _MIGRATIONS)
+        self._database = Database(path, MIGRATIONS)
         # A long query of the console's must not hold up a command.
-        self._reader = Database(path, _MIGRATIONS)
+        self._reader = Database(path, MIGRATIONS)
         self._max_spooled_lines = max_spooled_lines
+        self._mark_path = path.with_suffix(".mark")
+        self._is_marked = False
+        self._counted: Memory | None = None
 
     def close(self) -> None:
         self._reader.close()
         self._database.close()
 
     def write(self, batch: Batch) -> None:
+        needs_mark = not self._is_marked or batch.commands or batch.cancellations
+        mark = renew_mark(self._mark_path) if needs_mark else None
         with self._database.transaction() as sql:
-            sql.executemany(
-                "INSERT OR IGNORE INTO commands VALUES (?,?,?,?,?,?,?,?,NULL)", map(astuple, batch.commands)
-            )
+            sql.executemany(WRITE_COMMAND, map(command_row, batch.commands))
             sql.executemany("UPDATE commands SET cancelled_at = ? WHERE id = ?", batch.cancellations)
+            sql.executemany(WRITE_ORDER, [order_row(order) for order in batch.orders])
             sql.executemany(
-                "INSERT OR REPLACE INTO orders SELECT ?1,?2,?3,?4,?5,?6,?7,?8,?9,?10,?11 FROM commands WHERE id = ?1",
-                [_order_row(order) for order in batch.orders],
+                "INSERT OR REPLACE INTO sites VALUES (?, 1, ?, ?, ?, ?)",
+                [
+                    (each.name, each.config.transformer, each.config.substation, each.left, each.in_doubt)
+                    for each in batch.sites
+                ],
             )
-            if batch.commands or batch.orders:
-                last_command = max((command.id for command in batch.commands), default=0)
+            if (memory := batch.memory) and memory != self._counted:
+                counters = (memory.last_command, memory.revision, memory.lost_ids.start, memory.lost_ids.stop)
                 sql.execute(
-                    "UPDATE counters SET command = max(command, ?), revision = ?", (last_command, batch.revision)
+                    """UPDATE counters SET command = ?, revision = ?, first_lost_id = ?, after_lost_id = ?, doubted = ?,
+                    doubts_newcomers = ?, asked_at = ?""",
+                    (*counters, memory.doubted, memory.doubts_newcomers, memory.asked_s),
                 )
+                sql.execute("INSERT OR REPLACE INTO runs VALUES (?, ?)", (batch.run, memory.revision))
+            if needs_mark:
+                sql.execute("UPDATE counters SET mark = ?", (mark,))
             self._write_measurements(sql, batch)
+        self._is_marked, self._counted = True, batch.memory
 
     def _write_measurements(self, sql: sqlite3.Connection, batch: Batch) -> None:
         lines = list(batch.lines)
@@ -100,7 +110,8 @@ class Store:
         for tags, status, phase, quota_w in batch.readings:
             details = json.dumps(status.details) if status.details else None
             row = (tags["site"], status.at.timestamp(), status.power_w, status.limit_w, phase, quota_w, details)
-            if sql.execute("INSERT OR IGNORE INTO readings VALUES (?,?,?,?,?,?,?)", row).rowcount and spooling:
+            insert = "INSERT OR IGNORE INTO readings VALUES (?,?,?,?,?,?,?,?)"
+            if sql.execute(insert, (*row, status.estimated_w)).rowcount and spooling:
                 lines.append(reading_line(tags, status, phase, quota_w))
         for tags, report in batch.flexibility:
             row = (tags["site"], report.at.timestamp(), report.reducible_w, report.increasable_w)
@@ -116,17 +127,42 @@ class Store:
             sql.executemany("INSERT INTO spool (line) VALUES (?)", [(line,) for line in lines if line])
             sql.execute("DELETE FROM spool WHERE id <= (SELECT max(id) FROM spool) - ?", (self._max_spooled_lines,))
 
-    def counters(self) -> tuple[int, int]:
-        """The last command's id, and the last id of a state."""
-        command, revision = self._reader.query("SELECT command, revision FROM counters")[0]
-        return command, revision
+    def is_as_it_was_left(self) -> bool:
+        """Ask before the first write."""
+        stored = self._reader.query("SELECT mark FROM counters")[0][0]
+        self._is_marked = stored is not None and stored == read_mark(self._mark_path)
+        return self._is_marked or (stored is None and not self._mark_path.exists())
 
-    def orders_to_restore(self, sites: Iterable[str]) -> list[Order]:
-        rows = self._reader.query(f"{_ORDERS} WHERE ended_at IS NULL")
-        for site in sites:
-            recent = f"{_ORDERS} WHERE site = ? AND ended_at IS NOT NULL ORDER BY ended_at DESC LIMIT ?"
-            rows += self._reader.query(recent, (site, REMEMBERED_ORDERS))
-        return [_order(row) for row in sorted(rows, key=lambda row: row["command"])]
+    def memory(self) -> Memory:
+        row = self._reader.query("SELECT * FROM counters")[0]
+        return Memory(
+            last_command=row["command"],
+            revision=row["revision"],
+            runs={run["id"]: run["revision"] for run in self._reader.query("SELECT * FROM runs")},
+            lost_ids=range(row["first_lost_id"], row["after_lost_id"]),
+            doubted=row["doubted"],
+            doubts_newcomers=bool(row["doubts_newcomers"]),
+            asked_s=row["asked_at"],
+        )
+
+    def commands_to_restore(self) -> list[Command]:
+        """Those that bind newcomers, and those that were learnt."""
+        sql = "SELECT * FROM commands WHERE binds OR sequence = 0 ORDER BY sequence"
+        return [read_command(row) for row in self._reader.query(sql)]
+
+    def sites_to_restore(self, configs: Mapping[str, SiteConfig]) -> list[Site]:
+        """Each in the place that it last had. Format 1 noted none, so there `configs` gives it."""
+        sites: dict[str, Site] = {}
+        recent = f"{ORDERS} WHERE site = ? AND ended_at IS NOT NULL ORDER BY ended_at DESC, command DESC LIMIT ?"
+        for name, placed, transformer, substation, left, in_doubt in self._reader.query("SELECT * FROM sites"):
+            config = configs.get(name)
+            if config is None or (placed and (config.transformer, config.substation) != (transformer, substation)):
+                config = SiteConfig.model_construct(transformer=transformer, substation=substation)
+            past = [read_order(row) for row in reversed(self._reader.query(recent, (name, REMEMBERED_ORDERS)))]
+            sites[name] = Site(name, config, 0, past=past, left=left, in_doubt=bool(in_doubt))
+        for row in self._reader.query(f"{ORDERS} WHERE ended_at IS NULL ORDER BY sequence"):
+            sites[row["site"]].orders.append(read_order(row))
+        return list(sites.values())
 
     def flexibility(self) -> dict[str, Flexibility]:
         return {
@@ -143,7 +179,7 @@ class Store:
         if not rows:
             raise NotFoundError(f"there is no command {number}")
         view = self._command_view(rows[0])
-        view.deliveries = [_delivery(row) for row in self._reader.query(f"{_ORDERS} WHERE command = ?", (number,))]
+        view.deliveries = [read_delivery(row) for row in self._reader.query(f"{ORDERS} WHERE command = ?", (number,))]
         return view
 
     def commands(self, limit: int, before: int | None = None) -> list[CommandView]:
@@ -152,7 +188,9 @@ class Store:
         return [self._command_view(row) for row in self._reader.query(sql, (before, limit))]
 
     def _command_view(self, row: sqlite3.Row) -> CommandView:
-        sql = f"SELECT {_PROGRESS}, count(*), sum(ended_at IS NULL) FROM orders WHERE command = ? GROUP BY 1"
+        sql = f"""SELECT {PROGRESS},
+            count(*), sum(ended_at IS NULL), count(late_seconds), sum({UNDELIVERED})
+            FROM orders WHERE command = ? GROUP BY 1"""
         groups = self._reader.query(sql, (row["id"],))
         return CommandView(
             **{name: row[name] for name in ("id", "phase", "target", "issuer")},
@@ -160,14 +198,18 @@ class Store:
             start=moment(float(row["start_at"])),
             end=moment(row["end_at"]),
             cancelled_at=moment(row["cancelled_at"]),
-            counts=dict.fromkeys(Progress, 0) | {Progress(state): count for state, count, _ in groups},
+            counts=dict.fromkeys(Progress, 0) | {Progress(state): count for state, count, *_ in groups},
             open_sites=sum(group[2] for group in groups),
+            late_sites=sum(group[3] for group in groups),
+            undelivered_sites=sum(group[4] for group in groups),
+            binds_newcomers=bool(row["binds"]) and row["cancelled_at"] is None,
+            learnt=not row["sequence"],
         )
 
     def orders_of(self, site: str, since_s: float, limit: int) -> list[tuple[Order, Delivery]]:
         """Those that had not ended by `since_s`, the newest first."""
-        sql = f"{_ORDERS} WHERE site = ? AND (ended_at IS NULL OR ended_at > ?) ORDER BY command DESC LIMIT ?"
-        return [(_order(row), _delivery(row)) for row in self._reader.query(sql, (site, since_s, limit))]
+        sql = f"{ORDERS} WHERE site = ? AND (ended_at IS NULL OR ended_at > ?) ORDER BY command DESC LIMIT ?"
+        return [(read_order(row), read_delivery(row)) for row in self._reader.query(sql, (site, since_s, limit))]
 
     def readings(self, site: str, since_s: float, until_s: float, limit: int) -> list[Reading]:
         """The newest `limit` of the span, the oldest first."""
@@ -210,24 +252,7 @@ class Store:
                     deleted += 10 + sql.execute(old, (site, readings_before_s)).rowcount
             deleted = 0
         self._database.query("DELETE FROM prices WHERE end_at < ?", (readings_before_s,))
-        ended = """SELECT id FROM commands WHERE issued_at < ?1 AND NOT EXISTS
+        ended = """SELECT id FROM commands WHERE issued_at < ?1 AND NOT binds AND NOT EXISTS
             (SELECT 1 FROM orders WHERE command = id AND (ended_at IS NULL OR ended_at >= ?1))"""
         for row in self._reader.query(ended, (commands_before_s,)):
             self._database.query("DELETE FROM commands WHERE id = ?", (row["id"],))
-
-
-def _order_row(order: Order) -> tuple[object, ...]:
-    return (
-        *(order.command, order.site, order.max_w, order.min_w, order.start_s, order.end_s),
-        *(order.sent_s, order.acknowledged_s, order.obeyed_s, order.violated_s, order.ended_s),
-    )
-
-
-def _order(row: sqlite3.Row) -> Order:
-    start_s, end_s, *progress = (row[name] for name in _ORDER_TIMES)
-    quota = (Phase(row["phase"]), row["max_w"], row["min_w"])
-    return Order(row["command"], row["site"], *quota, row["ordered_start_at"], start_s, end_s, 0, *progress)
-
-
-def _delivery(row: sqlite3.Row) -> Delivery:
-    return Delivery.model_validate({**row, **{name: moment(row[name]) for name in _ORDER_TIMES}})

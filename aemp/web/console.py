@@ -20,7 +20,8 @@ from ...wire.prices.generated import GENERATED_LABEL
 from ..desk import Desk
 from ..fleet.local_time import parse_moment
 from ..fleet.models import PhaseRequest, Progress, checked
-from ..fleet.state import NotFoundError, Site
+from ..fleet.requests import NotFoundError
+from ..fleet.site import Site
 from ..fleet.views import phase_of
 from ..health import Health
 from ..metering.receiver import ReportReceiver

@@ -13,7 +13,7 @@ from prometheus_client.registry import Collector
 
 from ..desk import Desk
 from ..front.service import Front
-from ..health import Health
+from ..health import DEGRADING, Health
 from ..metering.receiver import ReportReceiver
 from ..sites.exchange import Exchange
 
@@ -35,9 +35,9 @@ def monitoring_routes(collector: "FleetCollector", health: Health) -> APIRouter:
 
     @routes.get("/health", name="health")
     async def check_health() -> Response:
-        """It needs no login, and so names the parts that fail, but not why. InfluxDB can catch up later."""
+        """It needs no login, and so names the parts that fail, but not why."""
         failing = health.problems().keys()
-        status = "failing" if failing - {"influx"} else "degraded" if failing else "ok"
+        status = "failing" if failing - DEGRADING else "degraded" if failing else "ok"
         return JSONResponse({"status": status, "failing": sorted(failing)}, 503 if status == "failing" else 200)
 
     @routes.get("/metrics")

@@ -9,7 +9,7 @@ from ...link.web.charts import CHART_CSS
 from ...link.web.config import WebConfig
 from ...link.web.server import WebServer, new_app
 from ..desk import Desk
-from ..fleet.state import NotFoundError
+from ..fleet.requests import NotFoundError
 from ..front.service import Front
 from ..health import Health
 from ..metering.receiver import ReportReceiver

@@ -1,12 +1,14 @@
 """One site's price, phase and power over time."""
 
+import math
 from datetime import datetime, timedelta
 from itertools import pairwise
 
 from ...link.web.charts import Band, Panel, Series, render_chart, steps
 from ...wire.messages import Phase
 from ..fleet.models import moment
-from ..fleet.timeline import Order, in_force
+from ..fleet.order import Order
+from ..fleet.timeline import GREEN, course
 from ..storage.store import Store
 
 _MAX_POINTS = 720
@@ -42,10 +44,8 @@ def site_chart(store: Store, site: str, now: datetime, hours: float, price_label
 
 
 def _spans(orders: list[Order], start_s: float, end_s: float) -> list[tuple[datetime, datetime, Order]]:
-    times = {at_s for order in orders for at_s in (order.start_s, order.end_s, order.ended_s) if at_s}
-    edges = [start_s, *sorted(at_s for at_s in times if start_s < at_s < end_s), end_s]
     return [
-        (moment(begin_s), moment(until_s), order)
-        for begin_s, until_s in pairwise(edges)
-        if (order := in_force(orders, begin_s))
+        (moment(max(begin_s, start_s)), moment(min(until_s, end_s)), ruling.order)
+        for (begin_s, ruling), (until_s, _) in pairwise([*course(orders), (math.inf, GREEN)])
+        if ruling.order and begin_s < end_s and until_s > start_s
     ]

@@ -52,7 +52,9 @@ class AempLink(Service):
         controller, clock = self._controller, self._clock
         if Sends.GRID in config.sends:
             self._keeper.restore(config.name)
-            await self.add(Steering(uplink, limits, controller, self._keeper.set, self._store, clock))
+            await self.add(
+                Steering(uplink, limits, controller, self._keeper.set, self.reporter.report_soon, self._store, clock)
+            )
         if config.trading:
             parts = (limits, controller, self._replanner, clock)
             await self.add(SiteTrading(config.trading, self._state_dir, uplink, *parts))

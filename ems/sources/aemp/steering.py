@@ -2,14 +2,15 @@
 
 import asyncio
 import logging
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from datetime import datetime
 
 from ....base.errors import RefusedError
 from ....link.clock import Clock
 from ....link.service import Service
-from ....wire.messages import Acknowledgement, GridState, Hello, Phase
+from ....wire.messages import Acknowledgement, GridState, Held, Hello, Phase, Recall, is_plausible
+from ....wire.states import may_have_forgotten, stricter_of
 from ...control.limits import Limits, Order
 from ...loop.controller import Controller
 from ...records.store import RETRY_S, Store
@@ -29,6 +30,7 @@ class Steering(Service):
         limits: Limits,
         controller: Controller,
         set_limit: Callable[[str, Order | None], object],
+        report_soon: Callable[[], object],
         store: Store,
         clock: Clock,
     ) -> None:
@@ -40,12 +42,19 @@ class Steering(Service):
         self._store = store
         self._clock = clock
         self._failsafe_source = f"{uplink.name} failsafe"
-        self._unacknowledged: deque[int] = deque(maxlen=_MAX_UNACKNOWLEDGED)
+        self._report_soon = report_soon
+        # The last state that was taken on whole. The order in force differs from it under the failsafe.
+        self._held_key = f"held/{uplink.name}"
+        self._held = self._stored_state()
+        self._received_at: datetime | None = None
+        self._reported_id: int | None = None
+        self._unacknowledged: dict[int, datetime] = {}
         self._has_news = asyncio.Event()
         self._heard = asyncio.Event()
         self._has_updated = asyncio.Event()
         controller.listeners.append(self._has_updated.set)
         uplink.handlers[GridState.kind] = self._receive
+        uplink.handlers[Recall.kind] = self._say_what_is_held
 
     async def start(self) -> None:
         self.spawn(self._acknowledge())
@@ -56,47 +65,81 @@ class Steering(Service):
             self.spawn(self._ask_for_heartbeats(heartbeat))
 
     def _receive(self, payload: bytes) -> None:
-        state, name = GridState.decode(payload), self._uplink.name
-        known = self._limits.orders.get(name)
-        if known and known.id is not None and known.sent_at and state.id < known.id and state.sent_at < known.sent_at:
-            raise RefusedError(f"state {state.id} is older than state {known.id}, which stands")
-        if known is None or _content(known) != _content(state):
-            order = Order(
-                phase=state.phase,
-                max_w=state.max_w,
-                min_w=state.min_w,
-                scope=self._uplink.config.scope,
-                id=state.id,
-                command=state.command,
-                received_at=self._clock.now(),
-                sent_at=state.sent_at,
-                announced=state.announced,
-            )
-            self._set_limit(name, order)
+        state, held, now = GridState.decode(payload), self._held, self._clock.now()
+        if held and may_have_forgotten(state, held, now.timestamp()):
+            self._obey(self._order_of(stricter_of(held, state, now.timestamp()), now))
+            self._say_what_is_held()
+            return
+        if held and state.replaces != held.id and state.id < held.id and state.sent_at < held.sent_at:
+            raise RefusedError(f"state {state.id} is older than state {held.id}, which stands")
+        self._obey(self._order_of(state, now))
+        if held is None or (held.id, held.run) != (state.id, state.run):
+            self._received_at = now
+            self._store.put(self._held_key, state)
+        self._held = state
         if self._failsafe_source in self._limits.orders:
             self._set_limit(self._failsafe_source, None)
-        if state.id not in self._unacknowledged:
-            self._unacknowledged.append(state.id)
+        self._unacknowledged.setdefault(state.id, self._received_at or now)
+        while len(self._unacknowledged) > _MAX_UNACKNOWLEDGED:
+            del self._unacknowledged[next(iter(self._unacknowledged))]
         self._has_news.set()
         self._heard.set()
+
+    def _obey(self, order: Order) -> None:
+        known = self._limits.orders.get(self._uplink.name)
+        if known is None or _content(known) != _content(order):
+            self._set_limit(self._uplink.name, order)
+
+    def _order_of(self, state: GridState, now: datetime) -> Order:
+        return Order(
+            phase=state.phase,
+            max_w=state.max_w,
+            min_w=state.min_w,
+            scope=self._uplink.config.scope,
+            id=state.id,
+            command=state.command,
+            received_at=now,
+            sent_at=state.sent_at,
+            announced=state.announced,
+            grace_seconds=state.grace_seconds,
+            tolerance_w=state.tolerance_w,
+        )
+
+    def _stored_state(self) -> GridState | None:
+        """Format 1 kept only the order that the state had become."""
+        state, order = self._store.get(self._held_key, GridState), self._store.get(f"limit/{self._uplink.name}", Order)
+        if state is None and order and order.id is not None and order.sent_at:
+            return GridState.model_validate(order, from_attributes=True)
+        return state
+
+    def _say_what_is_held(self, _recall: bytes = b"") -> None:
+        """On an unreadable disk it is not known, and "nothing" would let the aEMP lift it."""
+        if self._held or self._store.was_read:
+            self._uplink.send(Held(state=self._held))
 
     async def _acknowledge(self) -> None:
         """An acknowledgement is a promise that outlasts a kill, so it waits for the disk and the devices."""
         while True:
             await self._clock.wait(self._has_news, RETRY_S if self._unacknowledged else None)
             self._has_news.clear()
-            ids = list(self._unacknowledged)
-            self._unacknowledged.clear()
+            received, self._unacknowledged = self._unacknowledged, {}
             await self._store.try_flush()
             if self._store.problem:
-                self._unacknowledged.extend(each for each in ids if each not in self._unacknowledged)
+                self._unacknowledged = received | self._unacknowledged
                 continue
             await self._uplink.remember_accepted()
             await self._wait_for_cuts()
             # Without the right time no announcement can be kept, so nothing is promised. The aEMP sends it again.
-            if ids and (now := self._uplink.stamp()):
-                for each in ids:
-                    self._uplink.send(Acknowledgement(id=each, at=now))
+            if received and (now := self._uplink.stamp()):
+                for each, at in received.items():
+                    self._uplink.send(Acknowledgement(id=each, at=now, received_at=at if is_plausible(at) else None))
+                self._report_after(max(received))
+
+    def _report_after(self, state_id: int) -> None:
+        """Only a reading after the acknowledgement shows obedience. Heartbeats repeat a state, and need none."""
+        if state_id != self._reported_id:
+            self._reported_id = state_id
+            self._report_soon()
 
     async def _wait_for_cuts(self) -> None:
         with suppress(TimeoutError):
@@ -136,5 +179,5 @@ class Steering(Service):
             self._set_limit(self._failsafe_source, order)
 
 
-def _content(state: Order | GridState) -> tuple[object, ...]:
-    return state.id, state.phase, state.max_w, state.min_w, state.announced
+def _content(order: Order) -> tuple[object, ...]:
+    return order.id, order.command, order.phase, order.max_w, order.min_w, order.announced

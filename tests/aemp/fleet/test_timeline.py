@@ -17,7 +17,7 @@ commands = st.tuples(st.sampled_from(["green", "yellow", "red"]), st.none() | mi
 
 
 def new_fleet():
-    fleet = Fleet(AempConfig(broker={"urls": "mqtt://localhost"}), NOW_S)
+    fleet = Fleet(AempConfig(broker={"urls": "mqtt://localhost"}), NOW_S, run=1)
     fleet.enrol({name: SiteConfig(gateway_id=name) for name in "ab"}, NOW_S)
     return fleet
 

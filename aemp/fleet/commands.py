@@ -1,0 +1,123 @@
+"""The operator's commands, and those among them that still bind whoever joins their group."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+from ...wire.messages import Phase
+from .config import SiteConfig, Terms, contractual_w
+from .order import Order
+from .timeline import finished
+
+
+class Group(NamedTuple):
+    kind: Literal["all", "substation", "transformer"]
+    name: str | None = None
+
+    def has(self, site: SiteConfig) -> bool:
+        return self.kind == "all" or getattr(site, self.kind) == self.name
+
+    def includes(self, other: "Group", substations: Mapping[str | None, str | None]) -> bool:
+        is_below = (self.kind, other.kind) == ("substation", "transformer") and substations.get(other.name) == self.name
+        return self.kind == "all" or self == other or is_below
+
+
+@dataclass(eq=False)
+class Command:
+    id: int
+    phase: Phase
+    target: str
+    issuer: str
+    issued_s: float
+    start_s: float
+    end_s: float | None
+    request_id: str | None = None
+    # The fleet's revision at which it was given, or 0 if it was learnt from sites.
+    sequence: int = 0
+    group: Group | None = None
+    max_w: float | None = None
+    min_w: float | None = None
+    quotas_w: Mapping[str, float] = field(default_factory=dict[str, float])
+    # Format 1 kept no `max_w`, so a newcomer gets no more than any site of that command got.
+    cap_w: float | None = None
+    cancelled_s: float | None = None
+    binds: bool = False
+
+    @property
+    def ordered_end_s(self) -> float | None:
+        return min((end_s for end_s in (self.end_s, self.cancelled_s) if end_s is not None), default=None)
+
+    def order_for(self, name: str, site: SiteConfig, terms: Terms) -> Order:
+        max_w = self.quotas_w.get(name, self.max_w)
+        if max_w is None and self.phase is not Phase.GREEN:
+            max_w = contractual_w(terms, site, self.phase)
+            max_w = max_w if self.cap_w is None else min(max_w, self.cap_w)
+        return self.order(name, max_w)
+
+    def order(self, name: str = "", max_w: float | None = None) -> Order:
+        start_s, end_s, sequence = (
+            self.start_s,
+            self.end_s if self.cancelled_s is None else self.ordered_end_s,
+            self.sequence,
+        )
+        stands, is_immediate = self.end_s is None, start_s == self.issued_s
+        return Order(
+            self.id,
+            name,
+            self.phase,
+            max_w,
+            self.min_w,
+            start_s,
+            end_s,
+            start_s,
+            end_s,
+            stands,
+            is_immediate,
+            sequence,
+            sequence,
+            sequence,
+        )
+
+
+class GroupCommands:
+    """A cancelled command stays here for as long as it keeps a newcomer from an older one that it had replaced."""
+
+    def __init__(self, commands: Iterable[Command]) -> None:
+        self.by_id = {command.id: command for command in commands}
+        self.next_change_s: float | None = 0
+
+    def add(self, command: Command) -> None:
+        command.binds = True
+        self.by_id[command.id] = command
+
+    def of(self, site: SiteConfig) -> list[Command]:
+        return [command for command in self.by_id.values() if command.group and command.group.has(site)]
+
+    def in_effect(self, site: SiteConfig, now_s: float) -> list[Command]:
+        """What holds, or is still to come, at a site that has always been where this one is."""
+        commands = self.of(site)
+        over = {order.command for order in finished([command.order() for command in commands], now_s)}
+        return [command for command in commands if command.id not in over]
+
+    def retire(self, substations: Mapping[str | None, str | None], now_s: float) -> list[Command]:
+        """Drop and return those that have ended, or are replaced for their whole group."""
+        orders = {command: command.order() for command in self.by_id.values()}
+        standing = [(each.group, order) for each, order in orders.items() if each.group and order.stands]
+        retired: list[Command] = []
+        oldest_kept = math.inf
+        for command, order in sorted(orders.items(), key=lambda pair: pair[0].sequence):
+            group, end_s = command.group, command.ordered_end_s
+            is_replaced = group is not None and any(
+                newer.includes(group, substations) and each.has_replaced(order, now_s) for newer, each in standing
+            )
+            is_over = end_s is not None and end_s <= now_s
+            still_replaces = order.stands and command.start_s <= (end_s or now_s) and oldest_kept < command.sequence
+            if is_replaced or (is_over and not still_replaces):
+                command.binds = False
+                retired.append(self.by_id.pop(command.id))
+            else:
+                oldest_kept = min(oldest_kept, command.sequence)
+        times_s = (at_s for each in self.by_id.values() for at_s in (each.start_s, each.ordered_end_s))
+        self.next_change_s = min((at_s for at_s in times_s if at_s is not None and at_s > now_s), default=None)
+        return retired

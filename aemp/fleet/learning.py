@@ -1,0 +1,91 @@
+"""Taking back from a site the limits that the database has lost. A site's word only ever tightens."""
+
+from collections.abc import Iterator
+
+from ...wire.messages import GridState, Phase
+from ...wire.states import Span, spans_of
+from .commands import Command
+from .memory import Memory
+from .order import Order
+from .site import Site
+from .timeline import Ruling, changes_after, following
+
+
+def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> Iterator[Span]:
+    """The spans of a held state that are stricter than the orders from before `bound`, when it was sent."""
+    known = [*site.past, *site.orders]
+    if any(order.is_learnt and order.bound == bound for order in known):
+        return
+    earlier = [order for order in site.orders if order.bound <= bound]
+    for span in spans_of(state, now_s):
+        if _was_lifted_since(span, known, bound, now_s):
+            continue
+        end_s = span.end_s
+        times_s = [span.start_s, *(at_s for at_s in changes_after(earlier, span.start_s) if not end_s or at_s < end_s)]
+        # A red of which the site waits for its turn to leave is no loss.
+        red = next((order for order in earlier if order.command == span.command), None)
+        rulings = (following(Ruling(red), earlier, at_s) for at_s in times_s)
+        if any(ruling.is_looser_than(span.max_w, span.min_w) for ruling in rulings):
+            yield span
+
+
+def _was_lifted_since(span: Span, known: list[Order], bound: int, now_s: float) -> bool:
+    later = [order for order in known if order.sequence > bound]
+    return any(
+        (order.cancelled_revision or 0) > bound or any(each.has_replaced(order, now_s) for each in later)
+        for order in known
+        if (order.command, order.phase) == (span.command, span.phase) and order.bound <= bound
+    )
+
+
+class LearntCommands:
+    """Sites that hold the same lost command get it back as one, under its old id where that is free."""
+
+    def __init__(self, memory: Memory, commands: list[Command]) -> None:
+        self.by_id = {command.id: command for command in commands}
+        self._memory = memory
+        self._renumbered: dict[tuple[int | None, Phase], list[Command]] = {}
+
+    def find(self, span: Span, site: Site, now_s: float) -> Command:
+        taken = {order.command for order in (*site.past, *site.orders)}
+        old_id, old = span.command, self.by_id.get(span.command or 0)
+        renumbered = self._renumbered.setdefault((old_id, span.phase), [])
+        for command in (old, *renumbered):
+            if command and command.phase is span.phase and command.id not in taken:
+                return command
+        if old_id is not None and old is None and old_id in self._memory.lost_ids:
+            return self._add(old_id, span, now_s)
+        self._memory.last_command += 1
+        renumbered.append(self._add(self._memory.last_command, span, now_s))
+        return renumbered[-1]
+
+    def _add(self, number: int, span: Span, now_s: float) -> Command:
+        command = Command(number, span.phase, "the sites that held it", "sites", now_s, span.start_s, span.end_s)
+        return self.by_id.setdefault(number, command)
+
+
+def learnt_order(command: int, site: Site, span: Span, state: GridState, bound: int, now_s: float) -> Order:
+    """Every command that was given after `bound` overrides it, and it overrides none."""
+    is_running = span.start_s <= now_s
+    sent_s = min(state.sent_at.timestamp(), now_s)
+    # It counts as begun before each later command, which could otherwise not replace it.
+    start_s = min(sent_s, bound / 1000) if is_running else span.start_s
+    return Order(
+        command=command,
+        site=site.name,
+        phase=span.phase,
+        max_w=span.max_w,
+        min_w=span.min_w,
+        ordered_start_s=start_s,
+        ordered_end_s=span.end_s,
+        start_s=span.start_s,
+        end_s=span.end_s,
+        stands=span.end_s is None,
+        is_immediate=is_running,
+        sequence=0,
+        bound=bound,
+        revision=min(state.id, site.revision),
+        joined_s=now_s,
+        sent_s=sent_s,
+        delivered_s=sent_s,
+    )

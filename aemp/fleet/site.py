@@ -1,0 +1,140 @@
+"""One site: its orders, the state that it is to have, and what it has last said."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+from ...wire.messages import Announcement, Flexibility, Phase
+from .config import SiteConfig
+from .models import moment
+from .order import Order
+from .timeline import GREEN, Ruling, changes_after, course, finished, following, turn_s
+
+REMEMBERED_ORDERS = 16
+_MAX_ANNOUNCEMENTS = 500
+
+
+@dataclass(slots=True, eq=False)
+class Site:
+    name: str
+    config: SiteConfig
+    # The id of its present state.
+    revision: int
+    orders: list[Order] = field(default_factory=list[Order])
+    # Ended orders, for judging readings that come late.
+    past: list[Order] = field(default_factory=list[Order])
+    ruling: Ruling = GREEN
+    # Since when the ruling's order is in force. None after a restart.
+    ruling_since_s: float | None = None
+    next_change_s: float | None = None
+    # The time for which the fleet will look at it again.
+    scheduled_s: float | None = None
+    # The fleet's revision at which it left the roster.
+    left: int | None = None
+    # It may hold a limit that the database has lost.
+    in_doubt: bool = False
+    # The id of the state that it has said it holds.
+    held: int | None = None
+    connected: bool = False
+    acknowledged: bool = False
+    # It has acknowledged some state of this run.
+    has_answered: bool = False
+    # By how much its clock is ahead.
+    skew_s: float = 0
+    # For each kind of message, why the latest was refused.
+    troubles: dict[str, str] = field(default_factory=dict[str, str])
+    power_w: float | None = None
+    estimated_w: float | None = None
+    power_at_s: float | None = None
+    obeys: bool | None = None
+    flexibility: Flexibility | None = None
+
+    @property
+    def current(self) -> Order | None:
+        return self.ruling.order
+
+    def replace_orders(self, order: Order, now_s: float) -> list[Order]:
+        """`settle` in short, for what must be fastest: an order from now on, at a site with nothing to come."""
+        replaced, self.orders = self.orders, [order]
+        for old in replaced:
+            old.ended_s, old.last_revision = now_s, self.revision
+        self.past += replaced
+        del self.past[:-REMEMBERED_ORDERS]
+        self.ruling, self.ruling_since_s, self.obeys = Ruling(order, order.min_w), now_s, None
+        return replaced
+
+    def settle(self, now_s: float) -> list[Order]:
+        """Find what is in force, and put away what is over. Return the orders that have changed."""
+        changed = [order for order in self.orders if order.is_immediate and order.ordered_start_s > now_s]
+        for order in changed:  # The clock has been set back.
+            order.ordered_start_s = order.start_s = now_s
+        ruling = following(self.ruling, self.orders, now_s)
+        if ruling.order is not self.current:
+            self.ruling_since_s, self.obeys = now_s, None
+        self.ruling = ruling
+        for order in finished(self.orders, now_s):
+            if order is not ruling.order:
+                order.ended_s = now_s if order.end_s is None else min(now_s, order.end_s)
+                order.last_revision = self.revision
+                self.orders.remove(order)
+                self.past.append(order)
+            elif order.ordered_end_s is None or now_s < order.ordered_end_s:
+                # It is replaced, and only waits for the site's turn. That stays so, whatever is cancelled later.
+                order.end_s = turn_s(order, self.orders, now_s)
+                order.ordered_end_s = now_s
+            changed.append(order)
+        del self.past[:-REMEMBERED_ORDERS]
+        self.next_change_s = next(iter(changes_after(self.orders, now_s)), None)
+        return changed
+
+    def resume(self, now_s: float) -> list[Order]:
+        """`settle` after a restart, when a site that waits for its turn must not lose its place."""
+        begun = [order for order in self.orders if order.phase is Phase.RED and order.ordered_start_s <= now_s]
+        self.ruling = Ruling(max(begun, key=lambda order: order.strictness, default=None))
+        changed = self.settle(now_s)
+        self.ruling_since_s = None
+        return changed
+
+    def coming(self, now_s: float) -> Iterator[tuple[float, Ruling]]:
+        return course(self.orders, self.ruling, now_s) if self.next_change_s else iter(())
+
+    def announcements(self, now_s: float) -> tuple[Announcement, ...]:
+        """The coming spans in which something else is in force than now."""
+        spans = [
+            (start_s, end_s, ruling)
+            for (start_s, ruling), (end_s, _) in pairwise([*self.coming(now_s), (None, GREEN)])
+            if ruling != self.ruling
+        ]
+        if self.in_doubt:  # What would follow a rise is not known.
+            spans = [span for span in spans if not span[2].is_looser_than(self.ruling.max_w, self.ruling.min_w)]
+        if len(spans) > _MAX_ANNOUNCEMENTS:  # What does not fit is announced as its strictest.
+            rest = spans[_MAX_ANNOUNCEMENTS - 1 :]
+            strictest = min([self.ruling, *(ruling for _, _, ruling in rest)], key=lambda ruling: ruling.allowed_w)
+            spans[_MAX_ANNOUNCEMENTS - 1 :] = [(rest[0][0], None, strictest)]
+        return tuple(
+            Announcement(
+                id=ruling.order.command if ruling.order else 0,
+                start=moment(start_s),
+                end=moment(end_s),
+                phase=ruling.phase,
+                max_w=ruling.max_w,
+                min_w=ruling.min_w,
+            )
+            for start_s, end_s, ruling in spans
+            if start_s is not None
+        )
+
+    def history(self, at_s: float) -> list[tuple[float, Order | None]]:
+        """What has been in force up to `at_s`, as far as it is remembered, each with its start."""
+        spans: list[tuple[float, Order | None]] = [(0, None)]
+        for start_s, ruling in course([*self.past, *self.orders]):
+            if start_s > at_s:
+                break
+            if ruling.order is not spans[-1][1]:
+                spans.append((start_s, ruling.order))
+        return spans
+
+    def in_force_at(self, at_s: float) -> tuple[float, Order | None]:
+        if self.ruling_since_s is not None and at_s >= self.ruling_since_s:
+            return self.ruling_since_s, self.current
+        return self.history(at_s)[-1]

@@ -1,0 +1,175 @@
+"""What a site's answers prove about its orders. The rule itself is in `wire.obedience`."""
+
+from collections.abc import Callable
+
+from ...wire.messages import Acknowledgement, GridState, Phase, Status
+from ...wire.obedience import Sample, Watch, is_within
+from .config import Terms
+from .order import Order
+from .site import REMEMBERED_ORDERS, Site
+
+# Clocks that differ by less count as alike.
+_CLOCK_SLACK_S = 2.0
+
+
+class Judge:
+    """It hands each order whose record has changed to `changed`."""
+
+    def __init__(self, terms: Terms, changed: Callable[[Order], object]) -> None:
+        # What trades add to a site's quota at a time.
+        self.shift_w: Callable[[str, float], float] = lambda _site, _at_s: 0
+        self._terms = terms
+        self._changed = changed
+
+    def mark_sent(self, site: Site, now_s: float) -> None:
+        for order in site.orders:
+            if order.sent_s is None:
+                order.sent_s = now_s
+                self._changed(order)
+
+    def refuse(self, site: Site, reason: str) -> None:
+        site.troubles[GridState.kind] = f"it refuses commands: {reason}"
+        for order in site.orders:
+            if order.sent_s is not None and order.acknowledged_s is None and order.refusal != reason:
+                order.refusal = reason
+                self._changed(order)
+
+    def acknowledge(self, site: Site, answer: Acknowledgement, now_s: float) -> None:
+        if answer.id > site.revision:
+            return
+        at_s = answer.at.timestamp()
+        if answer.id == site.revision:
+            site.acknowledged = site.has_answered = True
+            site.troubles.pop(GridState.kind, None)
+            site.skew_s = _skew_s(site.skew_s, at_s, min(answer.id / 1000, now_s), now_s)
+        at_s = min(at_s - site.skew_s, now_s)
+        received_s = min(at_s, answer.received_at.timestamp() - site.skew_s) if answer.received_at else at_s
+        for order in (*site.past, *site.orders):
+            if order.acknowledged_s is None and order.sent_s is not None and order.is_in_state(answer.id):
+                order.acknowledged_s = max(at_s, order.sent_s)
+                if order.watch and (low := order.watch.came_down) and low.at_s >= order.acknowledged_s:
+                    order.obeyed = low  # The reading has overtaken the acknowledgement.
+                self._changed(order)
+        self._deliver(site, answer.id, received_s)
+
+    def observe(self, site: Site, status: Status, now_s: float) -> tuple[Phase | None, float | None]:
+        """Judge a reading. Return the phase and the quota of its time, as far as they are still known."""
+        at_s = _time_of(site, status, now_s)
+        if status.grid_id is not None and status.grid_id <= site.revision:
+            self._deliver(site, status.grid_id, at_s)
+        since_s, order = site.in_force_at(at_s)
+        if order is None:
+            verdict = None if status.power_w is None or site.in_doubt else True
+        elif _knows(status, order):
+            verdict = self._judge(order, since_s, status, at_s)
+        else:
+            verdict = None
+            self._judge_by_what_it_held(site, order, status, at_s)
+        if order and order.refusal and order.acknowledged_s is None and self._keeps(order, status, at_s) is False:
+            verdict = False
+        if site.power_at_s is None or at_s >= site.power_at_s:
+            site.power_w, site.estimated_w, site.power_at_s = status.power_w, status.estimated_w, at_s
+            site.obeys = verdict if order is site.current else None
+        if order is None:
+            is_forgotten = len(site.past) == REMEMBERED_ORDERS and at_s < site.past[0].start_s
+            return None if is_forgotten or site.in_doubt else Phase.GREEN, None
+        return order.phase, order.max_w
+
+    def _deliver(self, site: Site, revision: int, at_s: float) -> None:
+        """The site had this state by then."""
+        for order in (*site.past, *site.orders):
+            if order.sent_s is None or not order.is_in_state(revision):
+                continue
+            if order.delivered_s is None or order.delivered_s > max(at_s, order.sent_s):
+                order.delivered_s = max(at_s, order.sent_s)
+                delay_s = order.delivered_s - order.start_s
+                order.late_s = delay_s if delay_s > self._terms.obey_within_seconds else None
+                self._changed(order)
+                self._convict(order, order.watch, order.watched_from_s)
+            again = order.reinstatement
+            if again and again.revision <= revision and (again.delivered_s is None or again.delivered_s > at_s):
+                again.delivered_s = at_s
+                self._changed(order)
+
+    def _judge_by_what_it_held(self, site: Site, undelivered: Order, status: Status, at_s: float) -> None:
+        """A cut that has not arrived is no excuse for breaking the limit before it."""
+        held = [(since_s, order) for since_s, order in site.history(at_s) if order is None or _knows(status, order)]
+        since_s, order = held[-1]
+        is_over = order is None or (order.ordered_end_s is not None and order.ordered_end_s <= at_s)
+        if order and not is_over and undelivered.allowed_w <= order.allowed_w:
+            self._judge(order, since_s, status, at_s)
+
+    def _judge(self, order: Order, since_s: float, status: Status, at_s: float) -> bool | None:
+        due_s = _due_s(order, since_s, at_s)
+        is_due = due_s is not None and at_s >= due_s
+        if status.power_w is None and is_due and not order.unmeasured:
+            order.unmeasured = True
+            self._changed(order)
+        within = self._keeps(order, status, at_s)
+        if within is None or (within and not is_due):
+            return None
+        if order.watch is None or since_s > order.watched_from_s + _CLOCK_SLACK_S:
+            order.watch, order.watched_from_s = Watch(), since_s
+        watch = order.watch if since_s >= order.watched_from_s - _CLOCK_SLACK_S else Watch()
+        sample = Sample(at_s, status.power_w if status.power_w is not None else status.least_w or 0)
+        before = (watch.came_down, watch.latest_excess)
+        watch.see(sample, within=within)
+        if (watch.came_down, watch.latest_excess) != before and order.violated is None:
+            self._changed(order)
+        self._convict(order, watch, since_s)
+        if not within:
+            return False if due_s is not None and not watch.forgives(at_s, due_s, self._grace_s) else None
+        if order.acknowledged_s is None or at_s < order.acknowledged_s:
+            return None
+        if order.obeyed is None or sample < order.obeyed:
+            order.obeyed = sample
+            self._changed(order)
+        return True
+
+    def _convict(self, order: Order, watch: Watch | None, since_s: float) -> None:
+        if watch is None or watch.latest_excess is None:
+            return
+        due_s = _due_s(order, since_s, watch.latest_excess.at_s)
+        proof = None if due_s is None else watch.violation(due_s, self._grace_s)
+        if proof and (order.violated is None or proof < order.violated):
+            order.violated = proof
+            self._changed(order)
+
+    def _keeps(self, order: Order, status: Status, at_s: float) -> bool | None:
+        max_w = None if order.max_w is None else order.max_w + self.shift_w(order.site, at_s)
+        if status.power_w is not None:
+            return is_within(status.power_w, order.min_w, max_w, self._terms.tolerance_w)
+        is_excess = status.least_w is not None and not is_within(status.least_w, None, max_w, self._terms.tolerance_w)
+        return False if is_excess else None
+
+    @property
+    def _grace_s(self) -> float:
+        return self._terms.obey_within_seconds
+
+
+def _knows(status: Status, order: Order) -> bool:
+    return status.grid_id is None or status.grid_id >= order.revision
+
+
+def _due_s(order: Order, since_s: float, at_s: float) -> float | None:
+    """From when the order, in force from `since_s`, counts for a reading of `at_s`. None while the site lacks it."""
+    times_s = [since_s, order.delivered_s]
+    if (again := order.reinstatement) and at_s >= again.start_s:
+        times_s.append(again.delivered_s)
+    return None if None in times_s else max(each for each in times_s if each is not None)
+
+
+def _skew_s(known_s: float, at_s: float, earliest_s: float, now_s: float) -> float:
+    """By the site's clock it answered at `at_s`, and by ours between `earliest_s` and now."""
+    if abs(at_s - now_s) <= _CLOCK_SLACK_S:
+        return 0
+    fitting_s = (each for each in (known_s, 0) if earliest_s - _CLOCK_SLACK_S <= at_s - each <= now_s + _CLOCK_SLACK_S)
+    return next(fitting_s, at_s - now_s)
+
+
+def _time_of(site: Site, status: Status, now_s: float) -> float:
+    """By our clock."""
+    at_s = status.at.timestamp()
+    if site.skew_s and abs(at_s - now_s) <= _CLOCK_SLACK_S:
+        site.skew_s = 0  # Its clock has been set.
+    return min(at_s - site.skew_s, now_s)

@@ -61,6 +61,9 @@ class TunnelKeeper(Service):
         return not self._stopping and name in self._roster.sites and self._roster.sites[name].hks4
 
     def _ask_for_new_sites(self) -> None:
+        # A site that comes back must not wait for the renewal of a tunnel that was closed when it left.
+        for name in [name for name in self._timers if not self._is_ours(name)]:
+            self._timers.pop(name).cancel()
         for name in self._roster.sites:
             if name not in self._timers:
                 self._ask(name)

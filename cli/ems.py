@@ -63,4 +63,5 @@ def records(
         print(to_csv(found, delimiter=";" if semicolons else ","), end="")
     else:
         columns = ("started_at", "source", "phase", "max_w", "applied_at", "peak_w", "obeyed", "ended_at")
-        print_records(columns, (record.model_dump() for record in found))
+        evidence = ("came_down_at", "came_down_w", "violated_at", "violated_w")
+        print_records((*columns, *evidence), (record.model_dump() for record in found))

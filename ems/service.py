@@ -54,8 +54,8 @@ class Ems(Service):
         await self.add(self.store)
         self.prices.restore()
         await self.recorder.restore()
+        self.controller.listeners.append(self.recorder.observe)  # First, since the reporters send what it has judged.
         await self._start_sources(await self._start_devices())
-        self.controller.listeners.append(self.recorder.observe)
         self.controller.start()
         self.cleanup.callback(self.controller.stop)
         await self.add(self.replanner)
@@ -107,7 +107,7 @@ class Ems(Service):
         config, controller, clock = self.config, self.controller, self.clock
         cars = list(self.wallboxes.points.values())
         for name, uplink in self.uplinks.items():
-            parts = (self.keeper, controller, self.replanner, self.prices, cars, self.store, clock)
+            parts = (self.keeper, controller, self.replanner, self.recorder, self.prices, cars, self.store, clock)
             self.links[name] = await self.add(AempLink(uplink, config.state, *parts))
         if config.grid_meter:
             self.spawn(obey_grid_meter(config.grid_meter, self.keeper, clock).run())

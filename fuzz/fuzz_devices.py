@@ -111,7 +111,7 @@ def keba_reply():
     config = WallboxConfig(address="127.0.0.1", switches_phases=True)
 
     def parse(data):
-        dialogue = KebaDialogue(config, WallboxState(), 0)
+        dialogue = KebaDialogue(config, WallboxState(offered_a=config.max_a), 0)
         dialogue.set(Setpoint(16, 3, limited=True))
         for now_s, datagram in enumerate(data.split(b"|")):
             dialogue.take_command(5 * now_s)
@@ -143,7 +143,7 @@ def ocpp_call():
         clock = SimulatedClock(NOW)
         wallbox = OcppWallbox(config, clock)
         await OcppPeer(_Socket(as_text(data).split("\n")[:9]), wallbox.handlers, clock).listen()
-        assert 0 <= (wallbox.state.power_w or 0) < 1e13
+        assert 0 <= (wallbox.state.reading.or_else(0)) < 1e13
 
     at = NOW.isoformat()
     sample = {"value": "3.6", "measurand": "Power.Active.Import", "unit": "kW", "phase": "L1"}

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from ..planning.live import Leeway, Role
 from .device import ControlledDevice
+from .house_load import HouseLoad
 
 
 @dataclass(frozen=True)
@@ -22,27 +23,21 @@ class Ceiling:
 class Balance:
     """One round of control. `shares_w` is each device's power, and is changed in place."""
 
-    def __init__(
-        self,
-        devices: Sequence[ControlledDevice],
-        leeways: Mapping[str, Leeway],
-        given_w: Mapping[str, float],
-        base_w: float,
-    ) -> None:
+    def __init__(self, devices: Sequence[ControlledDevice], leeways: Mapping[str, Leeway], house: HouseLoad) -> None:
         self.shares_w = {device.id: 0.0 for device in devices}
         self._devices = devices
         self._leeways = leeways
-        self._given_w = given_w
-        self._base_w = base_w
+        self._base_w = house.base_w
+        self._most_base_w = house.most_base_w
         self.backup_w = -sum(leeways[device.id].lowest_w for device in self._of(Role.STORAGE))
         """What storage could supply."""
 
     def admit_household(self, ceiling: Ceiling) -> float:
         """Let appliances start where there is room. Give the house's power without the devices under a limit."""
-        rest_w = self._base_w
+        rest_w = self._most_base_w
         for device in self._of(Role.GENERATOR):
             self.shares_w[device.id] = self._leeways[device.id].wanted_w
-            rest_w += device.power_w or 0
+            rest_w += device.held_w
         appliances = self._of(Role.HOUSEHOLD)
         for device in appliances:
             self.shares_w[device.id] = self._leeways[device.id].lowest_w
@@ -71,8 +66,9 @@ class Balance:
                 left_w = budget_w - sum(max(0.0, shares_w[each.id]) for each in loads if each is not device)
                 raised_w = min(max(share_w + lacking_w, leeway.least_running_w), leeway.highest_w, left_w)
                 shares_w[device.id] = max(share_w, device.fit_w(max(0.0, raised_w)))
-        generators = [each for each in self._of(Role.GENERATOR) if each.is_steered]
-        others_w = sum(self._least_w(each) for each in self._devices if each not in generators)
+        generators = [each for each in self._of(Role.GENERATOR) if each.is_steered and each.is_reachable]
+        others = [each for each in self._devices if each not in generators]
+        others_w = sum(self._least_w(each) if each.reading.is_known else each.least_w for each in others)
         allowed_w = max(0.0, self._base_w + others_w - floor_w)
         for device in generators:  # Capped even under clouds, since the sun can come out between two readings.
             part_w = allowed_w * device.full_w / sum(each.full_w for each in generators)
@@ -95,18 +91,19 @@ class Balance:
 
     def _most_w(self, device: ControlledDevice) -> float:
         share_w = self.shares_w[device.id]
-        return share_w if device.role is Role.STORAGE and device.is_steered else max(share_w, device.held_w)
+        follows_at_once = device.role is Role.STORAGE and device.is_steered and device.reading.is_known
+        return share_w if follows_at_once else max(share_w, device.held_w)
 
     def _most_without_w(self, device: ControlledDevice) -> float:
-        return self._base_w + sum(self._most_w(each) for each in self._devices if each is not device)
+        return self._most_base_w + sum(self._most_w(each) for each in self._devices if each is not device)
 
     def _least_w(self, device: ControlledDevice) -> float:
         """A new share is taken on trust. Once it has had its time, the meter counts."""
         share_w = self.shares_w[device.id]
         if not device.is_reachable or not device.is_steered:
-            return device.power_w or 0
-        if share_w > 0 and device.is_steady and share_w <= self._given_w.get(device.id, 0) + 1:
-            return min(share_w, device.power_w or 0)
+            return device.reading.or_else(0)  # Nothing is bought to take up power that may not be there.
+        if share_w > 0 and device.is_steady and share_w <= (device.given_w or 0) + 1:
+            return min(share_w, device.reading.or_else(0))
         return share_w
 
     def _lacking_w(self, floor_w: float) -> float:

@@ -1,13 +1,17 @@
 """What the controller and the planner ask of anything that they steer."""
 
+import math
 from abc import ABC, abstractmethod
 from datetime import datetime
 
 from ..planning import Device, DevicePlan
 from ..planning.live import Leeway, Role
+from .reading import Reading
 
 # A box and a car have followed a new current by then.
 REACTION_S = 9.0
+# Each hand-over costs energy and wears a contactor, so it takes this much more urgency to displace a device.
+HANDOVER_S = 900.0
 
 
 class ControlledDevice(ABC):
@@ -15,6 +19,8 @@ class ControlledDevice(ABC):
 
     id: str
     role = Role.LOAD
+    given_w: float | None = None
+    """Its latest share. None until it has had one since the start."""
 
     @property
     @abstractmethod
@@ -23,13 +29,8 @@ class ControlledDevice(ABC):
 
     @property
     @abstractmethod
-    def power_w(self) -> float | None:
-        """As measured; None if that is not known."""
-
-    @property
-    @abstractmethod
-    def measured_s(self) -> float:
-        """When that was, in monotonic time."""
+    def reading(self) -> Reading:
+        """Its power as of now, so a stale one is unknown."""
 
     @abstractmethod
     def wanted_w(self, now: datetime) -> float:
@@ -66,17 +67,51 @@ class ControlledDevice(ABC):
         return True
 
     @property
-    def reducible_w(self) -> float:
-        return max(0.0, self.power_w or 0)
+    def is_limited(self) -> bool:
+        """It counts against a limit on devices."""
+        return self.role in (Role.LOAD, Role.STORAGE)
 
     @property
-    def increasable_w(self) -> float:
-        return self.possible_w - self.reducible_w
+    def power_w(self) -> float | None:
+        return self.reading.power_w
+
+    @property
+    def most_w(self) -> float:
+        """The most that it may be drawing unseen."""
+        return 0 if self.role is Role.GENERATOR else self.full_w
+
+    @property
+    def least_w(self) -> float:
+        """The least that it may be drawing unseen."""
+        return -self.full_w if self.role in (Role.STORAGE, Role.GENERATOR) else 0
+
+    @property
+    def pending_w(self) -> float:
+        """What it may draw by a setting that its reading does not show yet."""
+        return -math.inf
 
     @property
     def held_w(self) -> float:
         """What it may still be drawing. Nobody else is raised into that."""
-        return self.power_w or 0
+        return max(self.reading.or_else(self.most_w), self.pending_w)
+
+    @property
+    def useful_w(self) -> float:
+        """It would leave more than this unused, so it gets more only if nobody else wants it."""
+        return math.inf
+
+    def kept_w(self, now: datetime) -> float:
+        """How far its share may be lowered so that one more device can run."""
+        return math.inf
+
+    @property
+    def reducible_w(self) -> float:
+        """An unknown device promises no flexibility."""
+        return max(0.0, self.reading.or_else(0))
+
+    @property
+    def increasable_w(self) -> float:
+        return max(0.0, self.possible_w - self.reading.or_else(math.inf))
 
     @property
     def is_reachable(self) -> bool:
@@ -105,14 +140,14 @@ class ControlledDevice(ABC):
     @property
     def possible_w(self) -> float:
         """What it could draw right now if it were asked to."""
-        return self.power_w or 0
+        return self.reducible_w
 
     def urgency(self, now: datetime) -> float:
-        """When power is short, the higher number is served first."""
+        """When power is short, the higher number is served first. For a car it is seconds of delay."""
         return 0
 
     def expect_cut(self, cut_s: float | None) -> None:  # noqa: B027
         """Before each `apply`: when an announced lower limit begins, in monotonic time."""
 
     def measure_in(self, delay_s: float) -> None:  # noqa: B027
-        """Take a reading after that time."""
+        """Take a reading after that time. One reading may serve two calls, at the later time."""

@@ -146,6 +146,13 @@ class Limits:
             TOLERANCE_W if order.tolerance_w is None else order.tolerance_w,
         )
 
+    def due_at(self, source: str, now: datetime) -> datetime:
+        """Since when the source's present demand has both begun and been received."""
+        order, present = self.orders[source], self.demand_of(source, now)
+        edges = (edge for edge in reversed(order.edges_after(order.received_at)) if edge <= now)
+        changes = (edge for edge in edges if self.demand_of(source, edge - timedelta.resolution) != present)
+        return next(changes, order.received_at)
+
     def next_change(self, now: datetime) -> datetime | None:
         return min((edge for order in self.orders.values() for edge in order.edges_after(now)[:1]), default=None)
 

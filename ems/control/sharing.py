@@ -3,13 +3,20 @@
 import math
 from datetime import datetime
 
-from ..planning.live import Leeway, Role
+from ..planning.live import Leeway
 from .balance import Balance, Ceiling
 from .config import HouseConfig, Scope
+from .counting import count
 from .device import ControlledDevice
-from .limits import GradualRelease, InForce, Limits
+from .house_load import HouseLoad
+from .limits import Demand, GradualRelease, InForce, Limits
+from .reading import SLACK_S, Reading
+from .turns import Serving, in_turn
 
-HOUSE_READING_LASTS_S = 120.0
+# After a start, the devices have this long to answer before the others are cut for their silence.
+ROLL_CALL_S = 5.0
+# A device that stays this far above its share for this long is not following, and the others make room.
+OVERDRAWN_W, OVERDRAWN_S = 200, 30.0
 
 
 class Sharing:
@@ -19,60 +26,49 @@ class Sharing:
         self.budget_w = math.inf
         self.releasing = False
         self.shed: set[str] = set()
-        self.house_w: float | None = None
+        self.house = HouseLoad(house.base_load_w)
         self._limits = limits
-        self._house = house
+        self._config = house
         self._release = GradualRelease(limits.release_s)
-        self._given_w: dict[str, float] = {}
-        self._measured_base_w: float | None = None
-        self._house_expires_s = math.inf
+        self._queue: list[ControlledDevice] = []
+        self._roll_call_ends_s: float | None = None
+        self._overdrawn_from_s: dict[str, float] = {}
 
     @property
     def base_w(self) -> float:
         """The house without the controlled devices. It is negative where PV gives a surplus."""
-        return self._house.base_load_w if self._measured_base_w is None else self._measured_base_w
+        return self.house.base_w
+
+    @property
+    def house_w(self) -> float | None:
+        return self.house.reading.power_w
 
     @property
     def devices_w(self) -> float | None:
-        powers_w = [device.power_w for device in self.devices]
-        return None if None in powers_w else sum(power_w or 0 for power_w in powers_w)
+        """None unless all are measured."""
+        readings = [device.reading for device in self.devices]
+        return sum(each.or_else(0) for each in readings) if all(each.is_measured for each in readings) else None
 
-    def counted_w(self, scope: Scope) -> float | None:
-        """The measured power that counts against a limit."""
-        if (devices_w := self.devices_w) is None:
-            return None
-        if scope is Scope.SITE:
-            return devices_w + self.base_w
-        powers_w = [device.power_w or 0 for device in self._limited_devices]
-        rest_w = self.base_w + devices_w - sum(powers_w)
-        return max(0.0, sum(max(0.0, power_w) for power_w in powers_w) + min(0.0, rest_w))
-
-    def take_house_power(self, power_w: float | None, now_s: float) -> None:
-        self.house_w = power_w
-        self._house_expires_s = math.inf if power_w is None else now_s + HOUSE_READING_LASTS_S
-        devices_w = self.devices_w
-        if power_w is None:
-            self._measured_base_w = None
-        elif devices_w is None:
-            self._measured_base_w = max(0.0, power_w - sum(device.power_w or 0 for device in self.devices))
-        elif all(device.is_steady for device in self.devices):
-            self._measured_base_w = power_w - devices_w
-        else:  # The two meters disagree while a device changes, so only a load that no device explains is believed.
-            most_w = sum(max(device.held_w, self._given_w.get(device.id, 0)) for device in self.devices)
-            self._measured_base_w = max(self.base_w, power_w - most_w)
+    def count(self, scope: Scope, demand: Demand | None, now_s: float) -> Reading:
+        return count(self.devices, self.house, scope, demand, now_s)
 
     def decide(self, now: datetime, now_s: float) -> None:
         """Give every device its share of what is in force now."""
-        if now_s + 1e-6 >= self._house_expires_s:
-            self.house_w, self._measured_base_w, self._house_expires_s = None, None, math.inf
-        self.in_force = self._limits.at(now)
+        before, self.in_force = self.in_force, self._limits.at(now)
+        if self._roll_call_ends_s is None:
+            self._roll_call_ends_s = now_s + ROLL_CALL_S
+        elif self.in_force != before:  # A new limit waits for nobody.
+            self._roll_call_ends_s = -math.inf
+        self.house.follow(self.devices, now_s)
         self._share_out(now, now_s)
 
     def stands_for_s(self, now: datetime, now_s: float) -> float:
         """How long the last decision holds if no news comes."""
         moments = [self._limits.next_change(now), *(device.next_change(now) for device in self.devices)]
+        moments_s = [self._release.next_step_s, self._roll_call_ends_s, *self._overdrawn_from_s.values()]
+        moments_s += [each.reading.stale_s for each in (self.house, *self.devices)]
         waits_s = [(moment - now).total_seconds() for moment in moments if moment]
-        return min(*waits_s, (self._release.next_step_s or math.inf) - now_s, self._house_expires_s - now_s)
+        return min(waits_s + [each - now_s for each in moments_s if each is not None and each > now_s])
 
     def _find_budget(self, rest_w: float, backup_w: float, now_s: float) -> Ceiling:
         """For the devices under a limit, beside the rest of the house and with what storage could supply."""
@@ -86,7 +82,7 @@ class Sharing:
         return Ceiling(max(0.0, should_w), max(0.0, must_w))
 
     def _site_ceiling(self) -> Ceiling:
-        should_w = must_w = self._house.connection_max_w or math.inf
+        should_w = must_w = self._config.connection_max_w or math.inf
         for demand in self.in_force.demands:
             if demand.scope is Scope.SITE and demand.max_w is not None:
                 should_w = min(should_w, demand.max_w)
@@ -94,52 +90,84 @@ class Sharing:
         return Ceiling(should_w, must_w)
 
     def _site_floor_w(self) -> float:
-        feed_in_w = self._house.feed_in_max_w
+        feed_in_w = self._config.feed_in_max_w
         floors_w = (self.in_force.min_w, None if feed_in_w is None else -feed_in_w)
         return max((each for each in floors_w if each is not None), default=-math.inf)
 
     @property
     def _limited_devices(self) -> list[ControlledDevice]:
-        return [device for device in self.devices if device.role in (Role.LOAD, Role.STORAGE)]
+        return [device for device in self.devices if device.is_limited]
 
     def _share_out(self, now: datetime, now_s: float) -> None:
         leeways = {device.id: device.leeway(now) for device in self.devices}
         leeways |= {device.id: Leeway() for device in self.devices if device.id in self.shed and device.is_steered}
-        balance, ceiling = Balance(self.devices, leeways, self._given_w, self.base_w), self._site_ceiling()
+        balance, ceiling = Balance(self.devices, leeways, self.house), self._site_ceiling()
         shares_w = balance.shares_w
         budget = self._find_budget(balance.admit_household(ceiling), balance.backup_w, now_s)
         self.budget_w = budget.should_w
-        shares_w |= self._serve_by_urgency(leeways, budget, now)
+        shares_w |= self._serve(leeways, budget, now, now_s)
         balance.hold_floor(self._site_floor_w(), budget.should_w)
-        devices = self._limited_devices
-        for device in devices:
-            share_w, before_w = shares_w[device.id], self._given_w.get(device.id)
-            if before_w is not None and share_w > max(before_w, 0) and device.is_steered:
-                # A rise waits until the others have really come down.
-                others_w = sum(max(0.0, each.held_w, shares_w[each.id]) for each in devices if each is not device)
-                room_w = budget.for_need(leeways[device.id]) - others_w
-                shares_w[device.id] = device.fit_w(max(0.0, before_w, min(share_w, room_w)))
+        self._hold_back_rises(shares_w, leeways, budget)
         balance.hold_ceiling(ceiling)
         cut = self._limits.next_cut(now)
         cut_s = None if cut is None else round(now_s + (cut - now).total_seconds(), 1)
+        is_calling_roll = self._is_calling_roll(now_s)
         for device in self.devices:
-            self._given_w[device.id] = shares_w[device.id]
-            device.expect_cut(cut_s)
-            device.apply(shares_w[device.id], limited=self.in_force.max_w is not None)
+            if not (is_calling_roll and device.is_limited):
+                device.given_w = shares_w[device.id]
+                device.expect_cut(cut_s)
+                device.apply(shares_w[device.id], limited=self.in_force.max_w is not None)
+        self._note_overdrawn(now_s)
 
-    def _serve_by_urgency(self, leeways: dict[str, Leeway], budget: Ceiling, now: datetime) -> dict[str, float]:
-        devices = self._limited_devices
-        shares_w = {device.id: leeways[device.id].wanted_w for device in devices if not device.is_steered}
-        # What a device out of reach or left to itself may be drawing is lost to the others.
-        used_w = sum(
-            max(0.0, device.held_w, shares_w.get(device.id, 0))
-            for device in devices
-            if not (device.is_reachable and device.is_steered)
+    def _is_calling_roll(self, now_s: float) -> bool:
+        """Until all have answered, the devices keep what they had before the restart, unless that is too much."""
+        readings = [device.reading for device in self._limited_devices]
+        is_calling = (
+            now_s + SLACK_S < (self._roll_call_ends_s or 0)
+            and not all(each.is_known for each in readings)
+            and 0 < self.budget_w < math.inf
+            and sum(max(0.0, each.or_else(0)) for each in readings) <= self.budget_w + 1
+            and not self.shed
         )
-        for device in sorted((each for each in devices if each.is_steered), key=lambda each: -each.urgency(now)):
-            leeway = leeways[device.id]
-            wanted_w = 0 if not device.is_reachable and budget.should_w < math.inf else leeway.wanted_w
-            room_w = max(0.0, budget.should_w - used_w, min(leeway.needed_w, budget.must_w - used_w))
-            shares_w[device.id] = device.fit_w(min(wanted_w, room_w)) if wanted_w > 0 else wanted_w
-            used_w += max(0.0, shares_w[device.id])
-        return shares_w
+        if not is_calling:
+            self._roll_call_ends_s = -math.inf
+        return is_calling
+
+    def _serve(self, leeways: dict[str, Leeway], budget: Ceiling, now: datetime, now_s: float) -> dict[str, float]:
+        devices = self._limited_devices
+        free_w = {device.id: leeways[device.id].wanted_w for device in devices if not device.is_steered}
+        reserved_w = {
+            device.id: max(0.0, device.held_w, free_w.get(device.id, 0))
+            for device in devices
+            if not self._is_in_hand(device, now_s)
+        }
+        steered = [device for device in dict.fromkeys((*self._queue, *devices)) if device.is_steered]
+        served = [device for device in steered if _running_w(device) > 0]
+        self._queue = in_turn(served, [device for device in steered if device not in served], now)
+        return free_w | Serving(leeways, reserved_w, budget).serve(self._queue, now)
+
+    def _is_in_hand(self, device: ControlledDevice, now_s: float) -> bool:
+        is_overdrawn = now_s + SLACK_S >= self._overdrawn_from_s.get(device.id, math.inf)
+        return device.is_steered and device.is_reachable and device.reading.is_known and not is_overdrawn
+
+    def _hold_back_rises(self, shares_w: dict[str, float], leeways: dict[str, Leeway], budget: Ceiling) -> None:
+        """A rise waits until the others have really come down."""
+        devices = self._limited_devices
+        for device in devices:
+            share_w, before_w = shares_w[device.id], _running_w(device)
+            if share_w > before_w and device.is_steered:
+                others_w = sum(max(0.0, each.held_w, shares_w[each.id]) for each in devices if each is not device)
+                room_w = budget.for_need(leeways[device.id]) - others_w
+                shares_w[device.id] = device.fit_w(max(before_w, min(share_w, room_w)))
+
+    def _note_overdrawn(self, now_s: float) -> None:
+        self._overdrawn_from_s = {
+            device.id: self._overdrawn_from_s.get(device.id, now_s + OVERDRAWN_S)
+            for device in self._limited_devices
+            if device.held_w > _running_w(device) + OVERDRAWN_W
+        }
+
+
+def _running_w(device: ControlledDevice) -> float:
+    """Its share so far, which after a restart is what it is seen to draw."""
+    return max(0.0, device.reading.or_else(0) if device.given_w is None else device.given_w)

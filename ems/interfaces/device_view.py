@@ -8,6 +8,7 @@ from pydantic import BaseModel
 from ..devices.household.device import HouseholdDevice
 from ..devices.household.wishes import Job
 from ..planning import PowerSpan
+from .power_view import PowerView, describe_power
 
 Activity = Literal["unreachable", "drawing", "delivering", "held", "waiting", "idle"]
 
@@ -30,6 +31,7 @@ class DeviceView(BaseModel):
     activity: Activity
     power_w: float | None
     """Negative where it is delivered."""
+    power: PowerView
     fault: str | None
     readings: list[ReadingView]
     runs_once: bool
@@ -39,7 +41,7 @@ class DeviceView(BaseModel):
     """The wishes that the plan cannot meet."""
 
 
-def describe_device(device: HouseholdDevice, now: datetime) -> DeviceView:
+def describe_device(device: HouseholdDevice, now: datetime, now_s: float) -> DeviceView:
     plan = device.plan
     return DeviceView(
         id=device.id,
@@ -48,9 +50,10 @@ def describe_device(device: HouseholdDevice, now: datetime) -> DeviceView:
         takes_part=device.takes_part,
         activity=_activity(device),
         power_w=device.power_w,
+        power=describe_power(device, now_s),
         fault=device.fault,
         readings=[
-            ReadingView(name=name, label={"en": english, "de": german}, value=device.reading(name), unit=unit)
+            ReadingView(name=name, label={"en": english, "de": german}, value=device.value_of(name), unit=unit)
             for name, unit, english, german, _ in device.kind.readings
         ],
         runs_once=device.runs_once,
@@ -61,8 +64,7 @@ def describe_device(device: HouseholdDevice, now: datetime) -> DeviceView:
 
 
 def _activity(device: HouseholdDevice) -> Activity:
-    power_w = device.power_w or 0
-    if not device.is_reachable:
+    if not device.is_reachable or (power_w := device.power_w) is None:
         return "unreachable"
     if abs(power_w) > _NOISE_W:
         return "drawing" if power_w > 0 else "delivering"

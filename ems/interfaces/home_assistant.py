@@ -16,6 +16,7 @@ from ...link.service import Service
 from ...link.tunnel.channel import dial
 from ...link.tunnel.mqtt import Delivery, MqttSession
 from ...wire.engine import Engine
+from ..control.reading import Quality
 from ..devices.wallboxes.charge import MAX_ENERGY_KWH, next_departure
 from ..devices.wallboxes.service import Wallboxes
 from ..records.store import Store
@@ -44,6 +45,8 @@ _WALLBOX_ENTITIES: list[tuple[str, str, str, Fields]] = [
     ("activity", "sensor", "activity", {}),
     ("plugged", "binary_sensor", "plug", {"device_class": "plug"}),
     ("power_w", "sensor", "power", _POWER),
+    ("power_quality", "sensor", "power quality", {"device_class": "enum", "options": list(Quality)}),
+    ("power_age_seconds", "sensor", "power age", {"device_class": "duration", "unit_of_measurement": "s"}),
     ("delivered_kwh", "sensor", "delivered", _ENERGY),
     ("expected_cost_eur", "sensor", "cost", _MONEY),
     ("saving_eur", "sensor", "saving", _MONEY),
@@ -174,6 +177,8 @@ class HomeAssistant(Service):
                 "activity": box.activity,
                 "plugged": _on_off(box.plugged),
                 "power_w": box.power_w,
+                "power_quality": box.power.quality,
+                "power_age_seconds": box.power.age_seconds,
                 "delivered_kwh": charge.delivered_kwh if charge else 0,
                 "expected_cost_eur": _cents(charge.expected_cost_eur if charge else None),
                 "saving_eur": _cents(charge.saving_eur if charge else None),

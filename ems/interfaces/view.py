@@ -22,6 +22,7 @@ from ..records.store import Store
 from ..sources.aemp.config import Sends, Shared
 from ..sources.aemp.link import AempLink
 from .device_view import DeviceView, describe_device
+from .power_view import PowerView, describe_power, describe_reading
 
 Activity = Literal["unreachable", "fault", "no-car", "idle", "waiting", "held", "offering", "charging", "done"]
 
@@ -46,6 +47,7 @@ class WallboxView(BaseModel):
     activity: Activity
     plugged: bool
     power_w: float | None
+    power: PowerView
     fault: str | None
     charge: ChargeView | None
 
@@ -83,6 +85,7 @@ class SiteView(BaseModel):
     eur_per_kwh: float | None
     prices_generated: bool
     house_w: float | None
+    house: PowerView
     wallboxes: list[WallboxView]
     devices: list[DeviceView]
     unkept: list[Unkept]
@@ -108,7 +111,7 @@ class Viewer:
     links: Sequence[AempLink]
 
     def describe(self) -> SiteView:
-        now, in_force = self.clock.now(), self.controller.in_force
+        now, now_s, in_force = self.clock.now(), self.clock.monotonic_s(), self.controller.in_force
         return SiteView(
             site=self.site,
             now=now,
@@ -123,8 +126,9 @@ class Viewer:
             eur_per_kwh=next((slot.eur_per_kwh for slot in self.prices.slots if slot.start <= now < slot.end), None),
             prices_generated=self.prices.generated,
             house_w=self.controller.house_w,
+            house=describe_reading(self.controller.house.reading, now_s),
             wallboxes=[self.describe_wallbox(point) for point in self.charge_points.values()],
-            devices=[describe_device(device, now) for device in self.devices.values()],
+            devices=[describe_device(device, now, now_s) for device in self.devices.values()],
             unkept=self.recorder.unkept,
             links=[_describe_link(link) for link in self.links],
             disk_problem=self.store.problem,
@@ -137,6 +141,7 @@ class Viewer:
             activity=self._activity(point),
             plugged=point.plugged,
             power_w=point.power_w,
+            power=describe_power(point, self.clock.monotonic_s()),
             fault=point.wallbox.state.fault,
             charge=self._describe_charge(point, point.charge) if point.charge else None,
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ...link.clock import Clock, Timer
 from ..control.config import HouseConfig
 from ..control.limits import Limits
+from ..control.reading import Reading
 from ..control.sharing import Sharing
 
 # The time of day can be set, and a timer would not notice. Each reading of a device brings an update too.
@@ -30,9 +31,9 @@ class Controller(Sharing):
         if self._timer:
             self._timer.cancel()
 
-    def set_house_power(self, power_w: float | None) -> None:
-        """The power at the grid connection; import is positive. A reading lasts for two minutes."""
-        self.take_house_power(power_w, self._clock.monotonic_s())
+    def set_house_power(self, reading: Reading) -> None:
+        """The power at the grid connection; import is positive."""
+        self.house.take(reading.as_of(self._clock.monotonic_s()), self.devices)
         self.update()
 
     def set_shed(self, device_id: str, is_shed: bool) -> None:

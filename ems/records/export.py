@@ -6,12 +6,13 @@ from collections.abc import Iterable
 from datetime import datetime
 
 from ...base.text import printable
-from .obedience import LimitRecord
+from .limit_record import LimitRecord
 
 
 def to_csv(records: Iterable[LimitRecord], *, delimiter: str = ",") -> str:
     """Power is in whole watts, so no spreadsheet has to guess the decimal mark."""
-    columns = [*LimitRecord.model_fields, "obeyed"]
+    columns = list(LimitRecord.model_fields)
+    columns.insert(columns.index("ended_at") + 1, "obeyed")  # Later columns go behind it, so none moves.
     text = io.StringIO()
     writer = csv.writer(text, delimiter=delimiter)
     writer.writerow(columns)

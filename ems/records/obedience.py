@@ -8,81 +8,32 @@ from pathlib import Path
 from sqlite3 import Row
 from typing import Literal
 
-from pydantic import BaseModel, computed_field
+from pydantic import BaseModel
 
 from ...base.errors import InputError
 from ...link.clock import Clock
 from ...link.storage import Database
 from ...wire.messages import Phase
+from ...wire.obedience import is_within
 from ..control.config import Scope
-from ..control.device import REACTION_S
 from ..control.limits import Demand, Limits
+from ..control.reading import Reading
 from ..control.sharing import Sharing
+from ..control.witness import Evidence, Witness
+from .limit_record import LimitRecord, command_of
 from .store import DATABASE_NAME, MIGRATIONS, Store
 
 log = logging.getLogger(__name__)
 
 KEPT = timedelta(days=2 * 366)
-TOLERANCE_W = 100
+# A device's status often comes a moment before its measurement.
+_PASSING_ESTIMATE_S = 20.0
+_ASKING_GAP_S = 5.0
 
 _SELECT = """
     SELECT record FROM limit_records WHERE started_at < ? AND coalesce(ended_at, 1e18) >= ?
     ORDER BY started_at DESC, rowid DESC LIMIT ?
 """
-
-
-class LimitRecord(BaseModel):
-    source: str
-    command_id: int | None
-    phase: Phase
-    scope: Scope
-    max_w: float | None
-    min_w: float | None
-    received_at: datetime
-    started_at: datetime
-    """Later than `received_at` for an announced limit."""
-    applied_at: datetime | None = None
-    """When every device had confirmed a setting within the limit."""
-    power_before_w: float | None = None
-    measured_at: datetime | None = None
-    """The first measurement after the devices' reaction time."""
-    power_w: float | None = None
-    peak_w: float | None = None
-    """The highest power measured from then on."""
-    lowest_w: float | None = None
-    """Under a `min_w`, the lowest power at the house's meter from then on."""
-    unkept_at: datetime | None = None
-    """When it first turned out that the devices could do no more, and the limit was still not kept."""
-    unmeasured: bool = False
-    """For some of the time a device could not be measured, or the EMS was not running."""
-    ended_at: datetime | None = None
-
-    @computed_field
-    @property
-    def obeyed(self) -> bool | None:
-        """Whether the measured power kept to `max_w` and `min_w`. None without a measurement."""
-        verdicts = [each for each in self.keeps(self.peak_w, self.lowest_w) if each is not None]
-        return all(verdicts) if verdicts else None
-
-    def keeps(self, counted_w: float | None, site_w: float | None) -> tuple[bool | None, bool | None]:
-        """For `max_w` and for `min_w`."""
-        return (
-            None if counted_w is None or self.max_w is None else counted_w <= self.max_w + TOLERANCE_W,
-            None if site_w is None or self.min_w is None else site_w >= self.min_w - TOLERANCE_W,
-        )
-
-    @property
-    def key(self) -> str:
-        return f"{self.started_at.isoformat()} {self.source} {self.command_id} {self.max_w}"
-
-    def is_about(self, demand: Demand | None) -> bool:
-        mine = (self.command_id, self.phase, self.max_w, self.min_w)
-        return demand is not None and mine == (_command_of(demand), demand.phase, demand.max_w, demand.min_w)
-
-
-def _command_of(demand: Demand) -> int | None:
-    """A state gets a new id with each announcement too, so that serves only where the aEMP names no command."""
-    return demand.id if demand.command is None else demand.command
 
 
 class Unkept(BaseModel):
@@ -98,17 +49,28 @@ class Unkept(BaseModel):
 @dataclass
 class _Open:
     record: LimitRecord
-    counts_from_s: float
     unkept: Unkept | None = None
+    estimated_since_s: float | None = None
+    asked_s: float = -math.inf
 
 
 class Recorder:
+    """`decisive` has, by source, the reading of the latest `observe` on which a verdict now rests."""
+
     def __init__(self, sharing: Sharing, limits: Limits, store: Store, clock: Clock) -> None:
+        self.decisive: dict[str, Evidence] = {}
         self._sharing = sharing
         self._limits = limits
         self._store = store
         self._clock = clock
         self._open: dict[str, _Open] = {}
+        self._witnesses: dict[str, Witness] = {}
+        self._has_observed = False
+
+    def witness(self, source: str, scope: Scope) -> Witness:
+        if source not in self._witnesses:
+            self._witnesses[source] = Witness(self._sharing, source, scope)
+        return self._witnesses[source]
 
     @property
     def unkept(self) -> list[Unkept]:
@@ -117,8 +79,8 @@ class Recorder:
     async def restore(self) -> None:
         for row in await self._store.query("SELECT record FROM limit_records WHERE ended_at IS NULL"):
             record = LimitRecord.model_validate_json(row["record"])
-            record.unmeasured = True
-            self._open[record.source] = _Open(record, self._clock.monotonic_s())
+            record.resume()
+            self._open[record.source] = _Open(record)
             self._save(record)
 
     async def read(
@@ -130,67 +92,88 @@ class Recorder:
         return await self._clock.in_thread(_parse, rows)
 
     def observe(self) -> None:
-        in_force, now = self._sharing.in_force, self._clock.now()
+        in_force, now, now_s = self._sharing.in_force, self._clock.now(), self._clock.monotonic_s()
+        self.decisive = {}
         for source, entry in list(self._open.items()):
             if not entry.record.is_about(in_force.of(source)):
-                del self._open[source]
-                entry.record.ended_at = now
-                self._save(entry.record)
-                self._store.write("prune", "DELETE FROM limit_records WHERE ended_at < ?", ((now - KEPT).timestamp(),))
+                self._end(entry.record, now, now_s)
         for demand in in_force.demands:
-            if demand.is_limit and demand.source not in self._open:
-                self._begin(demand, now)
-        for entry in self._open.values():
-            self._follow(entry, now)
+            if demand.is_limit:
+                self._follow(self._open.get(demand.source) or self._begin(demand, now, now_s), demand, now, now_s)
+        for source, witness in self._witnesses.items():
+            if source not in self._open:
+                witness.take(witness.count(now_s), now, now_s)
+        self._has_observed = True
 
-    def _begin(self, demand: Demand, now: datetime) -> None:
+    def _begin(self, demand: Demand, now: datetime, now_s: float) -> _Open:
+        witness, before = self.witness(demand.source, demand.scope), self._sharing.count(demand.scope, None, now_s)
         record = LimitRecord(
             source=demand.source,
-            command_id=_command_of(demand),
+            command_id=command_of(demand),
             phase=demand.phase,
             scope=demand.scope,
             max_w=demand.max_w,
             min_w=demand.min_w,
             received_at=self._limits.orders[demand.source].received_at,
             started_at=now,
-            power_before_w=self._sharing.counted_w(demand.scope),
+            # One that is there at the start may have become due while the EMS was not running.
+            due_at=now if self._has_observed else min(now, self._limits.due_at(demand.source, now)),
+            power_before_w=before.power_w if before.is_measured else None,
         )
-        self._open[demand.source] = _Open(record, self._clock.monotonic_s() + REACTION_S)
+        record.unmeasured = record.due_at != now
+        self._open[demand.source] = entry = _Open(record)
         self._save(record)
-        for device in self._sharing.devices:
-            device.measure_in(REACTION_S)
+        witness.begin(now_s, now_s)
+        return entry
 
-    def _follow(self, entry: _Open, now: datetime) -> None:
-        record, devices = entry.record, self._sharing.devices
-        before = record.model_copy()
+    def _end(self, record: LimitRecord, now: datetime, now_s: float) -> None:
+        del self._open[record.source]
+        record.ended_at = now
+        self._save(record)
+        self._store.write("prune", "DELETE FROM limit_records WHERE ended_at < ?", ((now - KEPT).timestamp(),))
+        self.witness(record.source, record.scope).begin(now_s, now_s)
+
+    def _follow(self, entry: _Open, demand: Demand, now: datetime, now_s: float) -> None:
+        record, devices, witness = entry.record, self._sharing.devices, self.witness(demand.source, demand.scope)
+        before, witness.scope = record.model_copy(), demand.scope
+        if not self._has_observed:
+            witness.begin(now_s - max(0.0, (now - record.started_at).total_seconds()), now_s)
+        record.grace_seconds, record.tolerance_w = demand.grace_seconds, demand.tolerance_w
         if record.applied_at is None and all(device.is_confirmed for device in devices):
             record.applied_at = now
-        record.unmeasured |= not all(device.is_reachable for device in devices)
-        power_w = self._sharing.counted_w(record.scope)
-        is_fresh = all(device.measured_s + 1e-3 >= entry.counts_from_s and device.has_followed for device in devices)
-        if power_w is not None and is_fresh:
-            if record.measured_at is None:
-                record.measured_at, record.power_w = now, power_w
-            record.peak_w = power_w if record.peak_w is None else max(power_w, record.peak_w)
-            site_w = self._sharing.counted_w(Scope.SITE) or 0
-            if record.min_w is not None:
-                record.lowest_w = site_w if record.lowest_w is None else min(site_w, record.lowest_w)
-            if all(device.is_confirmed and device.is_steady for device in devices):
-                self._judge(entry, power_w, site_w, now)
+        reading = witness.count(now_s)
+        self._note_gaps(entry, reading, now_s)
+        if (evidence := witness.take(reading, now, now_s)) and record.take(*evidence):
+            self.decisive[demand.source] = evidence
+        elif self._would_decide(record, reading, now) and now_s >= entry.asked_s + _ASKING_GAP_S:
+            entry.asked_s = now_s  # Some of its parts are too old for it to count.
+            witness.ask(now_s, now_s)
+        if witness.counts(reading) and all(d.is_confirmed and d.is_steady and d.reading.is_known for d in devices):
+            self._note_unkept(entry, reading.or_else(0), now)
         if record != before:
             self._save(record)
 
-    def _judge(self, entry: _Open, counted_w: float, site_w: float, now: datetime) -> None:
+    def _would_decide(self, record: LimitRecord, reading: Reading, now: datetime) -> bool:
+        if (sample := record.sample_of(reading)) is None:
+            return False
+        return not record.came_down_at if sample[1] else not record.violated_at and not record.forgives(now)
+
+    def _note_gaps(self, entry: _Open, reading: Reading, now_s: float) -> None:
+        since_s = now_s if entry.estimated_since_s is None else entry.estimated_since_s
+        is_silent = not all(device.is_reachable for device in self._sharing.devices)
+        entry.record.unmeasured |= is_silent or now_s >= since_s + _PASSING_ESTIMATE_S
+        entry.estimated_since_s = None if reading.is_measured else since_s
+
+    def _note_unkept(self, entry: _Open, power_w: float, now: datetime) -> None:
+        """This only warns, so an estimate serves."""
         record, was_unkept = entry.record, entry.unkept is not None
-        keeps_max, keeps_min = record.keeps(counted_w, site_w)
-        if False not in (keeps_max, keeps_min):
+        if is_within(power_w, record.min_w, record.max_w, record.tolerance_w):
             entry.unkept = None
             if was_unkept:
                 log.info("%s: the limit is kept again", record.source)
             return
-        bound, limit_w, power_w = (
-            ("max", record.max_w, counted_w) if keeps_max is False else ("min", record.min_w, site_w)
-        )
+        keeps_max = is_within(power_w, None, record.max_w, record.tolerance_w)
+        bound, limit_w = ("min", record.min_w) if keeps_max else ("max", record.max_w)
         entry.unkept = Unkept(
             source=record.source, phase=record.phase, bound=bound, limit_w=limit_w or 0, power_w=power_w
         )

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable
+from datetime import datetime
 from typing import Self
 
 from cryptography import x509
@@ -18,6 +19,8 @@ from ...pki.identity import load_certificates
 from ...wire.digest import DigestClient
 from ...wire.meters.reports import CONSUMER_PATH, NET_POWER_W, Value
 from ...wire.tls.engine import TlsContext, TlsEngine
+from ..control.house_load import HOUSE_READING_LASTS_S
+from ..control.reading import Reading
 
 log = logging.getLogger(__name__)
 
@@ -56,11 +59,12 @@ class _Current(BaseModel):
 
 
 class HouseMeter:
-    """Calls `on_power` with each reading in watts, import positive, and with None while there is no sound one."""
+    """Calls `on_power` with each reading, import positive, and with an unknown one while there is no sound one."""
 
-    def __init__(self, config: HouseMeterConfig, clock: Clock, on_power: Callable[[float | None], object]) -> None:
-        self.power_w: float | None = None
+    def __init__(self, config: HouseMeterConfig, clock: Clock, on_power: Callable[[Reading], object]) -> None:
+        self.reading = Reading()
         self.fault: str | None = None
+        self._taken_at: datetime | None = None
         self._config = config
         self._clock = clock
         self._on_power = on_power
@@ -77,7 +81,7 @@ class HouseMeter:
             try:
                 await self._poll_one_connection()
             except SmgwkitError as error:
-                self._publish(None, str(error))
+                self._publish(self.reading.lost(), str(error))
                 wait_s = max(wait_s, _AFTER_REFUSAL_S if isinstance(error, RefusedError) else 0)
             await self._clock.sleep(wait_s)
 
@@ -112,26 +116,30 @@ class HouseMeter:
                     raise ProtocolError("the gateway's answer is no list of readings") from None
         raise RefusedError("the gateway refuses the user name or the password")
 
-    def _power(self, readings: list[Value]) -> tuple[float | None, str | None]:
+    def _power(self, readings: list[Value]) -> tuple[Reading, str | None]:
         """The power, or why there is none."""
         found = [each for each in readings if each.obis == NET_POWER_W and self._config.meter in (None, each.meter)]
         if len(found) != 1:
             return (
-                None,
+                self.reading.lost(),
                 f"{len(found)} of the consumer's meters give {NET_POWER_W}; exactly one must, or name it as `meter`",
             )
         reading = found[0]
         if reading.value is None or reading.unit != "W":
-            return None, f"the gateway has no power in W from the meter: {reading.status}"
-        if abs((self._clock.now() - reading.at).total_seconds()) > self._config.max_age_seconds:
-            return None, "the gateway's reading is too old; shorten the meter profile's interval"
-        return float(reading.value), None
+            return self.reading.lost(), f"the gateway has no power in W from the meter: {reading.status}"
+        age_s = (self._clock.now() - reading.at).total_seconds()
+        if abs(age_s) > self._config.max_age_seconds:
+            return self.reading.lost(), "the gateway's reading is too old; shorten the meter profile's interval"
+        if reading.at == self._taken_at and self.reading.is_known:
+            return self.reading, None
+        self._taken_at, lasts_s = reading.at, max(HOUSE_READING_LASTS_S, self._config.max_age_seconds)
+        return Reading.measured(float(reading.value), self._clock.monotonic_s() - max(0.0, age_s), lasts_s), None
 
-    def _publish(self, power_w: float | None, fault: str | None) -> None:
+    def _publish(self, reading: Reading, fault: str | None) -> None:
         if fault and fault != self.fault:
             log.warning("no house power: %s", fault)
-        self.power_w, self.fault = power_w, fault
-        self._on_power(power_w)
+        self.reading, self.fault = reading, fault
+        self._on_power(reading)
 
     def _check_gateway(self, chain: list[x509.Certificate]) -> None:
         check_pinned(chain[0], self._pinned, self._clock, "gateway_certificate")

@@ -48,6 +48,7 @@ class OcppSimulator(SimulatedWallbox):
         self._connection: ClientConnection | None = None
         self._unsent: asyncio.Queue[tuple[str, Payload]] = asyncio.Queue()
         self._schedules: dict[str, Payload] = {}
+        self._purposes_by_id: dict[int, str] = {}
         self._next_period: Timer | None = None
         self.cleanup.callback(lambda: self._next_period and self._next_period.cancel())
         self._has_booted = self._in_transaction = False
@@ -138,7 +139,9 @@ class OcppSimulator(SimulatedWallbox):
         purpose, schedule = profile["charging_profile_purpose"], profile["charging_schedule"]
         if purpose not in self.purposes or schedule["charging_rate_unit"] != "A":
             return _REJECTED
-        self._schedules[purpose] = schedule
+        # A profile replaces the one with its id, and the one of its purpose.
+        self._schedules.pop(self._purposes_by_id.get(profile["charging_profile_id"], ""), None)
+        self._schedules[purpose], self._purposes_by_id[profile["charging_profile_id"]] = schedule, purpose
         self._clock.call_later(self._reaction_s, self._follow_profiles)
         return _ACCEPTED
 

@@ -126,11 +126,13 @@ async def test_the_ems_reads_house_power_while_the_household_allows_it(rig, scen
         allowed=False, address=rig.address, gateway_certificate=rig.file("gateway/han.crt"), **login
     )
     powers_w = []
-    await HouseMeter(config, rig.clock, powers_w.append).run()
+
+    def note(reading):
+        powers_w.append(reading.power_w)
+
+    await HouseMeter(config, rig.clock, note).run()
     assert powers_w == []
-    reading = asyncio.create_task(
-        HouseMeter(config.model_copy(update={"allowed": True}), rig.clock, powers_w.append).run()
-    )
+    reading = asyncio.create_task(HouseMeter(config.model_copy(update={"allowed": True}), rig.clock, note).run())
     await rig.clock.advance(320)  # longer than a nonce lasts
     assert set(powers_w) == {750}
     rig.meter.fail("torn")

@@ -4,7 +4,9 @@ import asyncio
 from datetime import UTC, datetime, timedelta
 
 from smgwkit.ems import Ems, EmsConfig
+from smgwkit.ems.control.house_load import HOUSE_READING_LASTS_S
 from smgwkit.ems.control.limits import Order
+from smgwkit.ems.control.reading import Reading
 from smgwkit.lab.devices.keba import KebaSimulator
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
@@ -87,6 +89,12 @@ class House:
 
     def limit(self, max_w=None, phase="yellow", source="test", **more):
         self.ems.keeper.set(source, Order(phase=phase, max_w=max_w, received_at=self.clock.now(), **more))
+
+    def measure_house(self, power_w):
+        """A reading of the house's meter, taken now."""
+        now_s = self.clock.monotonic_s()
+        reading = Reading() if power_w is None else Reading.measured(power_w, now_s, HOUSE_READING_LASTS_S)
+        self.ems.controller.set_house_power(reading)
 
     async def wait(self, seconds):
         await self.clock.advance(seconds)

@@ -69,6 +69,14 @@ class SwitchingDriver:
             self._schedule.want(actuator.number, target)
             self._changed.set()
 
+    @property
+    def check_s(self) -> float:
+        return self._config.check_every_seconds
+
+    def ask_in(self, name: str, delay_s: float) -> None:
+        self._schedule.ask_at(self.state(name).number, self._clock.monotonic_s() + delay_s)
+        self._changed.set()
+
     def hold_off(self, name: str, held: bool) -> None:
         """Keep a load off whatever `switch` says. Once released it is as `switch` last said, or else on."""
         (self._held_off.add if held else self._held_off.discard)(name)

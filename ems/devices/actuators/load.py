@@ -4,8 +4,14 @@ from datetime import datetime
 
 from ....link.clock import Clock
 from ...control.device import ControlledDevice
+from ...control.reading import SLACK_S, Quality, Reading
 from ...planning import DevicePlan
 from .driver import SwitchingDriver
+
+# A check can wait for the other actuators' turns and for retries.
+_LATE_CHECK_S = 120.0
+# An actuator reports its power only now and then, and cannot be asked for it.
+_POWER_LASTS_S = 30.0
 
 
 class SwitchedLoad(ControlledDevice):
@@ -21,27 +27,28 @@ class SwitchedLoad(ControlledDevice):
         return self._rated_w
 
     @property
-    def power_w(self) -> float | None:
-        """Until the actuator has reported its power, a load that is on counts as drawing all of its rating."""
-        actuator = self._actuator
-        if actuator.on is None or actuator.is_unreachable:
-            return None
+    def reading(self) -> Reading:
+        """An open contact that was read back counts as measured. A closed one without a recent power is estimated."""
+        actuator, now_s, lasts_s = self._actuator, self._clock.monotonic_s(), self._driver.check_s + _LATE_CHECK_S
+        if actuator.on is None or actuator.is_unreachable or now_s + SLACK_S >= actuator.heard_s + lasts_s:
+            return Reading(at_s=actuator.heard_s)
         if not actuator.on:
-            return 0
-        return self._rated_w if actuator.power_w is None else actuator.power_w
+            return Reading.measured(0, actuator.heard_s, lasts_s)
+        if actuator.power_w is None or actuator.power_w < 0:
+            return Reading.estimated(self._rated_w, actuator.heard_s, lasts_s)
+        quality = Quality.MEASURED if now_s < actuator.power_s + _POWER_LASTS_S else Quality.ESTIMATED
+        return Reading(quality, actuator.power_w, actuator.power_s, actuator.heard_s + lasts_s)
 
     @property
-    def measured_s(self) -> float:
-        """A switch that has been read back stays as it is, so what is known of it holds now."""
-        return self._clock.monotonic_s() if self._actuator.confirmed else self._actuator.heard_s
-
-    @property
-    def held_w(self) -> float:
-        return 0 if self._actuator.confirmed and not self._actuator.on else self._rated_w
+    def pending_w(self) -> float:
+        """Behind a closed contact, a thermostat can switch the load on at any time."""
+        return (
+            self._rated_w if self._actuator.on or (self._actuator.target is not None and not self.is_confirmed) else 0
+        )
 
     @property
     def possible_w(self) -> float:
-        return self._rated_w
+        return self._rated_w if self.is_reachable else 0
 
     @property
     def is_reachable(self) -> bool:
@@ -54,6 +61,10 @@ class SwitchedLoad(ControlledDevice):
     @property
     def is_steady(self) -> bool:
         return self._actuator.confirmed
+
+    def measure_in(self, delay_s: float) -> None:
+        if not self._actuator.target:  # A status does not bring the power of a load that is on.
+            self._driver.ask_in(self.id, delay_s)
 
     def wanted_w(self, now: datetime) -> float:
         return self._rated_w

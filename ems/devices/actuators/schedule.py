@@ -29,6 +29,7 @@ _MARGIN_S = 0.02  # The radio gateway counts from arrival, and the network may d
 _QUICK_RETRIES = 10
 _LONGEST_RETRY_S = 300.0
 _ORDINARY_SHARE = 0.8  # The rest of the air time is kept for switching off.
+_EVIDENCE_SHARE = 0.5
 
 
 class Step(Enum):
@@ -48,6 +49,10 @@ class Actuator:
     failures: int = 0
     measured: dict[Quantity, float] = field(default_factory=dict[Quantity, float])
     heard_s: float = -math.inf
+    power_s: float = -math.inf
+    """When it last reported its power."""
+    wanted_s: float = -math.inf
+    """A status from this time on has been asked for."""
     step: Step = Step.ASK
     due_s: float = -math.inf
     answer_due_s: float = -math.inf
@@ -80,12 +85,23 @@ class SwitchSchedule:
             actuator.step, actuator.due_s = Step.SWITCH, -math.inf
             actuator.measured.pop(Quantity.POWER_W, None)
 
+    def ask_at(self, number: int, moment_s: float) -> None:
+        """An extra status is only evidence, so it gets no air time that switching may need."""
+        actuator = self.actuators[number]
+        used = sum(sent_s > moment_s - DUTY_WINDOW_S for sent_s in self._sent_s)
+        if used < self._messages_per_window * _EVIDENCE_SHARE:
+            actuator.wanted_s = max(actuator.wanted_s, moment_s)
+            if actuator.confirmed and actuator.step is Step.ASK:
+                actuator.due_s = min(actuator.due_s, actuator.wanted_s)
+
     def receive(self, message: Message, now_s: float) -> None:
         if isinstance(message, Overload):
             self._quiet_until_s = now_s + OVERLOAD_PAUSE_S
         elif actuator := self.actuators.get(message.actuator):
             if isinstance(message, Measurement):
                 actuator.measured[message.quantity] = message.value
+                if message.quantity is Quantity.POWER_W:
+                    actuator.power_s = now_s
             elif isinstance(message, Status):
                 self._take_status(actuator, message.on, now_s)
 
@@ -96,7 +112,8 @@ class SwitchSchedule:
                 self._fail(actuator, now_s)
         elif actuator.step is Step.LISTEN:
             actuator.confirmed, actuator.failures = actuator.target is not None, 0
-            actuator.step, actuator.due_s = Step.ASK, now_s + self._check_s
+            actuator.step = Step.ASK
+            actuator.due_s = actuator.wanted_s if actuator.wanted_s > now_s else now_s + self._check_s
 
     def _fail(self, actuator: Actuator, now_s: float) -> None:
         """Try again, ever more slowly, so that one dead actuator does not use up the others' air time."""

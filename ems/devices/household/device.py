@@ -11,6 +11,7 @@ from pydantic import ValidationError
 from ....base.errors import InputError, RefusedError
 from ....link.clock import Clock
 from ...control.device import ControlledDevice
+from ...control.reading import Quality, Reading
 from ...loop.controller import Controller
 from ...planning import Device, DevicePlan
 from ...planning.live import Leeway, Live, Role
@@ -24,6 +25,9 @@ from .wishes import Job, Wishes
 log = logging.getLogger(__name__)
 
 _DEADBAND_W = 20
+# A device may draw far more than its rating, as with a backup heater, but it cannot deliver much more.
+_OVERLOAD, _NOISE_W, _MOST_W = 1.5, 200, 1e6
+_ADVICE = "check register, format and scale"
 _NEEDED, _WANTED, _STORING = 1e12, 1, -1e12  # As urgencies. A car's is seconds of delay.
 
 
@@ -92,7 +96,7 @@ class HouseholdDevice(ControlledDevice):
         self._wishes.job = None
         self._wishes_changed()
 
-    def reading(self, name: str) -> float | None:
+    def value_of(self, name: str) -> float | None:
         return getattr(self._state, name, None)
 
     @property
@@ -100,24 +104,20 @@ class HouseholdDevice(ControlledDevice):
         return self._example.rated_w()
 
     @property
-    def power_w(self) -> float | None:
+    def reading(self) -> Reading:
         if self.driver and self.config.modbus and POWER in self.config.modbus.read:
-            return self.driver.readings.get(POWER)
-        power_w = self._switch and self._switch.power_w
+            return self.driver.power if self.fault is None else self.driver.power.lost()
+        reading = self._switch.reading if self._switch else Reading()
         # An actuator reports only now and then, so of a closed switch the programme knows more.
-        return self.setpoint_w if power_w is not None and self.runs_once else power_w
+        if self.runs_once and reading.is_known:
+            return replace(reading, quality=Quality.ESTIMATED, power_w=self.setpoint_w)
+        return reading
 
     @property
-    def measured_s(self) -> float:
-        return min(each.measured_s for each in (self.driver, self._switch) if each)
-
-    @property
-    def held_w(self) -> float:
-        if self._switch and not self.runs_once:
-            return self._switch.held_w
-        if self.power_w is None:
-            return max(0.0, self.setpoint_w) if self.role is not Role.LOAD else self.full_w
-        return self.power_w
+    def pending_w(self) -> float:
+        if not self.is_limited:
+            return -math.inf
+        return self._switch.pending_w if self._switch else self.driver.pending_w if self.driver else -math.inf
 
     @property
     def is_reachable(self) -> bool:
@@ -145,16 +145,15 @@ class HouseholdDevice(ControlledDevice):
 
     @property
     def possible_w(self) -> float:
-        is_limited = self.role in (Role.LOAD, Role.STORAGE)
-        return max(self.now_possible.highest_w, self.power_w or 0, 0) if is_limited else 0
+        return max(self.now_possible.highest_w, self.reading.or_else(0), 0) if self.is_limited else 0
 
     @property
     def reducible_w(self) -> float:
-        return max(0.0, (self.power_w or 0) - self.now_possible.lowest_w) if self._is_flexible else 0
+        return max(0.0, self.reading.or_else(-math.inf) - self.now_possible.lowest_w) if self._is_flexible else 0
 
     @property
     def increasable_w(self) -> float:
-        return max(0.0, self.now_possible.highest_w - (self.power_w or 0)) if self._is_flexible else 0
+        return max(0.0, self.now_possible.highest_w - self.reading.or_else(math.inf)) if self._is_flexible else 0
 
     def urgency(self, now: datetime) -> float:
         return _NEEDED if self.now_possible.needed_w else _STORING if self.role is Role.STORAGE else _WANTED
@@ -162,6 +161,8 @@ class HouseholdDevice(ControlledDevice):
     def measure_in(self, delay_s: float) -> None:
         if self.driver:
             self.driver.measure_in(delay_s)
+        if self._switch and self.is_limited:
+            self._switch.measure_in(delay_s)
 
     def wanted_w(self, now: datetime) -> float:
         return self.now_possible.wanted_w
@@ -229,12 +230,13 @@ class HouseholdDevice(ControlledDevice):
             planned_w = self._planned_as.planned_w(self.plan, now)
         elif self.takes_part and self.runs_once and self._planned_as is None:
             planned_w = 0  # A start cannot be taken back, so it waits for its plan.
-        rest_w = controller.base_w + sum(each.power_w or 0 for each in controller.devices if each is not self)
+        # A battery neither serves a load nor stores a surplus that may not be there.
+        rest_w = controller.base_w + sum(each.reading.or_else(0) for each in controller.devices if each is not self)
         poll_s = self.config.modbus.poll_seconds if self.config.modbus else 0
         setpoint_w = self.driver.setpoint_when_measured_w if self.driver else None
         if setpoint_w is None:
             setpoint_w = -self.full_w if self.role is Role.GENERATOR else self.setpoint_w
-        return Live(now, self.power_w or 0, setpoint_w, planned_w, rest_w, poll_s)
+        return Live(now, self.reading.or_else(0), setpoint_w, planned_w, rest_w, poll_s)
 
     def _refresh_state(self) -> None:
         """The state is None while it is unknown, and between the runs of a device that runs once."""
@@ -245,7 +247,9 @@ class HouseholdDevice(ControlledDevice):
             try:
                 self._state = self.config.with_state(readings, self._wishes.as_fields(self.kind.window_fields))
             except ValidationError:
-                fault = f"the readings of {', '.join(readings)} cannot be right; check register, format and scale"
+                fault = f"the readings of {', '.join(readings)} cannot be right; {_ADVICE}"
+        if driver and not self.least_w * _OVERLOAD - _NOISE_W <= driver.readings.get(POWER, 0) <= _MOST_W:
+            self._state, fault = None, f"a power of {driver.readings[POWER]:g} W cannot be right; {_ADVICE}"
         if (fault is None) != (self.fault is None):
             log.log(logging.WARNING if fault else logging.INFO, "%s: %s", self.id, fault or "it answers again")
         self.fault = fault

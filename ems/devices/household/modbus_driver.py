@@ -7,7 +7,8 @@ from collections.abc import Callable
 from ....base.errors import LinkError
 from ....link.clock import Clock
 from ....link.field.modbus import ModbusDevice
-from .config import DeviceModbusConfig
+from ...control.reading import SLACK_S, Reading
+from .config import POWER, DeviceModbusConfig
 
 _RETRY_S = 5.0
 _FAILURES_TO_GIVE_UP = 2
@@ -32,6 +33,8 @@ class ModbusDriver:
         self._target: tuple[float, bool] | None = None
         self._written: tuple[float, bool] | None = None
         self._steady_from_s = self._followed_from_s = self._unrest_from_s = -math.inf
+        self._in_device_w = -math.inf
+        self._replaced: list[tuple[float, float]] = []  # Earlier setpoints, each with the time until which it may act.
         self._due_s: set[float] = set()
         self._wake = asyncio.Event()
 
@@ -47,6 +50,19 @@ class ModbusDriver:
     def has_followed(self) -> bool:
         given_up_s = self._unrest_from_s + max(_LONGEST_UNREST_S, self._config.settle_seconds)
         return self.measured_s + 1e-3 >= min(self._followed_from_s, given_up_s)
+
+    @property
+    def power(self) -> Reading:
+        if POWER not in self.readings:
+            return Reading(at_s=self.measured_s)
+        lasts_s = 2 * self._config.poll_seconds + _LONGEST_UNREST_S
+        return Reading.measured(self.readings[POWER], self.measured_s, lasts_s).as_of(self._clock.monotonic_s())
+
+    @property
+    def pending_w(self) -> float:
+        """The highest setpoint that it may still be following, beside the latest."""
+        unconfirmed_w = -math.inf if self.is_confirmed else self._in_device_w
+        return max([unconfirmed_w, *(power_w for _, power_w in self._replaced)])
 
     def set(self, power_w: float, *, steered: bool) -> None:
         if self._target == (power_w, steered):
@@ -89,15 +105,22 @@ class ModbusDriver:
     async def _exchange(self, *, reads: bool) -> None:
         config, target, written = self._config, self._target, self._written
         if target and (reads or target != written):
+            self._note_writing(target[0] if target[1] else -math.inf)
             if config.setpoint:
                 await self._device.write_value(config.setpoint, target[0])
             if config.enable:
                 await self._device.write_value(config.enable, target[1])
-            self._written = target
+            self._written, self._in_device_w = target, target[0] if target[1] else -math.inf
         if reads:
             began_s = self._clock.monotonic_s()
             self.readings = await self._device.read_values(config.read)
             self.measured_s, self.fault = began_s, None
+            self._replaced = [each for each in self._replaced if each[0] > began_s + SLACK_S]
             self.setpoint_when_measured_w = target[0] if target and target[1] else None
         if reads or self._written != written:
             self._on_news()
+
+    def _note_writing(self, power_w: float) -> None:
+        if power_w < self._in_device_w and self.fault is None:
+            self._replaced.append((self._clock.monotonic_s() + self._config.settle_seconds, self._in_device_w))
+            self.measure_in(self._config.settle_seconds)

@@ -40,6 +40,10 @@ class Charge(BaseModel):
     def remaining_kwh(self) -> float:
         return max(0.0, self.energy_kwh - self.delivered_kwh)
 
+    def is_at_once(self, now: datetime) -> bool:
+        """It follows no plan, and takes all that it can get."""
+        return self.unplanned or self.departure is None or self.departure <= now
+
     def periods_from(self, now: datetime) -> list[tuple[datetime, datetime, float]]:
         """What is left of the plan, as (start, end, power_w)."""
         return [(max(period.start, now), period.end, period.power_w) for period in self.periods if period.end > now]

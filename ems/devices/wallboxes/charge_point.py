@@ -8,14 +8,17 @@ from datetime import UTC, datetime, timedelta
 from ....base.errors import InputError
 from ....base.offsets import with_offset
 from ....link.clock import Clock
-from ...control.device import REACTION_S, ControlledDevice
+from ...control.device import HANDOVER_S, REACTION_S, ControlledDevice
+from ...control.reading import Reading
 from ...planning import ChargingPeriod, DevicePlan, Vehicle, VehiclePlan
+from ...planning.live import Leeway
 from ...planning.ratings import MIN_CURRENT_A
 from ...records.prices import PriceBook
 from ...records.store import Store
 from .charge import MAX_AHEAD, MAX_ENERGY_KWH, Charge, Outcome, next_departure
 from .config import WallboxConfig
-from .interface import Setpoint, Wallbox
+from .interface import MOST_THAT_FLOWS_W, Fallback, Setpoint, Wallbox
+from .offers import Offers
 from .plugged_car import MIN_FLOW_W, CarMemory, PluggedCar
 
 log = logging.getLogger(__name__)
@@ -27,7 +30,6 @@ _SMALL_REST_KWH = 0.25
 _DONE_KWH = 0.01
 # A car has ramped up by then.
 _STEADY_S = 30.0
-_MOST_THAT_FLOWS_W = 50_000
 
 
 class _Memory(CarMemory):
@@ -37,6 +39,7 @@ class _Memory(CarMemory):
     plugged: bool = False
     meter_kwh: float | None = None
     metered_at: datetime | None = None
+    fallback: Fallback | None = None
 
 
 class ChargePoint(ControlledDevice):
@@ -71,6 +74,8 @@ class ChargePoint(ControlledDevice):
         self._steady_from_s = self._planned_s = self._counted_s = -math.inf
         self._trouble: str | None = None
         self._cut_s: float | None = None
+        self._offers = Offers()
+        wallbox.state.fallback = self._memory.fallback
         wallbox.on_change = self._take_news
 
     @property
@@ -93,6 +98,7 @@ class ChargePoint(ControlledDevice):
         if departure and not now < with_offset(departure, "departure") <= now + MAX_AHEAD:
             raise InputError(f"the departure must lie within the next {MAX_AHEAD.days} days")
         self._earlier_kwh = self._unmetered_kwh
+        self._car.give_another_try()
         self._memory.charge = charge = Charge(
             energy_kwh=energy_kwh,
             departure=departure and departure.astimezone(UTC),
@@ -119,19 +125,24 @@ class ChargePoint(ControlledDevice):
         return self._car.top_w
 
     @property
-    def power_w(self) -> float | None:
-        return self.wallbox.state.power_w
+    def useful_w(self) -> float:
+        return self._car.useful_w
 
     @property
-    def measured_s(self) -> float:
-        return self.wallbox.state.measured_s
+    def reading(self) -> Reading:
+        return self.wallbox.state.reading.as_of(self._clock.monotonic_s())
 
     @property
-    def held_w(self) -> float:
-        state = self.wallbox.state
-        if state.confirmed or not self.plugged:
-            return state.power_w or 0
-        return max(state.power_w or 0, self._car.power_w(state.offered_a))
+    def most_w(self) -> float:
+        """Whether or not a car was there, since one may have come."""
+        return self._car.power_w(self.wallbox.state.offered_a)
+
+    @property
+    def pending_w(self) -> float:
+        state, earlier_a = self.wallbox.state, self._offers.lingering_a(self._clock.monotonic_s())
+        if self.reading.is_known and state.plugged is False:
+            return 0
+        return self._car.power_w(max(earlier_a, 0 if state.confirmed else state.offered_a))
 
     @property
     def is_reachable(self) -> bool:
@@ -148,7 +159,7 @@ class ChargePoint(ControlledDevice):
     @property
     def is_steady(self) -> bool:
         is_off = self.power_w == 0 and not self.wallbox.state.offered_a
-        return is_off or not self.is_reachable or self.measured_s >= self._steady_from_s
+        return is_off or not self.is_reachable or self.reading.is_since(self._steady_from_s)
 
     @property
     def possible_w(self) -> float:
@@ -156,8 +167,10 @@ class ChargePoint(ControlledDevice):
 
     def urgency(self, now: datetime) -> float:
         charge = self.running_charge
+        if self._car.declines(self._clock.monotonic_s()):
+            return -math.inf
         if charge is None or charge.departure is None:
-            return 0
+            return -HANDOVER_S  # So it hands over to a car that has no time to spare.
         return charge.remaining_kwh * 3.6e6 / self.top_w - (charge.departure - now).total_seconds()
 
     def measure_in(self, delay_s: float) -> None:
@@ -168,12 +181,20 @@ class ChargePoint(ControlledDevice):
         charge = self.running_charge
         if charge is None or not self.plugged:
             return 0
-        if charge.unplanned or charge.departure is None or charge.departure <= now:
+        if charge.is_at_once(now):
             return self.full_w
         power_w = next((period.power_w for period in charge.periods if period.start <= now < period.end), 0.0)
         # A car that stays below the offer reaches its top power only when it is offered all.
-        least_w = self._car.power_w(MIN_CURRENT_A, self._car.fewest_phases)
-        return self.full_w if power_w >= self.top_w - 1 else power_w and max(power_w, least_w)
+        return self.full_w if power_w >= self.top_w - 1 else power_w and max(power_w, self._car.least_w)
+
+    def leeway(self, now: datetime) -> Leeway:
+        wanted_w = self.wanted_w(now)
+        return Leeway(0, wanted_w, wanted_w, least_running_w=self._car.least_w)
+
+    def kept_w(self, now: datetime) -> float:
+        """A plan has already shared out the power."""
+        charge = self.running_charge
+        return self._car.power_w(MIN_CURRENT_A) if charge and charge.is_at_once(now) else math.inf
 
     def fit_w(self, available_w: float) -> float:
         return self._car.power_w(*self._car.current_for(available_w))
@@ -187,14 +208,15 @@ class ChargePoint(ControlledDevice):
             return
         self.wallbox.set(setpoint)
         self.setpoint = setpoint
+        self._offers.note_command(self.wallbox.state, self._clock.monotonic_s())
         if old is None or abs(setpoint.current_a - old.current_a) > 0.5 or setpoint.phases != old.phases:
             self._steady_from_s = self._clock.monotonic_s() + (_STEADY_S if setpoint.current_a else REACTION_S)
 
     def next_change(self, now: datetime) -> datetime | None:
-        charge = self.running_charge
-        if charge is None:
-            return None
-        edges = [charge.departure, *(edge for period in charge.periods for edge in (period.start, period.end))]
+        lingers_s = self._offers.lingers_s(self._clock.monotonic_s())
+        edges = [now + timedelta(seconds=lingers_s) if lingers_s else None]
+        if charge := self.running_charge:
+            edges += [charge.departure, *(edge for period in charge.periods for edge in (period.start, period.end))]
         return min((edge for edge in edges if edge and edge > now), default=None)
 
     def for_planner(self, now: datetime) -> Vehicle | None:
@@ -232,8 +254,8 @@ class ChargePoint(ControlledDevice):
     @property
     def _unmetered_kwh(self) -> float:
         """What has flowed since the last reading."""
-        unmetered_s = min(self._clock.monotonic_s() - self.measured_s, 2 * self.config.poll_seconds)
-        return (self.power_w or 0) * unmetered_s / 3.6e6
+        unmetered_s = min(self._clock.monotonic_s() - self.reading.at_s, 2 * self.config.poll_seconds)
+        return self.reading.or_else(0) * unmetered_s / 3.6e6
 
     def _remaining_kwh(self, charge: Charge) -> float:
         unbooked_kwh = max(0.0, self._unmetered_kwh - self._earlier_kwh)
@@ -244,19 +266,28 @@ class ChargePoint(ControlledDevice):
         self._log_trouble("it does not answer" if state.online is False else state.fault)
         if state.online is False:
             self._car.forget()
-        is_measured = state.measured_s != self._counted_s
+        self._follow_offer()
+        is_measured = state.reading.is_measured and state.reading.at_s != self._counted_s
         if is_measured or state.meter_kwh != self._memory.meter_kwh:
             self._count_energy(now)
         if is_measured:
             if self._counted_s == -math.inf and self.running_charge:
                 self._plan_again()  # Only now is it known how far the charge came while the EMS was away.
-            self._counted_s = state.measured_s
+            self._counted_s = state.reading.at_s
             if self.setpoint and self._car.learn(state, self.setpoint, is_steady=self.is_steady):
                 self._plan_again()
         if state.plugged is not None and state.plugged != self.plugged:
             self._take_plug(state.plugged, now)
         self._check_progress(now)
         self._on_change()
+
+    def _follow_offer(self) -> None:
+        state, now_s = self.wallbox.state, self._clock.monotonic_s()
+        self._offers.follow(state, now_s)
+        self._car.watch_use(self.power_w, now_s, is_offered=bool(self.setpoint and self.setpoint.current_a))
+        if state.fallback != self._memory.fallback:
+            self._memory.fallback = state.fallback
+            self._save()
 
     def _log_trouble(self, trouble: str | None) -> None:
         if trouble != self._trouble:
@@ -269,6 +300,7 @@ class ChargePoint(ControlledDevice):
         log.info("%s: a car was %s", self.id, "plugged in" if plugged else "unplugged")
         self._memory.plugged = plugged
         self._car.forget()
+        self._car.give_another_try()
         if not plugged:
             self._end("unplugged")
         elif charge := self.running_charge:
@@ -293,7 +325,7 @@ class ChargePoint(ControlledDevice):
         if charge.ended_at and (since - charge.ended_at).total_seconds() > REACTION_S:
             return
         flowed_kwh = meter_kwh - before_kwh if meter_kwh > before_kwh else meter_kwh
-        if flowed_kwh > _MOST_THAT_FLOWS_W * (abs((now - since).total_seconds()) + _STEADY_S) / 3.6e6:
+        if flowed_kwh > MOST_THAT_FLOWS_W * (abs((now - since).total_seconds()) + _STEADY_S) / 3.6e6:
             return  # Another box, or a stale reading of a lifetime counter.
         flowed_kwh = max(0.0, flowed_kwh - earlier_kwh)
         cost_eur = self._prices.cost_eur(since, now, flowed_kwh)
@@ -321,7 +353,7 @@ class ChargePoint(ControlledDevice):
         charge = self.running_charge
         if charge is None or not charge.periods or now < (last := charge.periods[-1]).end or self._awaits_plan:
             return
-        power_w = (self.power_w or 0) * self.config.efficiency
+        power_w = self.reading.or_else(0) * self.config.efficiency
         rest_kwh = self._remaining_kwh(charge)
         if rest_kwh <= _DONE_KWH + power_w * REACTION_S / 3.6e6:
             self._end("done")

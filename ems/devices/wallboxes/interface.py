@@ -1,12 +1,15 @@
 """What the EMS asks of any wallbox."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ....link.service import Service
+from ...control.reading import Reading
 from ...planning.ratings import NOMINAL_VOLTS
+
+MOST_THAT_FLOWS_W = 50_000
 
 
 @dataclass(frozen=True)
@@ -25,21 +28,28 @@ class Setpoint:
         return min(failsafe_a, self.current_a) if self.limited else failsafe_a
 
 
+class Fallback(NamedTuple):
+    """A box that has had no command for `after_s` offers no more than `current_a`."""
+
+    after_s: float
+    current_a: float
+
+
 @dataclass
 class WallboxState:
+    offered_a: float
+    """The most that the box may be offering. At first that is all, and less counts once the box has confirmed it."""
+    fallback: Fallback | None = None
+    """What the box is known to have been given. It is stored, since the box may be silent after a restart."""
     online: bool | None = None
     """None until the box has had time to answer."""
     plugged: bool | None = None
-    power_w: float | None = None
-    measured_s: float = -math.inf
-    """When the power was measured, in monotonic time."""
+    reading: Reading = field(default_factory=Reading)
     meter_kwh: float | None = None
     """A counter that may start again from zero."""
     volts: float = NOMINAL_VOLTS
     active_phases: int = 0
     """On how many phases current flows."""
-    offered_a: float = 0
-    """The most that the box may be offering: a lower setpoint counts once the box has confirmed it."""
     confirmed: bool = False
     """The box is known to follow the latest setpoint."""
     awaits_cut: bool = False
@@ -50,9 +60,9 @@ class WallboxState:
 class Wallbox(Service, ABC):
     """A driver keeps `state` current, and calls `on_change` when it has news, though never from inside `set`."""
 
-    def __init__(self) -> None:
+    def __init__(self, max_a: float) -> None:
         super().__init__()
-        self.state = WallboxState()
+        self.state = WallboxState(offered_a=max_a)
         self.on_change: Callable[[], object] = lambda: None
 
     @abstractmethod
@@ -61,4 +71,4 @@ class Wallbox(Service, ABC):
 
     @abstractmethod
     def measure_in(self, delay_s: float) -> None:
-        """Take a reading no sooner than that, and not much later."""
+        """Take a reading no sooner than that, and not much later. Of two waiting calls, the later time holds."""

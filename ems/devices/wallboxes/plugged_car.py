@@ -10,6 +10,10 @@ from .interface import Setpoint, WallboxState
 
 MIN_FLOW_W = 500
 _POWER_TOLERANCE = 0.02
+# Cars stay a few percent below what they are offered.
+_HEADROOM = 1.05
+# A car that leaves its offer unused for the first time is full or asleep, and gives way to others for the second.
+_IDLE_S, _DECLINES_S = 120.0, 3600.0
 
 
 class CarMemory(BaseModel):
@@ -24,6 +28,8 @@ class PluggedCar:
     def __init__(self, config: WallboxConfig, memory: CarMemory) -> None:
         self._config = config
         self._memory = memory
+        self._idle_since_s: float | None = None
+        self._declines_until_s = -math.inf
 
     @property
     def phases(self) -> int:
@@ -41,6 +47,30 @@ class PluggedCar:
     def top_w(self) -> float:
         """What it takes at full current."""
         return min(self._memory.car_max_w or math.inf, self.full_w)
+
+    @property
+    def least_w(self) -> float:
+        return self.power_w(MIN_CURRENT_A, self.fewest_phases)
+
+    @property
+    def useful_w(self) -> float:
+        return max(self.top_w * _HEADROOM, self.power_w(MIN_CURRENT_A))
+
+    def declines(self, now_s: float) -> bool:
+        return now_s < self._declines_until_s
+
+    def watch_use(self, power_w: float | None, now_s: float, *, is_offered: bool) -> None:
+        if power_w is not None and power_w > MIN_FLOW_W:
+            self.give_another_try()
+        elif power_w is None or not is_offered:
+            self._idle_since_s = None
+        elif self._idle_since_s is None:
+            self._idle_since_s = now_s
+        elif now_s >= self._idle_since_s + _IDLE_S:
+            self._declines_until_s = now_s + _DECLINES_S
+
+    def give_another_try(self) -> None:
+        self._idle_since_s, self._declines_until_s = None, -math.inf
 
     def power_w(self, current_a: float, phases: int = 3) -> float:
         return current_a * min(phases, self.phases) * self._memory.volts
@@ -60,8 +90,8 @@ class PluggedCar:
 
     def learn(self, state: WallboxState, setpoint: Setpoint, *, is_steady: bool) -> bool:
         """Take a reading, and say whether it showed anything new."""
-        memory = self._memory
-        if not (setpoint.current_a and state.power_w and state.power_w > MIN_FLOW_W):
+        memory, power_w = self._memory, state.reading.or_else(0)
+        if not (setpoint.current_a and power_w > MIN_FLOW_W):
             return False
         before = (self.phases, memory.car_max_w, memory.volts)
         if memory.car_phases and state.active_phases > memory.car_phases:
@@ -73,7 +103,7 @@ class PluggedCar:
             if 0 < state.active_phases < self.phases and not self._config.switches_phases:
                 memory.car_phases = state.active_phases
             elif state.active_phases in (0, self.phases):
-                self._learn_top_power(state.power_w, setpoint.current_a)
+                self._learn_top_power(power_w, setpoint.current_a)
         return (self.phases, memory.car_max_w, memory.volts) != before
 
     def _learn_top_power(self, power_w: float, offered_a: float) -> None:

@@ -13,7 +13,7 @@ from ....wire.prices.slots import PriceSlot
 from ...devices.wallboxes.charge import MAX_ENERGY_KWH
 from ...devices.wallboxes.charge_point import ChargePoint
 from ...records.export import to_csv
-from ...records.obedience import LimitRecord
+from ...records.limit_record import LimitRecord
 from ..view import SiteView, Viewer, WallboxView
 
 T = TypeVar("T")

@@ -32,7 +32,7 @@ def device_routes(devices: Mapping[str, HouseholdDevice], settle: Settle, clock:
     async def show_device(device: str) -> DeviceView:
         found = find_device(devices, device)
         await settle()
-        return describe_device(found, clock.now())
+        return describe_device(found, clock.now(), clock.monotonic_s())
 
     async def choose(device: str, choice: DeviceChoice) -> DeviceView:
         find_device(devices, device).choose(takes_part=choice.takes_part)

@@ -4,6 +4,7 @@ from datetime import date, datetime
 from typing import Literal
 
 from ....base.times import BERLIN
+from ..power_view import PowerView
 
 Language = Literal["en", "de"]
 
@@ -128,6 +129,11 @@ TEXTS: dict[str, tuple[str, str]] = {
     "records": ("Record of limits", "Nachweis der Begrenzungen"),
     "no-records": ("No limit in the last seven days.", "Keine Begrenzung in den letzten sieben Tagen."),
     "peak": ("measured {}", "gemessen {}"),
+    "evidence": ("Shown by {}, {}", "Belegt durch {}, {}"),
+    "power-measured": ("Power measured {} ago", "Leistung vor {} gemessen"),
+    "power-estimated": ("Power estimated {} ago, not measured", "Leistung vor {} geschätzt, nicht gemessen"),
+    "power-unknown": ("Power unknown, so it counts as {}", "Leistung unbekannt, darum zählt sie als {}"),
+    "last-heard": ("last reading {} ago", "letzter Wert vor {}"),
     "obeyed": ("kept", "eingehalten"),
     "disobeyed": ("not kept", "nicht eingehalten"),
     "unmeasured": ("not measured", "nicht gemessen"),
@@ -181,6 +187,16 @@ class Words:
         if min_w is not None:
             parts.append(self("at-least" if min_w > 0 else "feed-in", self.kw(abs(min_w))))
         return " · ".join(parts) or self("no-limit")
+
+    def reading(self, power: PowerView) -> str:
+        if power.age_seconds is None:
+            return self("power-unknown", self.kw(power.most_w or 0))
+        age_s = power.age_seconds
+        count, unit = (age_s, "s") if age_s < 120 else (age_s / 60, "min") if age_s < 7200 else (age_s / 3600, "h")
+        age = f"{count:.0f}\N{NO-BREAK SPACE}{unit}"
+        if power.most_w is None:
+            return self(f"power-{power.quality}", age)
+        return f"{self('power-unknown', self.kw(power.most_w))} · {self('last-heard', age)}"
 
     def day(self, day: date) -> str:
         if near := {-1: "yesterday", 0: "today", 1: "tomorrow"}.get((day - self._today).days):

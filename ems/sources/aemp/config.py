@@ -42,6 +42,8 @@ class AempLinkConfig(ConfigModel):
     """What its limits apply to."""
     heartbeat: HeartbeatConfig | None = None
     """Without it, the last phase stands while the link is lost."""
+    first_contact_w: float | None = Field(default=None, ge=0, le=1e9)
+    """The limit while the EMS has no grid state of this aEMP's, as after a new installation. By default none."""
     trading: TradingConfig | None = None
     share: tuple[Shared, ...] | None = None
     """What it gets to see. By default `power` if it may set limits, and otherwise nothing."""
@@ -63,4 +65,6 @@ class AempLinkConfig(ConfigModel):
     def _fits_what_it_sends(self) -> Self:
         if (self.heartbeat or self.trading) and Sends.GRID not in self.sends:
             raise ValueError("heartbeat and trading need an aEMP that sends grid")
+        if self.first_contact_w is not None and Sends.GRID not in self.sends:
+            raise ValueError("first_contact_w needs an aEMP that sends grid")
         return self

@@ -9,6 +9,7 @@ from ....wire.messages import Prices
 from ...loop.controller import Controller
 from ...loop.limit_keeper import LimitKeeper
 from ...loop.replanning import Replanner
+from ...records.obedience import Recorder
 from ...records.prices import PriceBook
 from ...records.store import Store
 from .config import Sends
@@ -29,6 +30,7 @@ class AempLink(Service):
         keeper: LimitKeeper,
         controller: Controller,
         replanner: Replanner,
+        recorder: Recorder,
         prices: PriceBook,
         cars: Sequence[CarState],
         store: Store,
@@ -37,7 +39,7 @@ class AempLink(Service):
         super().__init__()
         self.uplink = uplink
         self.outbox = Outbox(uplink, store, clock)
-        self.reporter = Reporter(uplink, self.outbox, controller, keeper.limits, cars, clock)
+        self.reporter = Reporter(uplink, self.outbox, controller, keeper.limits, recorder, cars, clock)
         self._state_dir = state_dir
         self._keeper = keeper
         self._controller = controller
@@ -52,6 +54,8 @@ class AempLink(Service):
         controller, clock = self._controller, self._clock
         if Sends.GRID in config.sends:
             self._keeper.restore(config.name)
+            if config.first_contact_w is not None:
+                self._keeper.limit_until_heard(config.name, config.first_contact_w, config.scope)
             await self.add(
                 Steering(uplink, limits, controller, self._keeper.set, self.reporter.report_soon, self._store, clock)
             )

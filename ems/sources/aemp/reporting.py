@@ -4,21 +4,28 @@ import asyncio
 import math
 from collections.abc import Sequence
 from datetime import datetime
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from ....link.clock import Clock
+from ....link.rate import TokenBucket
 from ....link.service import Service
 from ....wire.flexibility import ChangeFilter
-from ....wire.messages import Flexibility, Status
-from ...control.device import REACTION_S
+from ....wire.messages import Flexibility, Status, is_plausible
 from ...control.limits import Demand, Limits
+from ...control.reading import SLACK_S, Reading
+from ...control.witness import Evidence
 from ...loop.controller import Controller
+from ...records.obedience import Recorder
 from .config import Shared
 from .outbox import Outbox
 from .uplink import Uplink
 
-# After that the aEMP is told that there is no reading.
-_LONGEST_WAIT_FOR_READING_S = 40.0
+# An estimate is often followed by a measurement at once. After the second time, a guess goes out in place of either.
+_WAIT_FOR_MEASUREMENT_S, _LONGEST_WAIT_S = 15.0, 40.0
+_JUST_MEASURED_S = 1.0
+# No rounding can put a reading this much later before the moment itself.
+_CLEARLY_LATER_S = 0.01
+_LARGE_W, _LARGE_SHARE = 500, 0.1
 _NOISE_W, _NOISE_SHARE = 20, 0.05
 
 
@@ -39,13 +46,30 @@ class CarState(Protocol):
     def running_charge(self) -> ChargeState | None: ...
 
 
+class _Wanted(NamedTuple):
+    """A reading from `from_s` or later, which has been waited for since `since_s`."""
+
+    from_s: float
+    since_s: float
+
+    @property
+    def moments_s(self) -> tuple[float, ...]:
+        return self.from_s, self.since_s + _WAIT_FOR_MEASUREMENT_S, self.since_s + _LONGEST_WAIT_S
+
+    def takes(self, evidence: Evidence) -> bool:
+        return evidence.reading.is_since(self.from_s)
+
+
 class Reporter(Service):
+    """Its readings come from the record's own witness, so the aEMP and the record judge the same figures."""
+
     def __init__(
         self,
         uplink: Uplink,
         outbox: Outbox,
         controller: Controller,
         limits: Limits,
+        recorder: Recorder,
         cars: Sequence[CarState],
         clock: Clock,
     ) -> None:
@@ -55,63 +79,112 @@ class Reporter(Service):
         self._shared = frozenset(uplink.config.shared)
         self._controller = controller
         self._limits = limits
+        self._recorder = recorder
+        self._witness = recorder.witness(uplink.name, uplink.config.scope)
         self._cars = cars
         self._clock = clock
         self._demand: Demand | None = None
-        self._is_due = asyncio.Event()
-        self._is_fresh = asyncio.Event()
-        self._fresh_from_s = -math.inf
+        self._wanted: _Wanted | None = None
+        self._sent: Evidence | None = None
+        self._periodic_s = clock.monotonic_s()
+        self._has_new_times = asyncio.Event()
+        self._extra_readings = TokenBucket(per_second=1 / 60, burst=5)
         self._changes = ChangeFilter()
+        self._flexibility_has_jumped = False
+        self._reducible_w = 0.0
 
     async def start(self) -> None:
         await self.add(self._outbox)
         self._controller.listeners.append(self._observe)
         self._uplink.on_connect.append(self._connected)
         if self._shared - {Shared.FLEXIBILITY}:
-            self.spawn(self._report())
+            self.spawn(self._keep_time())
 
     def report_soon(self) -> None:
         """See to it that the aEMP gets a reading from after now. One that is already due serves for that."""
-        self._is_due.set()
+        self._want(self._clock.monotonic_s() + _CLEARLY_LATER_S)
 
     def _connected(self) -> None:
         self._changes.reset()
         self._report_flexibility()
-        self._is_due.set()
+        self._want(self._clock.monotonic_s())
 
     def _observe(self) -> None:
-        demand = self._controller.in_force.of(self._uplink.name)
+        now_s, demand = self._clock.monotonic_s(), self._controller.in_force.of(self._uplink.name)
         if demand != self._demand:
-            self._demand, self._fresh_from_s = demand, self._clock.monotonic_s() + REACTION_S
-            self._is_fresh.clear()
-            self._is_due.set()
-            for device in self._controller.devices:
-                device.measure_in(REACTION_S)
-        if all(device.measured_s + 1e-3 >= self._fresh_from_s for device in self._controller.devices):
-            self._is_fresh.set()
+            self._demand = demand
+            self._want(now_s)
         self._report_flexibility()
+        if Shared.POWER not in self._shared:
+            return
+        if (decisive := self._recorder.decisive.get(self._uplink.name)) and decisive is not self._sent:
+            self._send(decisive)
+        if self._wanted is None and self._has_jumped(now_s) and self._extra_readings.take(now_s):
+            self._want(now_s - _JUST_MEASURED_S)
+        self._send_if_ready(now_s)
 
-    async def _report(self) -> None:
-        config = self._uplink.config
+    def _has_jumped(self, now_s: float) -> bool:
+        """The aEMP's latest figure no longer shows the site as it is."""
+        if self._sent is None or not self._uplink.connected:
+            return False
+        sent, present = self._sent.reading, self._witness.count(now_s)
+        has_moved = _is_large(sent.or_else(0), present.or_else(0)) or present.is_measured != sent.is_measured
+        return has_moved or self._flexibility_has_jumped
+
+    def _want(self, from_s: float) -> None:
+        now_s, wanted = self._clock.monotonic_s(), self._wanted
+        from_s = max(from_s, self._witness.counts_from_s, wanted.from_s if wanted else -math.inf)
+        self._wanted = _Wanted(from_s, wanted.since_s if wanted else now_s)
+        if Shared.POWER in self._shared:
+            self._witness.ask(from_s, now_s)
+        self._has_new_times.set()
+
+    async def _keep_time(self) -> None:
+        config, clock = self._uplink.config, self._clock
         while True:
             is_limited = self._demand is not None and self._demand.is_limit
-            await self._clock.wait(self._is_due, config.limited_status_seconds if is_limited else config.status_seconds)
-            # A reading from before the devices could react would look like disobedience.
-            is_fresh = await self._clock.wait(self._is_fresh, _LONGEST_WAIT_FOR_READING_S)
-            if is_fresh and not self._is_fresh.is_set():
+            periodic_s = self._periodic_s + (config.limited_status_seconds if is_limited else config.status_seconds)
+            if (now_s := clock.monotonic_s()) + SLACK_S >= periodic_s:
+                self._periodic_s = now_s
+                if self._wanted is None:
+                    self._want(now_s - _JUST_MEASURED_S)
                 continue
-            self._is_due.clear()
-            if now := self._uplink.stamp():
-                self._outbox.put(self._status(now, is_fresh))
+            if self._wanted and Shared.POWER in self._shared:
+                self._controller.update()  # A site with nothing to measure brings no news by itself.
+            elif self._wanted:
+                self._send(Evidence(Reading(at_s=math.inf), clock.now()))
+            self._has_new_times.clear()
+            moments_s = [each for each in (self._wanted.moments_s if self._wanted else ()) if each > now_s + SLACK_S]
+            await clock.wait(self._has_new_times, min([periodic_s, *moments_s]) - now_s)
 
-    def _status(self, now: datetime, is_fresh: bool) -> Status:
-        controller, order = self._controller, self._limits.orders.get(self._uplink.name)
-        shares_power = Shared.POWER in self._shared
+    def _send_if_ready(self, now_s: float) -> None:
+        if (wanted := self._wanted) is None:
+            return
+        latest, waited_s = self._witness.latest, now_s + SLACK_S - wanted.since_s
+        if latest is self._sent or (latest and not latest.reading.is_since(self._witness.counts_from_s)):
+            latest = None
+        if waited_s >= _LONGEST_WAIT_S:
+            self._wanted = None
+            self._send(latest or self._witness.guess(self._clock.now(), now_s))
+        elif latest and wanted.takes(latest) and (latest.reading.is_measured or waited_s >= _WAIT_FOR_MEASUREMENT_S):
+            self._send(latest)
+
+    def _send(self, evidence: Evidence) -> None:
+        self._sent, self._flexibility_has_jumped = evidence, False
+        if self._wanted and self._wanted.takes(evidence):
+            self._wanted = None
+        if self._uplink.stamp() and is_plausible(evidence.at):
+            self._outbox.put(self._status(*evidence))
+
+    def _status(self, reading: Reading, at: datetime) -> Status:
+        order = self._limits.orders.get(self._uplink.name)
         return Status(
-            at=now,
-            power_w=controller.counted_w(self._uplink.config.scope) if shares_power and is_fresh else None,
+            at=at,
+            power_w=reading.power_w if reading.is_measured else None,
+            estimated_w=None if reading.is_measured else reading.power_w,
+            least_w=reading.least_w,
             grid_id=order.id if order else None,
-            limit_w=controller.in_force.max_w if shares_power else None,
+            limit_w=self._controller.in_force.max_w if Shared.POWER in self._shared else None,
             details=self._details(),
         )
 
@@ -139,3 +212,9 @@ class Reporter(Service):
         values_w = [round(each_w) if each_w > noise_w else 0 for each_w in (reducible_w, increasable_w)]
         if (now := self._uplink.stamp()) and self._changes.passes(*values_w):
             self._uplink.send(Flexibility(at=now, reducible_w=values_w[0], increasable_w=values_w[1]))
+            if _is_large(self._reducible_w, reducible_w):
+                self._reducible_w, self._flexibility_has_jumped = reducible_w, True
+
+
+def _is_large(before_w: float, after_w: float) -> bool:
+    return abs(after_w - before_w) > max(_LARGE_W, _LARGE_SHARE * abs(before_w))

@@ -48,7 +48,7 @@ async def test_the_power_under_a_limit(house, settings, limit, house_w, power_w)
     ems = await house.start(**settings)
     house.box.plug_in()
     await house.wait(15)
-    ems.controller.set_house_power(house_w)
+    house.measure_house(house_w)
     house.limit(**limit)
     ems.request_charge(30, None)
     await house.wait(60)
@@ -80,8 +80,8 @@ async def test_a_high_voltage_does_not_break_a_limit_in_watts(house):
 
 
 async def test_a_stale_house_reading_no_longer_counts_as_surplus(house):
-    ems = await house.charging()
-    ems.controller.set_house_power(FULL_W - 2500)
+    await house.charging()
+    house.measure_house(FULL_W - 2500)
     house.limit(4000)
     await house.wait(20)
     assert house.box.power_w == approx(6500, abs=1)

@@ -211,7 +211,7 @@ async def test_an_impossible_request_is_refused_and_the_running_one_stands(house
 
 async def test_a_charge_that_replaces_a_running_one_gets_all_its_energy(house):
     await house.charging(wallbox={"poll_seconds": 120})
-    await house.wait(house.ems.charge_point().measured_s + 350 - house.clock.monotonic_s())
+    await house.wait(house.ems.charge_point().reading.at_s + 350 - house.clock.monotonic_s())
     before_kwh = house.box.energy_kwh
     house.ems.request_charge(2, None)
     await house.wait(HOUR / 2)

@@ -78,12 +78,14 @@ async def test_limits_are_obeyed_while_the_planner_hangs(house, equip, monkeypat
 async def test_a_yellow_pmax_gives_way_to_a_cold_house_and_a_red_one_does_not(house, equip, caplog):
     [pump] = await equip(pump=PUMP)
     house.limit(1500, scope="site")
-    await house.wait(20)
+    await house.wait(80)
     assert pump.power_w == 3000
     assert "the yellow Pmax of 1500 W cannot be kept; the power is 3500 W" in caplog.text
     house.limit(1500, phase="red", scope="site")
     await house.wait(20)
     assert (pump.power_w, house.ems.recorder.unkept) == (1000, [])
+    assert (await house.ems.recorder.read())[-1].obeyed is None  # So far the rest of the house is only assumed.
+    house.measure_house(1500)
     yellow, red = await house.ems.recorder.read()
     assert (yellow.obeyed, bool(yellow.unkept_at), red.obeyed, red.unkept_at) == (False, True, True, None)
     assert "unkept_at" in to_csv([yellow])
@@ -94,11 +96,11 @@ async def test_the_battery_follows_the_house_meter_under_a_pmax_until_it_is_empt
     house.limit(1000, phase="red", scope="site")
     for _ in range(12):
         await house.wait(10)
-        house.ems.controller.set_house_power(3000 + battery.power_w)
+        house.measure_house(3000 + battery.power_w)
     assert battery.power_w <= -2000
     for _ in range(40):
         await house.wait(10)
-        house.ems.controller.set_house_power(3000 + battery.power_w)
+        house.measure_house(3000 + battery.power_w)
     assert [(each.bound, round(each.power_w, -2)) for each in house.ems.recorder.unkept] == [("max", 3000)]
 
 

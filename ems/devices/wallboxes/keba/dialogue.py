@@ -10,16 +10,17 @@ from enum import IntEnum, auto
 from .....wire.devices import keba
 from .....wire.devices.keba import Receipt, Report
 from ....control.device import REACTION_S
+from ....control.reading import Reading
 from ....planning.ratings import NOMINAL_VOLTS
 from ..config import WallboxConfig
 from ..interface import Setpoint, WallboxState
 from .guards import Failsafe, StopTimer
+from .meter import take_meter_report
+from .silence import OFFLINE_AFTER_S, Silence
 
 # `currtime` shows in report 2 only after its delay of one second.
 _READ_BACK_S = 1.5
-_OFFLINE_AFTER_S = 20.0
 _REVIVE_GAP_S = 60.0
-_FLOWING_MA = 1_000
 # When a cut in power is due. It does not wait out the pause between repeats.
 _AT_ONCE = -math.inf
 
@@ -50,7 +51,7 @@ class KebaDialogue:
         self._due_s = {Job.STATUS: now_s, Job.METER: now_s}
         self._quiet_until_s = now_s
         self._sent_s: dict[str, float] = {}
-        self._unanswered_since_s: float | None = None
+        self._silence = Silence(config, state, now_s)
         self._sent_ma: int | None = None
         self._changed_s = self._current_sent_s = self._switched_s = self._revived_s = -math.inf
         self._stands = False  # The current was last set by a command that outlasts unplugging.
@@ -61,7 +62,7 @@ class KebaDialogue:
         self._stop = StopTimer()
         self._last_sent: tuple[Job, str] | None = None
         self._unproven: set[Job] = set()  # Cuts and guards that have neither a receipt nor a read-back yet.
-        self._heard_s = now_s
+        self._is_charging = False
         # The protocol has no sure sign of a tripped failsafe, and nobody knows what happened before we started.
         self._may_have_tripped = True
         self._phases = None if config.switches_phases else config.phases
@@ -70,10 +71,10 @@ class KebaDialogue:
         self._setpoint = setpoint
 
     def measure_at(self, moment_s: float) -> None:
-        self._due_s[Job.PROOF] = moment_s
+        self._due_s[Job.PROOF] = max(moment_s, self._due_s.get(Job.PROOF, moment_s))
 
     def take_command(self, now_s: float) -> str | None:
-        self._notice_silence(now_s)
+        self._silence.notice(now_s)
         current_ma = self._wanted_ma(now_s)
         self._schedule_changes(current_ma, now_s)
         command, self.wake_s = None, math.inf
@@ -83,17 +84,15 @@ class KebaDialogue:
             self._schedule_changes(current_ma, now_s)
             self.wake_s = math.inf
             self._first_ready(current_ma, now_s)
-        if self._unanswered_since_s is not None and self.state.online is not False:
-            self.wake_s = min(self.wake_s, self._unanswered_since_s + _OFFLINE_AFTER_S)
+        self.wake_s = min(self.wake_s, self._silence.wake_s)
         self.state.awaits_cut = self._is_unprotected() and self.state.online is not False
         return command
 
     def receive(self, reply: Receipt | Report, now_s: float) -> None:
-        if self._config.failsafe_seconds and now_s - self._heard_s > self._config.failsafe_seconds / 2 + 5:
-            self._may_have_tripped = True
         if self.state.online is False:
             self._at_latest(Job.CURRENT, now_s)
-        self._heard_s, self._unanswered_since_s, self.state.online = now_s, None, True
+        if self._silence.end(now_s) > (self._config.failsafe_seconds or math.inf) / 2 + 5:
+            self._may_have_tripped = True
         if isinstance(reply, Receipt):
             self._take_receipt(reply)
             return
@@ -217,9 +216,8 @@ class KebaDialogue:
             self._last_sent = job, command
         stops = job is Job.CURRENT and not current_ma
         self._quiet_until_s = now_s + (keba.DISABLE_GAP_S if stops else keba.COMMAND_GAP_S)
-        if self._unanswered_since_s is None:
-            self._unanswered_since_s = now_s
-        is_busy = self._sent_ma or self.state.power_w
+        self._silence.note_sent(now_s)
+        is_busy = self._sent_ma or self.state.reading.power_w
         poll_s = self._config.poll_seconds if is_busy else self._config.idle_poll_seconds
         match job:
             case Job.CURRENT:
@@ -264,9 +262,11 @@ class KebaDialogue:
         self._stands, self._box_ma = stands, None
         self._sent_ma, self._current_sent_s = current_ma, now_s
         self.state.offered_a = max(self.state.offered_a, current_ma / 1000)
+        self._silence.note_current(current_ma / 1000, now_s)
+        self._silence.is_pinned &= stands
         if is_change:
             self._changed_s = now_s
-        if is_change and self.state.meter_kwh is not None:
+        if is_change and self.state.reading.is_known:
             self._due_s[Job.METER] = now_s + REACTION_S
         if not self.state.confirmed:
             self._due_s[Job.STATUS] = min(self._due_s[Job.STATUS], now_s + _READ_BACK_S)
@@ -307,11 +307,12 @@ class KebaDialogue:
                 self._at_latest(Job.METER, now_s)
             state.plugged = plugged
         if (number := report.number("State")) is not None:
-            if number == keba.State.CHARGING and not state.power_w:
+            self._is_charging = number == keba.State.CHARGING
+            if self._is_charging and not state.reading.power_w:
                 self._at_latest(Job.METER, now_s + 1)
                 self._at_latest(Job.STATUS, now_s + 1 if report.id is None else math.inf)
-            elif number != keba.State.CHARGING and state.power_w:
-                state.power_w, state.active_phases = 0, 0
+            elif not self._is_charging and state.reading.power_w:
+                state.reading, state.active_phases = Reading.estimated(0, now_s, OFFLINE_AFTER_S), 0
                 self._at_latest(Job.METER, now_s + 1)
         if report.id is None and (report.number("Max curr") or 0) > max(self._sent_ma or 0, state.offered_a * 1000):
             self._at_latest(Job.STATUS, now_s)
@@ -327,14 +328,18 @@ class KebaDialogue:
             if report.number("X2 phaseSwitch source") not in (None, keba.PHASE_SWITCH_BY_UDP):
                 self._at_latest(Job.PHASE_SOURCE, now_s)
         self._failsafe.take_report(report)
+        self._silence.take_report(report)
         self._unproven -= {Job.FAILSAFE, Job.STOP_TIMER}
         if now_s + 1e-6 >= self._timed_until_s:
             self._stop.take_report(report, now_s)
             self._box_ma = report.number("Curr user")
-        if self._sent_ma is None:
-            return
         actual_ma = report.number("Curr user") if report.number("Enable user") else 0
-        if actual_ma == self._sent_ma:
+        self._silence.is_pinned = self._stands and actual_ma == self._sent_ma
+        if self._sent_ma is None:
+            if actual_ma is not None:  # What an earlier run has left, or will leave when its timer runs out.
+                left_ma = max(actual_ma, report.number("Max curr") or 0, report.number("Curr timer") or 0)
+                state.offered_a = min(left_ma / 1000, self._config.max_a)
+        elif actual_ma == self._sent_ma:
             state.confirmed, state.offered_a = True, self._sent_ma / 1000
             self._take_proof(Job.CURRENT)  # Behind NAT a receipt cannot be told from another box's.
             poll_s = self._config.poll_seconds if actual_ma else self._config.idle_poll_seconds
@@ -355,23 +360,12 @@ class KebaDialogue:
         return report.number("Enable sys") == 0 and report.number("Max curr") == report.number("Curr FS")
 
     def _take_reading(self, report: Report, now_s: float) -> None:
-        state, power_mw, energy = self.state, report.number("P"), report.number("E pres")
-        if power_mw is None or energy is None:
-            return
-        state.power_w, state.meter_kwh, state.measured_s = power_mw / 1000, energy / 10_000, now_s
-        live = [phase for phase in "123" if (report.number(f"I{phase}") or 0) > _FLOWING_MA]
-        state.active_phases = len(live)
-        if live:
-            state.volts = sum(report.number(f"U{phase}") or NOMINAL_VOLTS for phase in live) / len(live)
-
-    def _notice_silence(self, now_s: float) -> None:
-        state, since_s = self.state, self._unanswered_since_s
-        if since_s is None or now_s + 1e-6 < since_s + _OFFLINE_AFTER_S:
-            return
-        state.online, state.power_w, state.confirmed = False, None, False
-        if self._config.failsafe_seconds and now_s - self._heard_s > self._config.failsafe_seconds + _OFFLINE_AFTER_S:
-            # It either hears us and follows, or it has fallen back.
-            state.offered_a = max(self._config.failsafe_a, (self._sent_ma or 0) / 1000)
+        state, config = self.state, self._config
+        is_busy = self._sent_ma or self._is_charging or report.number("P")
+        poll_s = config.poll_seconds if is_busy else config.idle_poll_seconds
+        unseen_w = state.offered_a * (self._phases or 3) * NOMINAL_VOLTS if self._is_charging else 0
+        take_meter_report(state, report, now_s, 2 * poll_s + OFFLINE_AFTER_S, unseen_w)
+        self._at_latest(Job.METER, now_s + poll_s)
 
     def _due_if(self, condition: object, job: Job, moment_s: float) -> None:
         if condition:

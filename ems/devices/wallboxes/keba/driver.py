@@ -15,7 +15,7 @@ from .socket import KebaSocket
 
 class KebaWallbox(Wallbox):
     def __init__(self, config: WallboxConfig, shared_socket: KebaSocket, clock: Clock) -> None:
-        super().__init__()
+        super().__init__(config.max_a)
         assert config.address
         self._config = config
         self._address = config.address
@@ -33,6 +33,7 @@ class KebaWallbox(Wallbox):
         self._address = Address(host, self._address.port)
         self._dialogue = KebaDialogue(self._config, self.state, self._clock.monotonic_s())
         self._socket.register(self._address, self._config.serial, self._receive)
+        self._send_what_is_due()
 
     async def stop(self) -> None:
         self._dialogue = None

@@ -4,13 +4,16 @@ import asyncio
 import logging
 import math
 from collections.abc import Awaitable, Callable
-from datetime import datetime, timedelta
+from datetime import datetime
 
 from .....link.clock import Clock
 from .....link.field.ocpp import Handler, OcppPeer, Payload
 from ....control.device import REACTION_S
+from ....control.reading import Reading
+from ....planning.ratings import NOMINAL_VOLTS
 from ..config import WallboxConfig
-from ..interface import Setpoint, Wallbox
+from ..interface import Fallback, Setpoint, Wallbox
+from .charger_clock import ChargerClock
 from .profile import Profile, timestamp
 from .readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
 
@@ -21,25 +24,26 @@ _HEARTBEAT_S = 300
 _RETRY_S = 30.0
 _BOOT_WAIT_S = 2.0
 _OFFLINE_AFTER_S = 60.0
-_CLOCK_TOLERANCE = timedelta(seconds=2)
-_MAX_CLOCK_LEAD = timedelta(days=365)
-# Older samples were queued during an outage, and say nothing about the power now.
-_STALE = timedelta(minutes=2)
+# For a car to follow, and for a clock that is a little slow.
+_FALLBACK_MARGIN_S = 20.0
 # The first caps all profiles of other purposes. The second is for chargers that lack it.
 _PURPOSES = ("ChargePointMaxProfile", "TxDefaultProfile")
 _PLUGGED = ("Preparing", "Charging", "SuspendedEV", "SuspendedEVSE", "Finishing")
+_AT_REST = ("Available", "Preparing", "SuspendedEV", "SuspendedEVSE", "Finishing", "Reserved", "Unavailable")
 _ACCEPTED: Payload = {"id_tag_info": {"status": "Accepted"}}
 
 
 class OcppWallbox(Wallbox):
     def __init__(self, config: WallboxConfig, clock: Clock) -> None:
-        super().__init__()
+        super().__init__(config.max_a)
         self.config = config
         self._clock = clock
         self._has_work = asyncio.Event()
         self._has_booted = asyncio.Event()
         self._wanted: Profile | None = None
-        self._clock_lead = timedelta()
+        self._has_left = asyncio.Event()
+        self._charger_clock = ChargerClock()
+        self._offered_s = self._polled_s = clock.monotonic_s()
         self._lacks_failsafe = False
         self._status: str | None = None
         self._errands: list[tuple[str, Payload]] = []
@@ -64,6 +68,7 @@ class OcppWallbox(Wallbox):
 
     async def start(self) -> None:
         self.spawn(self._notice_absence())
+        self.spawn(self._notice_fallback())
 
     def set(self, setpoint: Setpoint) -> None:
         before, self._wanted = self._wanted, Profile.of(setpoint, self.config)
@@ -73,7 +78,8 @@ class OcppWallbox(Wallbox):
             self._has_work.set()
 
     def measure_in(self, delay_s: float) -> None:
-        self._proof_due_s = self._clock.monotonic_s() + delay_s
+        due_s = self._clock.monotonic_s() + delay_s
+        self._proof_due_s = due_s if self._proof_due_s == math.inf else max(due_s, self._proof_due_s)
         self._has_work.set()
 
     async def steer(self, peer: OcppPeer) -> None:
@@ -93,8 +99,9 @@ class OcppWallbox(Wallbox):
                 await step(peer)
 
     def disconnected(self) -> None:
-        self.state.online, self.state.power_w, self.state.confirmed = False, None, False
-        self.state.awaits_cut = False
+        state = self.state
+        state.online, state.reading, state.confirmed, state.awaits_cut = False, state.reading.lost(), False, False
+        self._has_left.set()
         self.on_change()
 
     def _steps(self) -> list[tuple[float, Callable[[OcppPeer], Awaitable[None]]]]:
@@ -112,6 +119,7 @@ class OcppWallbox(Wallbox):
         """After a new connection or a reboot, nothing that the charger was told can be relied on."""
         self.state.confirmed = self._lacks_failsafe = False
         self._profile_due_s = self._start_due_s = self._poll_due_s = 0
+        self._status = None
         settings = {
             "MeterValuesSampledData": ",".join((POWER, ENERGY, CURRENT, VOLTAGE)),
             "MeterValueSampleInterval": str(round(self.config.poll_seconds)),
@@ -123,7 +131,7 @@ class OcppWallbox(Wallbox):
     async def _send_profile(self, peer: OcppPeer) -> None:
         state, wanted, now_s = self.state, self._wanted, self._clock.monotonic_s()
         assert wanted
-        state.offered_a = max(state.offered_a, wanted.current_a)
+        state.offered_a, self._offered_s = max(state.offered_a, wanted.current_a), now_s
         self._profile_due_s = retry_s = now_s + _RETRY_S
         failsafe_s = self.config.failsafe_seconds
         lasts_s = math.inf if self._lacks_failsafe else wanted.lasts_s(failsafe_s, now_s)
@@ -135,15 +143,23 @@ class OcppWallbox(Wallbox):
         state.confirmed = is_accepted and is_current
         state.awaits_cut &= not is_current
         if is_accepted:
-            state.offered_a, state.fault = wanted.current_a, None
+            state.offered_a, state.fault, state.fallback = wanted.current_a, None, self._fallback()
             if is_current:
                 self._profile_due_s = now_s + failsafe_s / 2 if failsafe_s and lasts_s < math.inf else math.inf
         else:
             state.offered_a, state.fault = self.config.max_a, "it refuses charging profiles, so it cannot keep a limit"
+            state.fallback = None
         self.on_change()
 
+    def _fallback(self) -> Fallback | None:
+        """It holds for the next profile too, which a kill may keep us from remembering."""
+        if self._lacks_failsafe or not self.config.failsafe_seconds:
+            return None
+        lag_s = max(0, -round(self._charger_clock.offset_s))
+        return Fallback(self.config.failsafe_seconds + lag_s, self.config.failsafe_a)
+
     async def _offer(self, peer: OcppPeer, profile: Profile, lasts_s: float) -> bool:
-        lasts_s += self._clock_lead.total_seconds()
+        lasts_s += self._lead_s
         for purpose in _PURPOSES:
             payload = profile.payload(purpose, self._clock.now(), lasts_s)
             answer = await peer.call("SetChargingProfile", connector_id=0, cs_charging_profiles=payload)
@@ -169,14 +185,21 @@ class OcppWallbox(Wallbox):
             self._proof_due_s = math.inf
         self._postpone_poll()
         await peer.call("TriggerMessage", requested_message="MeterValues", connector_id=1)
-        if self._status not in (None, "Charging"):  # Outside a transaction many chargers send no samples.
-            self.state.power_w, self.state.measured_s = 0, now_s
-            self.on_change()
+        state, polled_s, self._polled_s = self.state, self._polled_s, now_s
+        # Outside a transaction many chargers send no samples. An empty socket needs none.
+        if self._status == "Available" and not state.reading.is_since(now_s) and not state.reading.power_w:
+            state.reading = Reading.measured(0, now_s, self._lasts_s)
+        elif self._status in _AT_REST and not (state.reading.is_measured and state.reading.is_since(polled_s)):
+            state.reading = Reading.estimated(0, now_s, self._lasts_s)
+        self.on_change()
+
+    @property
+    def _poll_s(self) -> float:
+        return 1.5 * self.config.poll_seconds if self._status == "Charging" else self.config.idle_poll_seconds
 
     def _postpone_poll(self) -> None:
         """A charger that sends samples by itself is never polled while it charges."""
-        wait_s = 1.5 * self.config.poll_seconds if self._status == "Charging" else self.config.idle_poll_seconds
-        self._poll_due_s = self._clock.monotonic_s() + wait_s
+        self._poll_due_s = self._clock.monotonic_s() + self._poll_s
 
     def _booted(self, _: Payload) -> Payload:
         self._begin_again()
@@ -192,26 +215,35 @@ class OcppWallbox(Wallbox):
         if message["connector_id"] == 1:
             self._status, self._start_due_s = status, self._start_due_s if status == self._status else 0
             state.plugged = state.plugged if status == "Faulted" else status in _PLUGGED
-            if status != "Charging":
-                state.power_w, state.active_phases = 0, 0
+            self._infer_power(status)
             self._poll_due_s = min(self._poll_due_s, self._clock.monotonic_s() + 2)
             self._has_work.set()
         self.on_change()
         return {}
+
+    def _infer_power(self, status: str) -> None:
+        """A status that contradicts the last sample replaces it, until the next sample comes."""
+        state, now_s = self.state, self._clock.monotonic_s()
+        power_w = state.reading.as_of(now_s).power_w
+        if status in _AT_REST and power_w != 0:
+            state.reading, state.active_phases = Reading.estimated(0, now_s, self._lasts_s), 0
+        elif status == "Charging" and power_w == 0:
+            offered_w = state.offered_a * self.config.phases * NOMINAL_VOLTS
+            state.reading = Reading.estimated(offered_w, now_s, self._lasts_s)
 
     def _take_meter_values(self, message: Payload) -> Payload:
         if message["connector_id"] > 1:
             return {}
         state = self.state
         for entry in message["meter_value"]:
-            reading = read_samples(entry["sampled_value"])
-            self._count(reading.energy_kwh)
-            lead = self._lead_of(entry["timestamp"])
-            self._note_lead(lead)
-            if reading.power_w is not None and lead >= -_STALE:
-                state.power_w, state.active_phases = reading.power_w, reading.active_phases
-                state.volts, state.measured_s = reading.volts or state.volts, self._clock.monotonic_s()
-                self._postpone_poll()
+            samples, age_s = read_samples(entry["sampled_value"]), self._age_s(entry["timestamp"])
+            self._count(samples.energy_kwh)
+            taken_s = self._clock.monotonic_s() - age_s
+            if samples.power_w is not None and taken_s >= state.reading.at_s and age_s < self._lasts_s:
+                state.reading = Reading.measured(samples.power_w, taken_s, self._lasts_s)
+                state.volts, state.active_phases = samples.volts or state.volts, samples.active_phases
+                if not age_s:
+                    self._postpone_poll()
         self.on_change()
         return {}
 
@@ -230,21 +262,42 @@ class OcppWallbox(Wallbox):
         if energy_kwh is not None and (known_kwh is None or not known_kwh / 2 < energy_kwh < known_kwh):
             self.state.meter_kwh = energy_kwh
 
-    def _lead_of(self, stamp: str) -> timedelta:
+    def _age_s(self, stamp: str) -> float:
         try:
-            return datetime.fromisoformat(stamp) - self._clock.now()
+            lead_s = (datetime.fromisoformat(stamp) - self._clock.now()).total_seconds()
         except (ValueError, TypeError):
-            return timedelta()
-
-    def _note_lead(self, lead: timedelta) -> None:
-        """A charger whose clock is ahead would fall back at once. One that is behind looks like a late sample."""
-        lead = min(max(lead, timedelta()), _MAX_CLOCK_LEAD)
-        if abs(lead - self._clock_lead) > _CLOCK_TOLERANCE:
-            self._clock_lead, self._profile_due_s = lead, 0
+            return 0
+        before_s = self._lead_s
+        age_s = self._charger_clock.age_s(lead_s, self._clock.monotonic_s())
+        if self._lead_s != before_s:
+            self._profile_due_s = 0
             self._has_work.set()
+        return age_s
+
+    @property
+    def _lead_s(self) -> float:
+        """A charger whose clock is ahead would fall back at once."""
+        return max(0.0, self._charger_clock.offset_s)
+
+    @property
+    def _lasts_s(self) -> float:
+        """For how long a reading counts."""
+        return 2 * self._poll_s + _RETRY_S
 
     async def _notice_absence(self) -> None:
         await self._clock.sleep(_OFFLINE_AFTER_S)
         if self.state.online is None:
-            self.state.offered_a = self.config.max_a
             self.disconnected()
+
+    async def _notice_fallback(self) -> None:
+        """The profile of a charger that is out of reach runs into its second period."""
+        state = self.state
+        while True:
+            self._has_left.clear()
+            wait_s = math.inf
+            if not state.online and state.fallback and state.offered_a > state.fallback.current_a:
+                wait_s = self._offered_s + state.fallback.after_s + _FALLBACK_MARGIN_S - self._clock.monotonic_s()
+                if wait_s <= 1e-6:
+                    state.offered_a, wait_s = state.fallback.current_a, math.inf
+                    self.on_change()
+            await self._clock.wait(self._has_left, None if wait_s == math.inf else wait_s)

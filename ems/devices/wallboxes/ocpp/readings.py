@@ -12,14 +12,14 @@ _FLOWING_A = 1
 
 
 @dataclass(frozen=True)
-class Reading:
+class Samples:
     power_w: float | None
     energy_kwh: float | None
     volts: float | None
     active_phases: int
 
 
-def read_samples(samples: Sequence[Mapping[str, str]]) -> Reading:
+def read_samples(samples: Sequence[Mapping[str, str]]) -> Samples:
     """Samples that are no plain numbers, or not of the outlet, are left out."""
     values: dict[str, dict[str, float]] = {POWER: {}, ENERGY: {}, CURRENT: {}, VOLTAGE: {}}
     for sample in samples:
@@ -43,7 +43,7 @@ def read_samples(samples: Sequence[Mapping[str, str]]) -> Reading:
         power_w = sum(currents_a) * (volts or NOMINAL_VOLTS)
     # A charger that reports one phase only says nothing about the others.
     active_phases = sum(current_a > _FLOWING_A for current_a in currents_a) if len(currents_a) == 3 else 0
-    return Reading(power_w, None if energy_wh is None else energy_wh / 1000, volts, active_phases)
+    return Samples(power_w, None if energy_wh is None else energy_wh / 1000, volts, active_phases)
 
 
 def _total(by_phase: dict[str, float]) -> float | None:

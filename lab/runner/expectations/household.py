@@ -99,7 +99,7 @@ class Unkept(Expectation):
 
         def at(site: Site) -> Seen:
             said = [each for each in site.ems.service.recorder.unkept if each.bound == self.bound]
-            if not said or not any(each.unkept_at and each.obeyed is False for each in recorded[site.name]):
+            if not said or not any(each.unkept_at and not each.obeyed for each in recorded[site.name]):
                 return Seen(False, "it says nothing of the kind")
             return Seen(True, f"{said[0].power_w:.0f} W against {said[0].limit_w:g} W")
 

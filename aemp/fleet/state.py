@@ -43,7 +43,7 @@ class Fleet:
         self.terms = terms
         self.run = run
         self.memory = memory or Memory()
-        self.judge = Judge(terms, lambda order: self.unsaved.orders.add(order))
+        self.judge = Judge(terms, self.memory, lambda order: self.unsaved.orders.add(order))
         self._groups = GroupCommands(command for command in commands if command.binds)
         self._learnt = LearntCommands(self.memory, [command for command in commands if not command.sequence])
         self._substations: dict[str | None, str | None] = {}

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from ...wire.messages import Acknowledgement, GridState, Phase, Status
 from ...wire.obedience import Sample, Watch, is_within
 from .config import Terms
+from .memory import Memory
 from .order import Order
 from .site import REMEMBERED_ORDERS, Site
 
@@ -15,10 +16,11 @@ _CLOCK_SLACK_S = 2.0
 class Judge:
     """It hands each order whose record has changed to `changed`."""
 
-    def __init__(self, terms: Terms, changed: Callable[[Order], object]) -> None:
+    def __init__(self, terms: Terms, memory: Memory, changed: Callable[[Order], object]) -> None:
         # What trades add to a site's quota at a time.
         self.shift_w: Callable[[str, float], float] = lambda _site, _at_s: 0
         self._terms = terms
+        self._memory = memory
         self._changed = changed
 
     def mark_sent(self, site: Site, now_s: float) -> None:
@@ -57,9 +59,12 @@ class Judge:
         at_s = _time_of(site, status, now_s)
         if status.grid_id is not None and status.grid_id <= site.revision:
             self._deliver(site, status.grid_id, at_s)
-        since_s, order = site.in_force_at(at_s)
+        # A reading from now belongs to the present order, even if our clock has been set back to before its start.
+        since_s, order = site.in_force_at(at_s if at_s < now_s else max(at_s, site.ruling_since_s or 0))
         if order is None:
             verdict = None if status.power_w is None or site.in_doubt else True
+        elif order.revision < (status.grid_id or 0) < self._memory.doubted:
+            verdict = None  # The database may have lost that state, and the command that had replaced this order.
         elif _knows(status, order):
             verdict = self._judge(order, since_s, status, at_s)
         else:

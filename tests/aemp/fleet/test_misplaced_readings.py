@@ -1,0 +1,43 @@
+"""A reading convicts a site only under the command that it really held then."""
+
+import pytest
+
+from smgwkit.aemp import AempConfig
+from smgwkit.aemp.fleet.config import SiteConfig
+from smgwkit.aemp.fleet.models import PhaseRequest, moment
+from smgwkit.aemp.fleet.state import Fleet
+from smgwkit.wire.messages import Acknowledgement, Status
+from support.wiring import START
+
+NOW_S = START.timestamp()
+
+
+@pytest.fixture
+def fleet():
+    fleet = Fleet(AempConfig(broker={"urls": "mqtt://localhost"}), NOW_S, run=1)
+    fleet.enrol({"a": SiteConfig(gateway_id="a")}, NOW_S)
+    return fleet
+
+
+def acknowledged(fleet, phase, at_s):
+    _, (site,) = fleet.issue(PhaseRequest(phase=phase, all=True), "test", at_s)
+    fleet.judge.mark_sent(site, at_s)
+    fleet.acknowledge(site, Acknowledgement(id=site.revision, at=moment(at_s)), at_s)
+    return site, site.current
+
+
+def test_a_clock_that_is_set_back_does_not_put_a_reading_under_an_earlier_red(fleet):
+    site, red = acknowledged(fleet, "red", NOW_S)
+    acknowledged(fleet, "green", NOW_S + 1800)
+    reading = Status(at=moment(NOW_S + 4000), power_w=11_040, grid_id=site.revision)
+    fleet.judge.observe(site, reading, NOW_S + 400)
+    assert red.violated is None
+
+
+@pytest.mark.parametrize("under_a_lost_state", [True, False])
+def test_a_reading_under_a_state_that_the_database_has_lost_gives_no_verdict(fleet, under_a_lost_state):
+    site, red = acknowledged(fleet, "red", NOW_S)
+    fleet.suspect_loss(NOW_S + 600)
+    reading = Status(at=moment(NOW_S + 300), power_w=11_040, grid_id=site.revision + 100_000 * under_a_lost_state)
+    fleet.judge.observe(site, reading, NOW_S + 601)
+    assert (red.violated is None) == under_a_lost_state

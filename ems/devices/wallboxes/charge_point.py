@@ -142,7 +142,7 @@ class ChargePoint(ControlledDevice):
         state, earlier_a = self.wallbox.state, self._offers.lingering_a(self._clock.monotonic_s())
         if self.reading.is_known and state.plugged is False:
             return 0
-        return self._car.power_w(max(earlier_a, 0 if state.confirmed else state.offered_a))
+        return self._car.power_w(max(earlier_a, 0 if self._offers.has_shown(state) else state.offered_a))
 
     @property
     def is_reachable(self) -> bool:

@@ -22,9 +22,13 @@ class Offers:
         if state.offered_a < self._offered_a:
             self._earlier_a = max(self.lingering_a(now_s), self._offered_a)
             self._lingers_until_s = now_s + REACTION_S
-        if state.confirmed and state.reading.is_measured and state.reading.is_since(self._commanded_s + REACTION_S):
+        if state.reading.is_measured and self.has_shown(state):
             self._lingers_until_s = -math.inf
         self._offered_a = state.offered_a
+
+    def has_shown(self, state: WallboxState) -> bool:
+        """The reading is from after the car has followed the latest command. A box confirms long before that."""
+        return state.confirmed and state.reading.is_since(self._commanded_s + REACTION_S)
 
     def lingers_s(self, now_s: float) -> float:
         return self._lingers_until_s - now_s if now_s + SLACK_S < self._lingers_until_s else 0

@@ -189,3 +189,13 @@ async def test_a_car_that_came_unseen_does_not_get_the_current_of_a_one_phase_ca
         ems.controller.update()
     await house.wait(120)
     assert 0 < house.box.peak_w(swapped) <= 4200
+
+
+async def test_a_rise_that_the_box_has_confirmed_counts_before_the_car_has_followed(house):
+    await house.charging()
+    house.limit(0, "red")
+    await house.wait(60)
+    house.limit(6000)
+    point = house.ems.charge_point()
+    assert await house.clock.advance(6, until=lambda: point.is_confirmed)
+    assert (house.box.power_w, round(point.held_w)) == (0, 6000)

@@ -9,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from contextlib import chdir
 from pathlib import Path
@@ -50,7 +51,9 @@ def run_mutmut(folder: Path, mutants: list[Mutant]) -> dict[str, str]:
     print(f"Running {len(mutants)} mutants; the progress is in {log.relative_to(ROOT)}", flush=True)
     command = [Path(sys.executable).with_name("mutmut"), "run", "--max-children", "1", *(each.name for each in mutants)]
     environment = {name: value for name, value in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
-    with log.open("w") as output:
+    in_memory = "/dev/shm" if os.access("/dev/shm", os.W_OK) else None  # Or syncing files takes most of the time.
+    with log.open("w") as output, tempfile.TemporaryDirectory(dir=in_memory) as scratch:
+        environment["PYTEST_ADDOPTS"] = f"--basetemp={scratch}/tests"
         if subprocess.run(command, cwd=folder, env=environment, stdout=output, stderr=output).returncode:
             raise CannotRunError(f"{log.read_text()[-3000:]}\nmutmut failed. Do the tests pass without a mutant?")
     metas = [json.loads(path.read_text()) for path in (folder / "mutants").rglob("*.py.meta")]

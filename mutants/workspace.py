@@ -9,6 +9,7 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parents[1]
 
 _UNWRAPPED = ("property", "cached_property", "model_validator", "field_validator")
+_NO_PROCESSES = "not test_killed_processes"  # They import the checkout, and so would not meet the mutant.
 # The first failure settles a mutant, so the quickest tests go first, and no failing example is shrunk.
 _HURRY = """
 
@@ -42,7 +43,7 @@ def lay_out(folder: Path, sources: list[str], tests: list[str]) -> list[Path]:
         "source_paths": ["smgwkit"],
         "only_mutate": [path.as_posix() for path in paths],
         "pytest_add_cli_args_test_selection": tests,
-        "pytest_add_cli_args": ["-p", "no:cacheprovider", "-p", "no:xdist", "--tb=line", f"--basetemp={folder}/tmp"],
+        "pytest_add_cli_args": ["-p", "no:cacheprovider", "-p", "no:xdist", "--tb=line", "-k", _NO_PROCESSES],
         "timeout_multiplier": 5,
         "timeout_constant": 3,
         "use_git_change_detection": False,

@@ -51,3 +51,13 @@ def test_junk_gives_only_our_error(start, rest):
             envelope.remove_checksum(data, b"")
         else:
             envelope.unprotect(envelope.read_header(data), data, b"", KEY)
+
+
+def test_an_empty_payload_is_whole_and_a_byte_less_is_malformed():
+    header = Header(Level.ENCRYPTED, 1, 2, 3, 4, NONCE)
+    data = envelope.protect(header, b"", b"context", KEY)
+    assert envelope.read_header(data) == header
+    for junk in (data[:-1], b"\xf5M\x02" + data[3:], b"\xf5M\x01\x01" + data[4:]):
+        with pytest.raises(MessageRefusedError) as raised:
+            envelope.read_header(junk)
+        assert raised.value.reason == "malformed"

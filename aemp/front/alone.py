@@ -103,7 +103,9 @@ class TunnelFront(Service):
             log.warning("%s", error)
             return
         for site, receipt in order.receipts:
-            self.front.confirm(site, receipt)
+            self.front.settle(site, receipt, is_done=True)
+        for site, receipt in order.passed_over:
+            self.front.settle(site, receipt, is_done=False)
         if order.roll_call:
             self._answer_roll_call()
 

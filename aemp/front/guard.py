@@ -47,6 +47,7 @@ class Upward:
     payload: bytes
     # What to tell the site once the message is safe.
     answer: bytes | None = None
+    packet_id: int | None = None
 
 
 class Guard:
@@ -141,16 +142,27 @@ class Guard:
 
     def confirm(self, receipt: str) -> None:
         """The aEMP has stored this reading, or will never take it."""
-        if self._held and receipt_for(self._held[0].payload) == receipt:
-            done = self._held.popleft()
-            self.held_bytes -= len(done.topic) + len(done.payload)
-            self._answer(done.answer)
-            self.repeat()
+        if reading := self._release(receipt):
+            self._answer(reading.answer)
+
+    def pass_over(self, receipt: str) -> bool:
+        """Go on to the next reading, and leave this one unanswered. False if it is not the one that waits."""
+        if reading := self._release(receipt):
+            self._unreleased.discard(reading.packet_id)  # Or a repeat with QoS 2 would be answered.
+        return reading is not None
 
     def repeat(self) -> None:
         """Pass on the reading that waits for its receipt."""
         if self._held:
             self.to_broker.append(Upward(self._held[0].topic, self._held[0].payload))
+
+    def _release(self, receipt: str) -> Upward | None:
+        if not self._held or receipt_for(self._held[0].payload) != receipt:
+            return None
+        reading = self._held.popleft()
+        self.held_bytes -= len(reading.topic) + len(reading.payload)
+        self.repeat()
+        return reading
 
     def _wants_confirmed(self, topic: str) -> bool:
         return any(qos and mqtt.matches(each, topic) for each, qos in self._filters.items())
@@ -199,7 +211,7 @@ class Guard:
                 self._retain(name, message.payload)
             self._answer(answer)
         elif answer and kind in self._confirmed_kinds:
-            self._held.append(Upward(name, message.payload, answer))
+            self._held.append(Upward(name, message.payload, answer, message.packet_id))
             self.held_bytes += len(name) + len(message.payload)
             if len(self._held) == 1:
                 self.repeat()

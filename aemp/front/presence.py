@@ -42,6 +42,8 @@ class FrontOrder(Message):
 
     roll_call: bool = False
     receipts: tuple[tuple[SiteName, str], ...] = ()
+    passed_over: tuple[tuple[SiteName, str], ...] = ()
+    """Readings that are not stored. They get no acknowledgement, so that their sites send them again."""
 
 
 @dataclass

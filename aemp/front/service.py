@@ -71,9 +71,10 @@ class Front(Service):
         if account := self._accounts.get(site):
             account.deliver(name, payload)
 
-    def confirm(self, site: str, receipt: str) -> None:
+    def settle(self, site: str, receipt: str, *, is_done: bool) -> None:
+        """Acknowledge a reading that the aEMP is done with, or else pass it over."""
         for link in list(self._accounts[site].links) if site in self._accounts else ():
-            link.confirm(receipt)
+            link.settle(receipt, is_done=is_done)
 
     def repeat_readings(self) -> None:
         for link in self._links():

@@ -8,7 +8,7 @@ from functools import partial
 
 from ...base.errors import LinkError, ProtocolError, SmgwkitError
 from ...link.clock import Clock, Timer
-from ...link.rate import TokenBucket
+from ...link.rate import TokenBucket, backed_off_s
 from ...link.tunnel.channel import Channel, LinkTimeout
 from ...wire import mqtt
 from ..broker.bus import Bus
@@ -19,6 +19,7 @@ log = logging.getLogger(__name__)
 
 _MAX_HELD_BYTES = 262_144
 _THROTTLE_S = 0.1
+_FIRST_RESEND_S, _LONGEST_RESEND_S = 60.0, 1800.0
 _ACCEPTED, _UNACCEPTABLE_VERSION, _IDENTIFIER_REJECTED, _SERVER_UNAVAILABLE = 0, 1, 2, 3
 
 
@@ -37,6 +38,8 @@ class Account:
         self._clock = clock
         self._counts = counts
         self._warnings = TokenBucket(per_second=1 / 60, burst=10)
+        self._resend_wait_s = _FIRST_RESEND_S
+        self._resent_s = clock.monotonic_s()
 
     def deliver(self, topic: str, payload: bytes) -> None:
         for link in self.links:
@@ -57,6 +60,15 @@ class Account:
         """All of a site's tunnels get the same messages, so one plain client decides for them all."""
         guards = [link.guard for link in self.links if link.guard]
         return bool(guards) and not any(guard.needs_whole_prices for guard in guards)
+
+    def take_resend(self, passed_over_s: float, now_s: float) -> bool:
+        """Whether to close a tunnel now for an unanswered reading. That delays commands, so it gets ever rarer."""
+        if passed_over_s - self._resent_s > _LONGEST_RESEND_S:
+            self._resend_wait_s = _FIRST_RESEND_S
+        if now_s - passed_over_s < self._resend_wait_s:
+            return False
+        self._resend_wait_s, self._resent_s = backed_off_s(self._resend_wait_s, _LONGEST_RESEND_S), now_s
+        return True
 
     def warn(self, event: str, message: str) -> None:
         self._counts[event] += 1
@@ -79,6 +91,7 @@ class Link:
         self._waiting: bytes | None = None
         self._throttle: Timer | None = None
         self._opened_s = self._confirmed_s = clock.monotonic_s()
+        self._passed_over_s: float | None = None
 
     async def open(self, prepare: Callable[[], Awaitable[object]], *, confirm_readings: bool) -> bool:
         """Answer the site's CONNECT, once `prepare` has succeeded. False if the site leaves before."""
@@ -118,10 +131,13 @@ class Link:
         if self.channel.unsent_bytes > self._limits.max_unsent_bytes:
             self.channel.abort(LinkError("the site has stopped reading"))
 
-    def confirm(self, receipt: str) -> None:
+    def settle(self, receipt: str, *, is_done: bool) -> None:
         if self.guard:
-            self.guard.confirm(receipt)
             self._confirmed_s = self._clock.monotonic_s()
+            if is_done:
+                self.guard.confirm(receipt)
+            elif self.guard.pass_over(receipt) and self._passed_over_s is None:
+                self._passed_over_s = self._confirmed_s
             self._receive(b"")
 
     def repeat(self) -> None:
@@ -136,6 +152,9 @@ class Link:
                 self.channel.close(LinkTimeout(f"no MQTT session within {limits.connect_timeout_seconds:g} s"))
         elif not self._waiting and now_s - self.channel.last_received_s > 1.5 * guard.request.keepalive_s > 0:
             self.channel.abort(LinkTimeout(f"silent past its keep-alive time of {guard.request.keepalive_s} s"))
+        elif self._passed_over_s is not None and self._account.take_resend(self._passed_over_s, now_s):
+            # MQTT-4.4.0-1: a client sends again only on a new connection.
+            self.channel.close(LinkError("readings were not stored, and the site must connect anew to repeat them"))
         elif guard.held_bytes and now_s - self._confirmed_s >= limits.sweep_seconds:
             self.repeat()
 

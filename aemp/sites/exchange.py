@@ -10,7 +10,7 @@ from ...link.clock import Clock
 from ...link.protection import KEYS_KIND, AempProtection, MessageRefusedError, Reason
 from ...link.rate import TokenBucket
 from ...link.service import Service
-from ...wire.messages import topic
+from ...wire.messages import Status, topic
 from ..broker.bus import Bus
 from ..broker.outside import Broker
 from ..fleet.state import Fleet
@@ -18,6 +18,7 @@ from ..front.guard import CONFIRMED_KINDS, receipt_for
 from ..front.presence import EVERY_FRONT, LOCAL, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, Presence
 from ..front.service import Front
 from ..storage.recorder import Recorder
+from .unstored import Unstored, taken_at
 
 log = logging.getLogger(__name__)
 
@@ -63,7 +64,8 @@ class Exchange(Service):
         self._clock = clock
         self._handlers: dict[str, Handler] = {}
         self._listeners: defaultdict[Event, list[Callable[[str], object]]] = defaultdict(list)
-        self._receipts: defaultdict[str, list[tuple[str, str]]] = defaultdict(list)
+        self._receipts: defaultdict[tuple[str, bool], list[tuple[str, str]]] = defaultdict(list)
+        self._unstored = defaultdict[str, Unstored](Unstored)
         self._warnings = defaultdict[str, TokenBucket](lambda: TokenBucket(per_second=1 / 60, burst=10))
         self._readings = defaultdict[str, TokenBucket](
             lambda: TokenBucket(readings_per_day / 86_400, burst=readings_per_day)
@@ -128,7 +130,7 @@ class Exchange(Service):
             case ["sites", site, "down", *_] if self.front:
                 self.front.deliver(site, name, payload)
             case ["sites", site, "up", kind] if site in self._fleet.sites and kind in self._handlers:
-                self._handle(site, kind, payload)
+                (self._handle_reading if kind in CONFIRMED_KINDS else self._handle)(site, kind, payload)
             case ["fronts", front, "reports"] if front != LOCAL:
                 if not self.presence.receive(front, payload, self._clock.monotonic_s()):
                     self._order(front, FrontOrder(roll_call=True))
@@ -137,44 +139,75 @@ class Exchange(Service):
                     self._marks.popleft().set()
 
     def _handle(self, site: str, kind: str, data: bytes) -> None:
-        confirmed = kind in CONFIRMED_KINDS
-        if confirmed and self._recorder.error:
-            return  # The front passes it on again, so memory does not grow while the disk is full.
-        if confirmed and not self._readings[site].take(self._clock.monotonic_s()):
-            self.report_trouble(site, kind, "sends more than max_readings_per_day allows; its readings must wait")
-            return
         try:
             payload = data if kind == KEYS_KIND else self._protection.site(site).open(kind, data, self._clock.now())
             self._handlers[kind](site, payload)
-            self.counts["received", kind] += 1
-            self._fleet.sites[site].troubles.pop(kind, None)
-        except SmgwkitError as error:
-            if not (isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE):
-                self.counts["refused", kind] += 1
-                self.report_trouble(site, kind, error)
-        except Exception:  # A bug that one site's message brings out must not cut all sites off.
-            log.exception("site %s: its %s message could not be handled", site, kind)
-            self.on_trouble(site, kind, "the message could not be handled; the aEMP's log has the cause")
-        if confirmed:
-            self._recorder.save(lambda: self._confirm(site, receipt_for(data)))
+            self._accept(site, kind)
+        except Exception as error:  # A bug that one site's message brings out must not cut all sites off.
+            self._refuse(site, kind, error)
+        self.on_accepted()
+
+    def _handle_reading(self, site: str, kind: str, data: bytes) -> None:
+        """While the front hears nothing of a reading, it passes the reading on again and holds back the next."""
+        if self._recorder.error:
+            return  # So memory does not grow while the disk is full.
+        now, monotonic_s = self._clock.now(), self._clock.monotonic_s()
+        if not self._readings[site].take(monotonic_s):
+            self.report_trouble(site, kind, "sends more than max_readings_per_day allows; its readings must wait")
+            return
+        receipt, unstored, payload = receipt_for(data), self._unstored[site], data
+        try:
+            # Each status is kept, but a flexibility report replaces the last.
+            payload = self._protection.site(site).open_reading(kind, data, now, taken_at, in_order=kind != Status.kind)
+            self._handlers[kind](site, payload)
+        except Exception as error:
+            if isinstance(error, MessageRefusedError) and error.reason is Reason.REPLAYED:
+                self._refuse(site, kind, error)  # A newer report has taken its place.
+            elif unstored.gives_up(payload, error, now, monotonic_s):
+                self.counts["dropped", kind] += 1
+                self._refuse(site, kind, error, "; the reading can never be stored, and is dropped")
+            else:
+                self._refuse(site, kind, error, "; the reading stays with the site")
+                self._tell_fronts(site, receipt, is_done=False)
+                return
         else:
-            self.on_accepted()
+            self._accept(site, kind)
+            unstored.note_taken(payload, now, monotonic_s)
+        self._recorder.save(lambda: self._confirm(site, receipt))
+
+    def _accept(self, site: str, kind: str) -> None:
+        self.counts["received", kind] += 1
+        self._fleet.sites[site].troubles.pop(kind, None)
+
+    def _refuse(self, site: str, kind: str, error: Exception, outcome: str = "") -> None:
+        if isinstance(error, MessageRefusedError) and error.reason is Reason.DUPLICATE:
+            return
+        self.counts["refused", kind] += 1
+        if isinstance(error, SmgwkitError):
+            self.report_trouble(site, kind, f"{error}{outcome}")
+        else:
+            log.error("site %s: its %s message could not be handled%s", site, kind, outcome, exc_info=error)
+            self.on_trouble(site, kind, f"the message could not be handled, and the aEMP's log says why{outcome}")
 
     def _confirm(self, site: str, receipt: str) -> None:
         self.on_accepted()
+        self._tell_fronts(site, receipt, is_done=True)
+
+    def _tell_fronts(self, site: str, receipt: str, *, is_done: bool) -> None:
         for front in list(self.presence.fronts_of(site)):
             if front == LOCAL and self.front:
-                self.front.confirm(site, receipt)
+                self.front.settle(site, receipt, is_done=is_done)
                 continue
             if not self._receipts:
                 asyncio.get_running_loop().call_soon(self._send_receipts)
-            self._receipts[front].append((site, receipt))
+            self._receipts[front, is_done].append((site, receipt))
 
     def _send_receipts(self) -> None:
         while self._receipts:
-            front, receipts = self._receipts.popitem()
+            (front, is_done), receipts = self._receipts.popitem()
             for at in range(0, len(receipts), MAX_ENTRIES):
-                self._order(front, FrontOrder(receipts=tuple(receipts[at : at + MAX_ENTRIES])))
+                some = tuple(receipts[at : at + MAX_ENTRIES])
+                self._order(front, FrontOrder(receipts=some) if is_done else FrontOrder(passed_over=some))
 
     def _order(self, front: str, order: FrontOrder) -> None:
         self.bus.publish([(ORDERS_TOPIC.format(front=front), order.encode())])

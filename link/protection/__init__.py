@@ -4,7 +4,7 @@ from ...pki.keys import Layer, MessageRefusedError, Reason
 from ...wire.envelope import Level
 from .aemp import AempProtection
 from .aemp_site import ProtectedSite
-from .channel import KeyStatus
+from .channel import KeyStatus, RetiredKeyError
 from .config import KEYS_KIND, AempProtectionConfig, SiteProtectionConfig, TokenConfig
 from .site import SiteProtection
 
@@ -18,6 +18,7 @@ __all__ = [
     "MessageRefusedError",
     "ProtectedSite",
     "Reason",
+    "RetiredKeyError",
     "SiteProtection",
     "SiteProtectionConfig",
     "TokenConfig",

@@ -2,11 +2,9 @@
 
 import itertools
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import datetime
-
-from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from ...base.errors import InputError
 from ...base.text import printable
@@ -33,6 +31,14 @@ class KeyStatus:
 
 def key_status(working_generation: int, pending: Step | None) -> KeyStatus:
     return KeyStatus(*split_generation(working_generation), pending.name.lower().replace("_", "-") if pending else None)
+
+
+def _mark_of(header: Header) -> Mark:
+    return header.generation, header.run, header.count_in_run
+
+
+class RetiredKeyError(MessageRefusedError):
+    """Under a key that this end has left behind, so that these bytes will never open."""
 
 
 class Sequence:
@@ -83,34 +89,65 @@ class Channel:
 
     def open(self, kind: str, data: bytes, now: datetime) -> bytes:
         """Return the payload, or raise MessageRefusedError. A level above the configured one is accepted."""
+        payload, header = self._unwrap(kind, data, now, may_be_late=False)
+        if header:
+            self._advance(kind, _mark_of(header))
+        return payload
+
+    def open_reading(
+        self, kind: str, data: bytes, now: datetime, taken_at: Callable[[bytes], datetime], *, in_order: bool
+    ) -> bytes:
+        """Open a message that bears its own time, and that does no harm when it comes late or twice.
+
+        That it was accepted once does not say that it was stored, so a duplicate is opened again.
+        With `in_order`, a message is refused once a newer one has taken its place.
+        """
+        payload, header = self._unwrap(kind, data, now, may_be_late=True)
+        if header is None:
+            return payload
+        # Otherwise a temporary key that was stolen long ago could date a reading today.
+        if (stale := self._staleness(header, now)) and (
+            taken_at(payload).timestamp() > header.sealed_at_s + self._config.tolerance_seconds
+        ):
+            raise stale
+        if in_order and self._marks.get(kind) != (mark := _mark_of(header)):
+            self._advance(kind, mark)
+        return payload
+
+    def _unwrap(self, kind: str, data: bytes, now: datetime, *, may_be_late: bool) -> tuple[bytes, Header | None]:
         level, least = envelope.level_of(data), self.level(kind)
         if level.strength < least.strength:
             raise MessageRefusedError(
                 Reason.TOO_WEAK, f"the {printable(kind, 40)} message has the level {level}, and must have {least}"
             )
         if level is Level.NONE:
-            return data
+            return data, None
         context = fields(self.site, self._receives, kind)
         if level is Level.CHECKSUM:
-            return envelope.remove_checksum(data, context)
+            return envelope.remove_checksum(data, context), None
         header = envelope.read_header(data)
-        payload = envelope.unprotect(header, data, context, self._key_to_open(header, now.timestamp()))
-        self._advance(kind, (header.generation, header.run, header.count_in_run))
-        return payload
-
-    def _key_to_open(self, header: Header, now_s: float) -> AESGCM:
-        age_s = now_s - header.sealed_at_s
-        if abs(age_s) > self._config.tolerance_seconds:
-            raise MessageRefusedError(
-                Reason.STALE,
-                f"the message is dated {abs(age_s):,.0f} s {'ago' if age_s > 0 else 'ahead'}, "
-                f"past the tolerance of {self._config.tolerance_seconds:,.0f} s; "
-                "if it is new, one of the clocks is wrong",
-            )
-        key = self._keys.key_to_open(header, self._receives, now_s) if self._keys else None
+        if not may_be_late and (stale := self._staleness(header, now)):
+            raise stale
+        keys = self._keys
+        key = keys.key_to_open(header, self._receives, now.timestamp()) if keys else None
         if key is None:
-            raise MessageRefusedError(Reason.UNKNOWN_KEY, "the message is under a key that is retired or unknown here")
-        return key
+            if keys and header.generation < keys.sealing:
+                raise RetiredKeyError(Reason.UNKNOWN_KEY, "the message is under a key that is retired here")
+            raise MessageRefusedError(
+                Reason.UNKNOWN_KEY, "the message is under a key that is distrusted or unknown here"
+            )
+        return envelope.unprotect(header, data, context, key), header
+
+    def _staleness(self, header: Header, now: datetime) -> MessageRefusedError | None:
+        age_s = now.timestamp() - header.sealed_at_s
+        if abs(age_s) <= self._config.tolerance_seconds:
+            return None
+        return MessageRefusedError(
+            Reason.STALE,
+            f"the message is dated {abs(age_s):,.0f} s {'ago' if age_s > 0 else 'ahead'}, "
+            f"past the tolerance of {self._config.tolerance_seconds:,.0f} s; "
+            "if it is new, one of the clocks is wrong",
+        )
 
     def _advance(self, kind: str, mark: Mark) -> None:
         latest = self._marks.get(kind)

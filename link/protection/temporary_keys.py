@@ -55,9 +55,12 @@ class TemporaryKeys:
 
     def key_to_open(self, header: Header, direction: Direction, now_s: float) -> AESGCM | None:
         slot = (header.generation, header.sealed_at_s // PERIOD_S, direction)
-        if header.generation in self._accepted:
+        if header.generation not in self._accepted:
+            return self._keys.get(slot) if now_s <= self._retired_until_s.get(header.generation, -1) else None
+        if slot in self._keys or slot[1] in self._periods(now_s, 0):
             return self.key(*slot)
-        return self._keys.get(slot) if now_s <= self._retired_until_s.get(header.generation, -1) else None
+        # The date is not proven yet, so its key must neither fill the memory nor push the present ones out.
+        return AESGCM(self.ring.temporary_key(*slot))
 
     def _periods(self, now_s: float, ahead_s: float) -> range:
         first_s, last_s = now_s - self._tolerance_s, now_s + ahead_s + self._tolerance_s

@@ -112,3 +112,15 @@ def test_a_bridges_report_on_itself_is_dropped_without_complaint(bridge, refusal
     guard = Guard("a", Connect("x", bridge=bridge), {}, confirm_readings=True)
     guard.receive(Publish("$SYS/broker/connection/x/state", b"1", 1, packet_id=1).encode())
     assert (len(guard.to_site), guard.to_broker, len(guard.refusals)) == (1, [], refusals)
+
+
+def test_a_reading_that_is_passed_over_is_never_answered_and_its_repeat_goes_on():
+    guard = new_guard()
+    first, second = (Publish("sites/a/up/status", bytes([each]), 2, packet_id=each).encode() for each in (1, 2))
+    guard.receive(first)
+    guard.receive(second)
+    assert [guard.pass_over(receipt_for(payload)) for payload in (b"\x02", b"\x01")] == [False, True]
+    guard.receive(first)
+    guard.confirm(receipt_for(b"\x02"))
+    assert guard.to_site == [encode_answer(PacketType.PUBREC, 2)]
+    assert [each.payload for each in guard.to_broker] == [b"\x01", b"\x02", b"\x01"]

@@ -70,9 +70,10 @@ async def test_less_than_the_set_level_is_refused(config, site, connect, clock, 
         keyless = await connect(aemp, "b")
         command = await aemp.set_phase("red")
         await clock.settle()
-        await site.client.report(1)
+        too_weak = site.client.report(1)
         await site.send(Status(at=clock.now(), power_w=2))
         assert [reading.power_w for reading in await aemp.readings("a")] == [2]
+        assert not too_weak.done()
         assert [each.state for each in (await aemp.command(command.id)).deliveries][:2] == ["obeyed", "pending"]
         assert keyless.messages == [] and "site b: " in caplog.text
 
@@ -91,8 +92,9 @@ async def test_rotation_and_recovery_from_the_command_line(config, site, connect
         after = aemp.site("a").keys
         assert after.working_counter == site.protection.status().working_counter > before.working_counter
         assert (after.management_counter > before.management_counter) == bool(options)
-        await site.client.session.publish("sites/a/up/status", old)
-        assert len(await aemp.readings("a")) == (0 if options else 1)
+        confirmed = site.client.session.publish("sites/a/up/status", old)
+        await clock.settle()
+        assert len(await aemp.readings("a")) == confirmed.done() == (0 if options else 1)
 
 
 @pytest.mark.parametrize("answered", range(3))

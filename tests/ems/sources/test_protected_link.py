@@ -1,13 +1,17 @@
-"""A site that refuses a message tells the aEMP why, and the aEMP tells its owner what it refuses itself."""
+"""Our EMS and aEMP with keys: refusals are told, replays are kept out, and no reading is lost."""
 
+import json
 from contextlib import AsyncExitStack
 
 import pytest
 
 from smgwkit.aemp import Aemp, AempConfig
+from smgwkit.aemp.storage.store import Store
+from smgwkit.base.errors import StorageError
 from smgwkit.ems import Ems
+from smgwkit.ems.sources.aemp.outbox import Outbox
 from smgwkit.link.clock import SkewedClock
-from smgwkit.link.protection import TokenConfig
+from smgwkit.link.protection import Level, TokenConfig
 from smgwkit.pki.keys import personalise_lab
 from smgwkit.wire.messages import GridState, Refusal
 from support.bench import GATEWAY_ID, Bench
@@ -32,9 +36,17 @@ class Ends:
         await bench.start_gateway(bench.profiles(3))
         await house.add_box()
         at_site = {"token": TokenConfig.of(theirs.sites[SITE]), **protection}
-        house.configure(aemps=[{"tunnel": bench.cls_fields(3), "protection": at_site}])
-        self.ems = await self.stack.enter_async_context(Ems(house.config, SkewedClock(house.clock, skew_s)))
+        house.configure(aemps=[{"tunnel": bench.cls_fields(3), "protection": at_site, "status_seconds": 120}])
+        self.site_clock = SkewedClock(house.clock, skew_s)
+        self.ems = await self.stack.enter_async_context(Ems(house.config, self.site_clock))
         await house.wait(10)
+
+    async def all_arrive(self, taken):
+        outbox = self.ems.links["aemp"].outbox
+        assert await self.house.clock.advance(3600, until=lambda: not len(outbox))
+        assert len(taken) > 10
+        assert [reading.at for reading in await self.aemp.readings(SITE)] == sorted(taken)
+        assert self.aemp.exchange.counts["dropped", "status"] == 0
 
     def reasons(self, kind):
         return [refusal.reason for refusal in self.refusals if refusal.of == kind]
@@ -44,6 +56,18 @@ class Ends:
 async def ends(house):
     async with Bench(house.folder / "street", house.clock) as bench, AsyncExitStack() as stack:
         yield Ends(house, bench, stack)
+
+
+@pytest.fixture
+def taken(monkeypatch):
+    """The time of each reading that the EMS takes."""
+    times, put = set(), Outbox.put
+    monkeypatch.setattr(Outbox, "put", lambda outbox, status: (times.add(status.at), put(outbox, status)))
+    return times
+
+
+def refuse_to_write(_store, _batch):
+    raise StorageError("aemp.db: database or disk is full")
 
 
 @pytest.mark.parametrize("level", ["none", "encrypted"])
@@ -91,3 +115,48 @@ async def test_a_plain_refusal_quotes_nothing_of_an_encrypted_message(house, end
     ends.aemp.exchange.send(SITE, "grid", b'{"id": 1234567, "phase": "green", "sent_at": "2025-05-10T15:00:00Z"}')
     await house.wait(1)
     assert ends.reasons("grid") == ["its content was refused; the site's log has the cause"]
+
+
+async def test_the_mark_of_a_state_is_on_disk_before_it_is_acknowledged(house, ends):
+    await ends.start()
+    path = house.folder / "state" / "protection-aemp.json"
+    before = json.loads(path.read_text())["marks"].get("grid", [])
+    await ends.aemp.set_phase("red")
+    assert await house.clock.advance(30, until=lambda: ends.aemp.site(SITE).acknowledged)
+    # An orderly stop saves the marks too, so only the file of a running EMS shows what a kill would leave.
+    assert json.loads(path.read_text())["marks"].get("grid", []) > before
+
+
+@pytest.mark.parametrize("level", Level)
+async def test_no_reading_is_lost_while_the_aemps_disk_is_full(house, ends, taken, level):
+    await ends.start(levels={"status": level}, tolerance_seconds=300)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "write", refuse_to_write)
+        await house.wait(3000)
+    await ends.all_arrive(taken)
+    assert ends.ems.uplinks["aemp"].connections == 1
+
+
+@pytest.mark.parametrize("level", ["authenticated", "encrypted"])
+async def test_readings_that_wait_under_a_key_that_is_replaced_are_sealed_anew(house, ends, taken, level):
+    await ends.start(levels={"status": level})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Store, "write", refuse_to_write)
+        await house.wait(1500)
+        await ends.aemp.rotate_keys(SITE, compromised=True)
+        await house.wait(10)
+    await ends.all_arrive(taken)
+    assert ends.ems.uplinks["aemp"].connections == 2
+
+
+@pytest.mark.parametrize("level", Level)
+@pytest.mark.parametrize("skew_s", [-7200, 7200])
+async def test_no_reading_is_lost_while_the_sites_clock_is_wrong(house, ends, taken, level, skew_s):
+    await ends.start(levels={"status": level})
+    await ends.bench.gateway.stop()
+    await house.wait(600)
+    ends.site_clock.skew_s = skew_s
+    await ends.bench.restart_gateway()
+    await house.wait(900)
+    ends.site_clock.skew_s = 0
+    await ends.all_arrive(taken)

@@ -4,6 +4,7 @@ import json
 import sqlite3
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 
 from ...link.storage import Database
@@ -33,6 +34,7 @@ from .rows import (
 )
 from .schema import MIGRATIONS
 
+_SAME_READING = "SELECT 1 FROM readings WHERE site = ? AND at = ? AND (power_w, limit_w, details) IS (?,?,?)"
 _DELETED_AT_ONCE = 20_000
 
 Tags = dict[str, str | None]
@@ -54,6 +56,8 @@ class Batch:
     lines: list[str | None] = field(default_factory=list[str | None])
     run: int = 0
     memory: Memory | None = None
+    # Filled by the write: each site and time at which another reading was stored already.
+    clashes: set[tuple[str, datetime]] = field(default_factory=set[tuple[str, datetime]])
 
     def take_from(self, fleet: Fleet) -> None:
         unsaved, fleet.unsaved = fleet.unsaved, Unsaved()
@@ -111,8 +115,10 @@ class Store:
             details = json.dumps(status.details) if status.details else None
             row = (tags["site"], status.at.timestamp(), status.power_w, status.limit_w, phase, quota_w, details)
             insert = "INSERT OR IGNORE INTO readings VALUES (?,?,?,?,?,?,?,?)"
-            if sql.execute(insert, (*row, status.estimated_w)).rowcount and spooling:
-                lines.append(reading_line(tags, status, phase, quota_w))
+            if sql.execute(insert, (*row, status.estimated_w)).rowcount:
+                lines += [reading_line(tags, status, phase, quota_w)] if spooling else []
+            elif not sql.execute(_SAME_READING, (*row[:4], details)).fetchone():
+                batch.clashes.add((str(tags["site"]), status.at))
         for tags, report in batch.flexibility:
             row = (tags["site"], report.at.timestamp(), report.reducible_w, report.increasable_w)
             sql.execute("INSERT OR REPLACE INTO flexibility VALUES (?,?,?,?)", row)

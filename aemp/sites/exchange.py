@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections import Counter, defaultdict, deque
 from collections.abc import Callable, Iterable
+from functools import partial
 
 from ...base.errors import SmgwkitError
 from ...link.clock import Clock
@@ -18,11 +19,13 @@ from ..front.guard import CONFIRMED_KINDS, receipt_for
 from ..front.presence import EVERY_FRONT, LOCAL, MAX_ENTRIES, ORDERS_TOPIC, REPORTS_TOPIC, Event, FrontOrder, Presence
 from ..front.service import Front
 from ..storage.recorder import Recorder
+from ..storage.store import Batch
 from .unstored import Unstored, taken_at
 
 log = logging.getLogger(__name__)
 
 _MARK_TOPIC = "aemp/mark"
+_DROPPED = "; the reading can never be stored, and is dropped"
 
 Handler = Callable[[str, bytes], object]
 
@@ -165,7 +168,7 @@ class Exchange(Service):
                 self._refuse(site, kind, error)  # A newer report has taken its place.
             elif unstored.gives_up(payload, error, now, monotonic_s):
                 self.counts["dropped", kind] += 1
-                self._refuse(site, kind, error, "; the reading can never be stored, and is dropped")
+                self._refuse(site, kind, error, _DROPPED)
             else:
                 self._refuse(site, kind, error, "; the reading stays with the site")
                 self._tell_fronts(site, receipt, is_done=False)
@@ -173,7 +176,7 @@ class Exchange(Service):
         else:
             self._accept(site, kind)
             unstored.note_taken(payload, now, monotonic_s)
-        self._recorder.save(lambda: self._confirm(site, receipt))
+        self._recorder.save(partial(self._confirm, site, receipt, self._recorder.batch))
 
     def _accept(self, site: str, kind: str) -> None:
         self.counts["received", kind] += 1
@@ -189,7 +192,11 @@ class Exchange(Service):
             log.error("site %s: its %s message could not be handled%s", site, kind, outcome, exc_info=error)
             self.on_trouble(site, kind, f"the message could not be handled, and the aEMP's log says why{outcome}")
 
-    def _confirm(self, site: str, receipt: str) -> None:
+    def _confirm(self, site: str, receipt: str, written: Batch) -> None:
+        while written.clashes:
+            name, at = written.clashes.pop()
+            self.counts["dropped", Status.kind] += 1
+            self.report_trouble(name, Status.kind, f"another reading of {at.isoformat()} is stored already{_DROPPED}")
         self.on_accepted()
         self._tell_fronts(site, receipt, is_done=True)
 

@@ -176,6 +176,16 @@ async def test_nonsense_is_dropped_counted_and_shown(site, clock):
         assert [trouble[2].endswith("is dropped") for trouble in site.troubles] == [True, True]
 
 
+async def test_a_second_value_for_the_same_time_is_dropped_counted_and_shown(site, clock):
+    async with Aemp(site.aemp_config(), clock) as aemp:
+        await site.connect(aemp)
+        answers = [site.send(site.seal(Status(at=clock.now(), power_w=w).encode())) for w in (None, None, 2)]
+        await clock.settle()
+        assert (confirmed(*answers), await stored(aemp)) == ([True] * 3, [None])
+        assert aemp.exchange.counts["dropped", "status"] == 1
+        assert ["is stored already" in trouble[2] for trouble in site.troubles] == [True]
+
+
 @pytest.mark.parametrize("was_right", [False, True])
 async def test_a_reading_stays_with_the_site_while_the_aemps_clock_is_days_behind(site, clock, was_right):
     await clock.advance(3 * DAY)

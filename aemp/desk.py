@@ -24,7 +24,7 @@ from .fleet.models import (
 from .fleet.requests import preview
 from .fleet.site import Site
 from .fleet.state import Fleet
-from .fleet.views import group_views, recovery_view, site_view
+from .fleet.views import cancellation_preview, group_views, recovery_view, site_view
 from .front.roster import Roster
 from .sites.key_keeper import KeyKeeper
 from .sites.traffic_light import TrafficLight
@@ -54,6 +54,9 @@ class Desk:
         fleet = self.fleet
         return preview(request, fleet.sites, fleet.terms, fleet.memory.revision + 1, self._now_s())
 
+    def preview_cancellation(self, command: int) -> Preview:
+        return cancellation_preview(self.fleet, command, self._now_s())
+
     def recovery(self) -> Recovery:
         return recovery_view(self.fleet)
 
@@ -75,6 +78,16 @@ class Desk:
         """The newest first, without their deliveries."""
         await self._catch_up()
         return await self.clock.in_thread(self.store.commands, limit, before)
+
+    async def summaries(self, commands: list[int]) -> list[CommandView]:
+        """Those of these commands that are stored, without their deliveries."""
+
+        def read() -> list[CommandView]:
+            possible = (number for number in commands if 0 < number < 2**63 - 1)
+            return [view for number in possible for view in self.store.commands(1, number + 1) if view.id == number]
+
+        await self._catch_up()
+        return await self.clock.in_thread(read)
 
     async def readings(
         self, site: str, since: datetime | None = None, until: datetime | None = None, limit: int = MAX_READINGS

@@ -1,5 +1,6 @@
 """`smgwkit aemp`: run the aEMP or a front, enrol sites, and steer a running aEMP through its API."""
 
+from collections.abc import Callable
 from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
@@ -45,11 +46,21 @@ def _time(text: str | None) -> str | None:
     return None if text is None else parse_moment(text, datetime.now(UTC)).isoformat()
 
 
-def _show(answer: dict[str, Any], rows: str, columns: str, form: Format) -> None:
+def _look(where: str, path: str, **query: str | int | None) -> Any:
+    """Ask for some state, which may be incomplete while a recovery is open."""
+    answer = _call(where, "GET", path, **query)
+    if _call(where, "GET", "recovery")["needed"]:
+        say("the aEMP's database was lost or replaced, and a decision is open; see: smgwkit aemp recovery")
+    return answer
+
+
+def _show(
+    answer: dict[str, Any], rows: str, columns: str, form: Format, as_shown: Callable[[Any], dict[str, Any]] = dict
+) -> None:
     if form is Format.JSON:
         print_json(answer)
     else:
-        print_records(columns.split(), answer[rows])
+        print_records(columns.split(), map(as_shown, answer[rows]))
 
 
 def _show_command(answer: dict[str, Any], form: Format) -> None:
@@ -159,27 +170,72 @@ def commands(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """List the latest commands, and how far each has come."""
+    from ..aemp.web.rows import command_row, delivery_row
+
     if number is None:
-        _show(_call(where, "GET", "commands", limit=limit), "commands", "id phase target start end counts", form)
+        _show(
+            _look(where, "commands", limit=limit),
+            "commands",
+            "id phase target start end counts remarks",
+            form,
+            command_row,
+        )
     else:
-        columns = "site state max_w start sent_at acknowledged_at obeyed_at violated_at"
-        _show(_call(where, "GET", f"commands/{number}"), "deliveries", columns, form)
+        columns = "site state max_w start sent_at acknowledged_at obeyed_at obeyed_w violated_at violated_w remarks"
+        _show(_look(where, f"commands/{number}"), "deliveries", columns, form, delivery_row)
 
 
 @app.command()
 def sites(
     where: Where, substation: Substation = None, transformer: Transformer = None, form: FormatOption = Format.TEXT
 ) -> None:
-    """List the sites: who is connected, in which phase, and who obeys."""
-    answer = _call(where, "GET", "sites", transformer=transformer, substation=substation)
-    _show(answer, "sites", "name transformer connected phase max_w acknowledged power_w obeys reducible_w", form)
+    """List the sites: who is connected, in which phase, and who obeys by which reading."""
+    from ..aemp.web.rows import site_row
+
+    columns = "name transformer connected phase max_w acknowledged power_w obeys reducible_w power_at remarks"
+    _show(_look(where, "sites", transformer=transformer, substation=substation), "sites", columns, form, site_row)
 
 
 @app.command()
 def groups(where: Where, form: FormatOption = Format.TEXT) -> None:
     """Show power and flexibility by substation and transformer."""
-    columns = "kind name sites connected obeying violating power_w reducible_w increasable_w phases"
-    _show(_call(where, "GET", "groups"), "groups", columns, form)
+    from ..aemp.web.rows import group_row
+
+    columns = "kind name sites connected obeying violating troubled power_w unmeasured reducible_w increasable_w phases"
+    _show(_look(where, "groups"), "groups", columns, form, group_row)
+
+
+@app.command()
+def recovery(
+    where: Where,
+    confirm: Annotated[
+        bool,
+        typer.Option(
+            "--confirm",
+            help="Keep the learnt commands, and send the sites in doubt what the database has. That may lift limits.",
+        ),
+    ] = False,
+    form: FormatOption = Format.TEXT,
+) -> None:
+    """Show what is to be decided after the database was lost or restored. Exits with 1 while a decision is open."""
+    from ..aemp.fleet.models import Recovery
+    from ..aemp.web.formats import effect_of_confirming
+
+    answer = _call(where, "GET", "recovery")
+    if confirm and answer["needed"]:
+        say(effect_of_confirming(Recovery.model_validate(answer)))
+        answer = _call(where, "POST", "recovery/confirm")
+    if form is Format.JSON:
+        print_json(answer)
+    elif answer["needed"]:
+        print(f"The aEMP noticed at {spell_field('at', answer['since'])} that its database was lost or replaced.")
+        for heading, key in (("Learnt commands", "learnt_commands"), ("Sites in doubt", "sites_in_doubt")):
+            print(f"{heading}: {', '.join(printable(str(each)) for each in answer[key]) or 'none'}")
+        print("See each command with `smgwkit aemp commands`, cancel what should not stand, and then add --confirm.")
+        print(effect_of_confirming(Recovery.model_validate(answer)))
+    else:
+        print("There is nothing to decide.")
+    raise typer.Exit(1 if answer["needed"] else 0)
 
 
 @app.command()
@@ -193,8 +249,8 @@ def readings(
 ) -> None:
     """Show what a site has reported."""
     path = f"sites/{quote(site, safe='')}/readings"
-    answer = _call(where, "GET", path, limit=limit, **{"from": _time(since), "until": _time(until)})
-    _show(answer, "readings", "at power_w phase quota_w limit_w", form)
+    answer = _look(where, path, limit=limit, **{"from": _time(since), "until": _time(until)})
+    _show(answer, "readings", "at power_w estimated_w phase quota_w limit_w", form)
 
 
 @app.command()

@@ -164,7 +164,7 @@ class SiteView(BaseModel):
     power_w: float | None
     power_at: datetime | None
     obeys: bool | None
-    """By the latest reading under the present quota. Null without one."""
+    """By the latest reading under the present quota. Null without one. A stale reading never makes it true."""
     reducible_w: float | None
     increasable_w: float | None
     flexibility_at: datetime | None = None
@@ -174,6 +174,8 @@ class SiteView(BaseModel):
     """Why commands do not take hold at this site, if they do not."""
     in_doubt: bool = False
     """It may hold a limit that the database has lost, and has not said so yet. Its `phase` is then not known."""
+    stale: bool = False
+    """The reading of `power_at` is too old, or a later flexibility report contradicts it."""
     keys: KeysView | None = None
 
 
@@ -192,11 +194,21 @@ class GroupView(BaseModel):
     reducible_w: float = 0
     increasable_w: float = 0
     unmeasured: int = 0
-    """The connected sites that `power_w` lacks, since they have no measurement."""
+    """The connected sites that `power_w` lacks, since they have no measurement or a stale one."""
     oldest_power_at: datetime | None = None
     """The time of the oldest reading in `power_w`."""
     troubled: int = 0
     """The sites that have a `problem`."""
+    in_doubt: int = 0
+    """The sites that `phases` lacks, since their phase is not known."""
+    without_flexibility: int = 0
+    """The connected sites that have reported no flexibility."""
+    oldest_flexibility_at: datetime | None = None
+
+    @property
+    def known_power_w(self) -> float | None:
+        """A sum of no readings is not 0 W."""
+        return self.power_w if self.connected > self.unmeasured else None
 
 
 class Recovery(BaseModel):

@@ -25,7 +25,12 @@ def _line(name: str, tags: Mapping[str, str | None], fields: Mapping[str, float 
 def reading_line(
     tags: Mapping[str, str | None], status: Status, phase: Phase | None, quota_w: float | None
 ) -> str | None:
-    fields = {"power_w": status.power_w, "limit_w": status.limit_w, "quota_w": quota_w}
+    fields = {
+        "power_w": status.power_w,
+        "estimated_w": status.estimated_w,
+        "limit_w": status.limit_w,
+        "quota_w": quota_w,
+    }
     return _line("reading", tags, {**fields, "phase": _PHASE_NUMBERS[phase] if phase else None}, status.at)
 
 
@@ -35,10 +40,9 @@ def flexibility_line(tags: Mapping[str, str | None], report: Flexibility) -> str
 
 
 def group_line(group: GroupView, at: datetime) -> str | None:
-    names = ("sites", "connected", "obeying", "violating", "power_w", "reducible_w", "increasable_w")
-    return _line(
-        "totals", {"kind": group.kind, "group": group.name}, {name: getattr(group, name) for name in names}, at
-    )
+    counts = ("sites", "connected", "obeying", "violating", "troubled", "in_doubt", "unmeasured")
+    fields = {name: getattr(group, name) for name in (*counts, "reducible_w", "increasable_w")}
+    return _line("totals", {"kind": group.kind, "group": group.name}, fields | {"power_w": group.known_power_w}, at)
 
 
 def price_line(slot: PriceSlot) -> str | None:

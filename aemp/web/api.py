@@ -10,7 +10,7 @@ from pydantic import BaseModel
 from ...wire.messages import Moment
 from ...wire.prices.slots import PriceSlot
 from ..desk import MAX_READINGS, Desk
-from ..fleet.models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, SiteView
+from ..fleet.models import CommandView, GroupView, KeysRequest, PhaseRequest, Reading, Recovery, SiteView
 from ..metering.losses import Balance
 from ..metering.receiver import ReportReceiver
 from ..prices.sender import PriceSender
@@ -86,6 +86,15 @@ def api_routes(desk: Desk, sender: PriceSender | None, reports: ReportReceiver |
     @routes.delete("/commands/{number}")
     async def cancel_command(number: int) -> CommandView:
         return await desk.cancel(number)
+
+    @routes.get("/recovery")
+    async def show_recovery() -> Recovery:
+        return desk.recovery()
+
+    @routes.post("/recovery/confirm")
+    async def confirm_recovery() -> Recovery:
+        """Keep the learnt commands, and send the sites in doubt what the database has. That may lift their limits."""
+        return await desk.confirm_recovery()
 
     @routes.get("/losses")
     async def list_losses() -> Losses:

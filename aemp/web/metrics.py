@@ -20,9 +20,12 @@ from ..sites.exchange import Exchange
 _GROUP_GAUGES = {
     "sites": ("sites", "Enrolled sites."),
     "connected": ("connected_sites", "Sites with an MQTT session."),
-    "obeying": ("obeying_sites", "Connected sites whose latest reading is within their quota."),
+    "obeying": ("obeying_sites", "Connected sites whose latest reading is within their quota, and not stale."),
     "violating": ("violating_sites", "Sites whose latest reading is beyond their quota."),
-    "power_w": ("power_watts", "The sum of the connected sites' latest readings."),
+    "troubled": ("troubled_sites", "Connected sites at which commands do not take hold."),
+    "in_doubt": ("in_doubt_sites", "Sites that may hold a limit which the database has lost."),
+    "unmeasured": ("unmeasured_sites", "Connected sites that power_watts lacks."),
+    "known_power_w": ("power_watts", "The sum of the connected sites' latest readings, where any is known."),
     "reducible_w": ("reducible_watts", "By how much the connected sites could lower their power."),
     "increasable_w": ("increasable_watts", "By how much the connected sites could raise their power."),
 }
@@ -70,7 +73,7 @@ class FleetCollector(Collector):
             values = {(group.kind, group.name): getattr(group, field) for group in groups}
             yield _family(name, meaning, ["kind", "group"], values)
         phases = {(str(phase),): count for phase, count in groups[0].phases.items()}
-        yield _family("phase_sites", "Sites in each phase.", ["phase"], phases)
+        yield _family("phase_sites", "Sites in each phase, without those in doubt.", ["phase"], phases)
         waiting = sum(site.connected and not site.acknowledged for site in desk.fleet.sites.values())
         if desk.traffic_light:
             yield _family("unacknowledged_sites", "Connected sites that owe an acknowledgement.", [], {(): waiting})
@@ -91,9 +94,10 @@ class FleetCollector(Collector):
             yield _family("front_events_total", "What the own front refused, slowed or closed.", ["event"], events)
 
 
-def _family(name: str, meaning: str, labels: list[str], values: Mapping[Any, float]) -> Metric:
+def _family(name: str, meaning: str, labels: list[str], values: Mapping[Any, float | None]) -> Metric:
     kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
     family = kind(f"smgwkit_aemp_{name}", meaning, labels=labels)
     for label_values, value in values.items():
-        family.add_metric(label_values, float(value))
+        if value is not None:
+            family.add_metric(label_values, float(value))
     return family

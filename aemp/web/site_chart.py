@@ -9,12 +9,11 @@ from ...wire.messages import Phase
 from ..fleet.models import moment
 from ..fleet.order import Order
 from ..fleet.timeline import GREEN, course
+from ..fleet.views import READING_LASTS_S
 from ..storage.store import Store
 
 _MAX_POINTS = 720
 _MAX_ORDERS = 500
-# A site reports at least every quarter of an hour by default. After a longer silence its power is unknown.
-_READING_LASTS_S = 1800
 
 
 def site_chart(store: Store, site: str, now: datetime, hours: float, price_label: str) -> str:
@@ -25,7 +24,7 @@ def site_chart(store: Store, site: str, now: datetime, hours: float, price_label
     step_s = hours * 3600 / _MAX_POINTS
     peaks = store.peak_power(site, start_s, step_s)
     power = [
-        (moment(at_s), moment(min(next_s, at_s + max(_READING_LASTS_S, 2 * step_s))), power_w / 1000)
+        (moment(at_s), moment(min(next_s, at_s + max(READING_LASTS_S, 2 * step_s))), power_w / 1000)
         for (at_s, power_w), (next_s, _) in zip(peaks, [*peaks[1:], (now_s, None)], strict=False)
         if power_w is not None and at_s <= next_s
     ]

@@ -85,7 +85,7 @@ gwa run|list|get|tunnels|open|close|commission|logs FILE
 gwa put|delete FILE profiles.yaml
 gwa put gwa.yaml FILE_OR_FOLDER
 ems run|records FILE
-aemp run|front|commands|sites|groups FILE
+aemp run|front|commands|sites|groups|recovery FILE
 aemp enrol FILE house pki/gateway/tls.crt
 aemp enrol aemp.yaml house FILE
 aemp remove|readings|rotate FILE house

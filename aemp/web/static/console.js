@@ -30,10 +30,5 @@ async function keepFresh(warning) {
   setTimeout(keepFresh, REFRESH_MS, warning);
 }
 
-document.addEventListener("submit", (event) => {
-  const question = event.target.dataset.confirm;
-  if (question && !confirm(question)) event.preventDefault();
-});
-
 const warning = document.getElementById("stale");
 if (warning) setTimeout(keepFresh, REFRESH_MS, warning);

@@ -87,6 +87,7 @@ async def test_the_dashboards_queries_find_what_was_measured(estate, clock, conn
         await clock.advance(900)
         await aemp.set_phase("yellow")
         await clients[0].report(5000)
+        await clients[1].report(2000)
         await clock.advance(600)
         lines, prices = [line for _, line in aemp.store.spooled(1000)], clients[0].prices[0].slots
 
@@ -109,14 +110,17 @@ async def test_the_dashboards_queries_find_what_was_measured(estate, clock, conn
         ask("CREATE DATABASE smgwkit")
         http.post(f"{url}/write?db=smgwkit&precision=u", content="\n".join(lines)).raise_for_status()
         assert ask(dashboard["templating"]["list"][1]["query"]) == {"": ["a", "b", "d"]}
-        assert [ask(target["query"]) for panel in dashboard["panels"] for target in panel["targets"]] == [
-            {"t1": [3000, 7000], "t2": [0, 0], "t3": [4000, 4000]},
-            {"north": [1500, 1500], "south": [2000, 2000]},
-            {"": [1000, 5000]},
-            {"": [None, 6000]},
-            {"": [0, 1]},
-            {"": [slot.eur_per_kwh for slot in prices[:2]]},
-        ]
+        assert (
+            [ask(target["query"]) for panel in dashboard["panels"] for target in panel["targets"]]
+            == [
+                {"t1": [3000, 7000], "t3": [4000]},  # Nothing is known of t2, and the reading of t3 goes stale.
+                {"north": [1500, 1500], "south": [2000, 2000]},
+                {"": [1000, 5000]},
+                {"": [None, 6000]},
+                {"": [0, 1]},
+                {"": [slot.eur_per_kwh for slot in prices[:2]]},
+            ]
+        )
 
 
 @pytest.mark.parametrize(

@@ -34,6 +34,9 @@ async def test_an_operator_logs_in_sets_red_and_sees_who_obeys(estate, clock, co
             find(browser, "label.red").click()
             Select(find(browser, "select")).select_by_visible_text("Transformer t1 (2)")
             find(browser, "main button").click()
+            wait_for_text(browser, "Send Red to 2 sites?")
+            assert not scrolls_sideways(browser, PHONE)
+            find(browser, "#yes").click()
             wait_for_text(browser, "2 acknowledged")
             asyncio.run_coroutine_threadsafe(sites_react(), loop).result()
             wait_for_text(browser, "1 violated")  # The page refreshes itself.
@@ -49,8 +52,8 @@ async def test_an_operator_logs_in_sets_red_and_sees_who_obeys(estate, clock, co
                 for path in ("/", "/sites/a", "/commands", "/commands/1"):
                     browser.get(url + path)
                     assert not scrolls_sideways(browser, size), path
-            find(browser, "button.danger").click()
-            browser.switch_to.alert.accept()
+            find(browser, "a.danger").click()
+            find(browser, "#yes").click()
             wait_for_text(browser, "Cancelled at")
             find(browser, "header button").click()
             wait_for_text(browser, "aEMP console")

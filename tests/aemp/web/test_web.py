@@ -4,44 +4,22 @@ import asyncio
 import json
 from datetime import UTC, datetime
 
-import httpx
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from smgwkit.aemp import Aemp, AempConfig
+from smgwkit.aemp import AempConfig
 from smgwkit.aemp.fleet.local_time import parse_moment
-from smgwkit.base.config import dump_config, load_config
+from smgwkit.base.config import load_config
 from smgwkit.base.errors import InputError
 from smgwkit.link.ports import free_address
-from support.fleets import PASSWORD, TOKEN, WEB
+from support.fleets import PASSWORD, TOKEN
 from support.wiring import START
-
-
-@pytest.fixture
-async def aemp(estate, clock, tmp_path):
-    config = estate.config(tmp_path, web=WEB | {"listen": free_address()}, sites_file=tmp_path / "sites.yaml")
-    (tmp_path / "aemp.yaml").write_text(dump_config(config))
-    async with Aemp(config, clock) as running:
-        yield running
-
-
-@pytest.fixture
-async def http(aemp):
-    headers = {"Authorization": f"Bearer {TOKEN}"}
-    async with httpx.AsyncClient(
-        base_url=f"http://{aemp.web_address}", headers=headers, trust_env=False, verify=False
-    ) as client:
-        yield client
-
-
-@pytest.fixture
-def cli(smgwkit, tmp_path):
-    return lambda command, *words: asyncio.to_thread(smgwkit, "aemp", command, tmp_path / "aemp.yaml", *words)
 
 
 async def test_all_but_health_needs_a_login(aemp, http):
     schema = (await http.get("/api/openapi.json")).json()["paths"]
     calls = [(method, path) for path in schema for method in schema[path]] + [("get", "/"), ("post", "/phase")]
+    calls += [(method, path) for method in ("get", "post") for path in ("/recovery", "/commands/1/cancel")]
     http.headers["Authorization"] = "Bearer " + PASSWORD
     statuses = {(method, path): (await http.request(method, path)).status_code for method, path in calls}
     assert statuses.pop(("get", "/health")) == 200
@@ -92,6 +70,7 @@ async def test_bad_calls_get_a_reason(aemp, http):
 
 PUBLIC_METRICS = [
     *("sites", "connected_sites", "obeying_sites", "violating_sites", "phase_sites", "unacknowledged_sites"),
+    *("troubled_sites", "in_doubt_sites", "unmeasured_sites"),
     *("power_watts", "reducible_watts", "increasable_watts"),
     *("remote_fronts", "spooled_lines", "part_up", "messages", "front_events"),
 ]
@@ -122,7 +101,8 @@ async def test_steering_from_the_command_line(aemp, cli, connect, clock):
     site = await connect(aemp, "a")
     assert (await cli("phase", "Red", "--transformer", "t1")).out.startswith("command 1: red for transformer t1: ")
     await site.report(0)
-    assert (await cli("sites")).out.splitlines()[1].split() == ["a", "t1", "yes", "red", "0", "yes", "0", "yes", "-"]
+    row = ["a", "t1", "yes", "red", "0", "yes", "0", "yes", "-", START.astimezone().isoformat(), "-"]
+    assert (await cli("sites")).out.splitlines()[1].split() == row
     assert "1 pending, 1 obeyed" in (await cli("commands")).out
     assert (await cli("commands", "1")).out.splitlines()[1].split()[:2] == ["a", "obeyed"]
     assert "1 green, 2 red" in (await cli("groups")).out

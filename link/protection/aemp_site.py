@@ -111,10 +111,12 @@ class ProtectedSite(Channel):
                 self._keys, self._rotation = None, Rotation(management=0, working=0)
             elif self._keys is None or self._keys.ring.pairing != ring.pairing:
                 rotation, marks = store.load(self.site, ring.pairing)
-                # Without a record, a newer key is from a rotation that was cut before it was sent.
-                self._rotation = rotation or Rotation(
-                    management=ring.generations(Layer.MANAGEMENT)[0], working=ring.generations(Layer.WORKING)[0]
-                )
+                management, working = ring.generations(Layer.MANAGEMENT), ring.generations(Layer.WORKING)
+                # A record from a backup may name keys that a later rotation has deleted. Without a record that fits,
+                # a newer key is from a rotation that was cut before it was sent.
+                if not (rotation and rotation.management in management and rotation.working in working):
+                    rotation = Rotation(management=management[0], working=working[0])
+                self._rotation = rotation
                 keys = TemporaryKeys(ring, self._config.tolerance_seconds)
                 self._choose_keys(keys)
                 self._keys, self._marks = keys, marks

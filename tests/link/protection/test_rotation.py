@@ -265,6 +265,24 @@ def test_an_aemp_restored_from_an_old_backup_wins_its_site_back(tmp_path, pair):
     assert_settled(pair)
 
 
+@pytest.mark.parametrize("layer", [Layer.WORKING, Layer.MANAGEMENT])
+def test_a_database_from_before_a_rotation_goes_on_with_the_keys_in_the_token(tmp_path, pair, layer):
+    pair.fleet.maintain(NOW)
+    pair.fleet.close()
+    backup = (tmp_path / "aemp.db").read_bytes()
+    pair.restart_aemp()
+    pair.aemp.rotate(NOW, layer)
+    pair.finish_rotation()
+    pair.fleet.close()
+    (tmp_path / "aemp.db").write_bytes(backup)
+    later = NOW + timedelta(minutes=1)
+    pair.restart_aemp(later)
+    assert both_ways_work(pair)
+    pair.aemp.rotate(later, layer)
+    pair.finish_rotation(later)
+    assert_settled(pair)
+
+
 def test_keys_are_rotated_when_they_are_due(pair):
     assert pair.fleet.maintain(NOW) == {}
     pair.restart_aemp()

@@ -32,7 +32,9 @@ def site_row(record: Row) -> Row:
 
 def group_row(record: Row) -> Row:
     group = GroupView.model_validate(record)
-    return record | {"power_w": group.known_power_w, "phases": record["phases"] | {UNKNOWN: group.in_doubt}}
+    unreported = {} if group.oldest_flexibility_at else {"reducible_w": None, "increasable_w": None}
+    phases = record["phases"] | {UNKNOWN: group.in_doubt}
+    return record | unreported | {"power_w": group.known_power_w, "phases": phases}
 
 
 def _remarked(record: Row, remarks: list[str]) -> Row:

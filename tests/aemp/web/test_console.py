@@ -9,6 +9,7 @@ from smgwkit.aemp import Aemp
 from smgwkit.wire.messages import Flexibility
 from support.browser import DESKTOP, PHONE, chromium, console_errors, find, resize, scrolls_sideways, wait_for_text
 from support.fleets import PASSWORD, WEB
+from support.pages import words
 from support.wiring import START
 
 MARKUP = '<img src=x onerror="document.title=1"><script>alert(1)</script>'
@@ -80,3 +81,13 @@ async def test_the_form_is_read_as_people_fill_it_in(estate, clock, tmp_path):
             page = await http.get(path)
             assert (page.status_code, "<b>&" in page.text or "'<b>'" in page.text) == (status, False)
         await http.aclose()
+
+
+async def test_a_suppliers_console_has_figures_but_no_phases(estate, clock, connect, tmp_path, client_of):
+    async with Aemp(estate.config(tmp_path, web=WEB, role="supplier"), clock) as aemp:
+        console = await client_of(aemp, logs_in=True)
+        await (await connect(aemp, "a")).report(1500)
+        for path in ("/", "/sites/a"):
+            shown = words(await console.get(path))
+            assert "1.5 kW 0 s ago" in shown and "Quota" not in shown
+        assert "is a supplier" in words(await console.post("/recovery"))

@@ -27,7 +27,7 @@ async def test_an_estimate_is_marked_and_not_summed(aemp, console, http, cli, co
     await unsure.report(None, estimated_w=11_000)
     assert "up to 11 kW estimate, 0 s ago" in words(await console.get("/"))
     assert "estimated at up to 11000 W" in (await cli("sites")).out
-    assert (await cli("groups")).out.splitlines()[1].split()[8:10] == ["-", "2"]
+    assert (await cli("groups")).out.splitlines()[1].split()[8:12] == ["-", "2", "-", "-"]
     assert "power_watts" not in await gauges(http) and "power_w=" not in group_line(aemp.groups()[0], START)
     await sure.report(0)
     found, line = await gauges(http), group_line(aemp.groups()[0], START)

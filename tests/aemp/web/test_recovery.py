@@ -25,6 +25,7 @@ async def test_deciding_in_the_console(recovering, client_of, clock):
     page = await console.get("/recovery")
     assert "#1 red in force" in words(page) and "c t2 offline green, no limit" in words(page)
     assert WARNING in words(page) and 'href="/commands/1/cancel"' in page.text
+    assert "lifted at any site that reports it later" in words(await console.get("/commands/1/cancel"))
     assert (await console.post("/commands/1/cancel")).url.path == "/recovery"
     await clock.settle()
     assert [client.phase for client in recovering.clients.values()] == ["green", None]

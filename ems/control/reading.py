@@ -46,6 +46,11 @@ class Reading:
     def is_known(self) -> bool:
         return self.quality is not Quality.UNKNOWN
 
+    @property
+    def is_lost(self) -> bool:
+        """It was known once."""
+        return not self.is_known and self.at_s > -math.inf
+
     def or_else(self, unknown_w: float) -> float:
         """The power. The caller names the safe side for an unknown one."""
         return unknown_w if self.power_w is None else self.power_w

@@ -139,16 +139,23 @@ class Sharing:
         reserved_w = {
             device.id: max(0.0, device.held_w, free_w.get(device.id, 0))
             for device in devices
-            if not self._is_in_hand(device, now_s)
+            if not (device.is_steered and device.is_reachable and device.reading.is_known)
         }
         steered = [device for device in dict.fromkeys((*self._queue, *devices)) if device.is_steered]
         served = [device for device in steered if _running_w(device) > 0]
+        if any(device.given_w is None for device in served):  # After a restart, what they draw shows their order.
+            served.sort(key=_running_w, reverse=True)
         self._queue = in_turn(served, [device for device in steered if device not in served], now)
-        return free_w | Serving(leeways, reserved_w, budget).serve(self._queue, now)
+        shares_w = Serving(leeways, reserved_w, budget).serve(self._queue, now)
+        if overdrawn_w := {each.id: each.held_w for each in steered if self._is_overdrawn(each, now_s)}:
+            # The others make room for what it takes, but it is still told what it is due.
+            due_w = {name: shares_w[name] for name in overdrawn_w}
+            shares_w = Serving(leeways, overdrawn_w | reserved_w, budget).serve(self._queue, now)
+            shares_w |= {name: min(each_w, shares_w[name]) for name, each_w in due_w.items()}
+        return free_w | shares_w
 
-    def _is_in_hand(self, device: ControlledDevice, now_s: float) -> bool:
-        is_overdrawn = now_s + SLACK_S >= self._overdrawn_from_s.get(device.id, math.inf)
-        return device.is_steered and device.is_reachable and device.reading.is_known and not is_overdrawn
+    def _is_overdrawn(self, device: ControlledDevice, now_s: float) -> bool:
+        return now_s + SLACK_S >= self._overdrawn_from_s.get(device.id, math.inf)
 
     def _hold_back_rises(self, shares_w: dict[str, float], leeways: dict[str, Leeway], budget: Ceiling) -> None:
         """A rise waits until the others have really come down."""

@@ -160,7 +160,7 @@ class Recorder:
 
     def _note_gaps(self, entry: _Open, reading: Reading, now_s: float) -> None:
         since_s = now_s if entry.estimated_since_s is None else entry.estimated_since_s
-        is_silent = not all(device.is_reachable for device in self._sharing.devices)
+        is_silent = any(not each.is_reachable or each.reading.is_lost for each in self._sharing.devices)
         entry.record.unmeasured |= is_silent or now_s >= since_s + _PASSING_ESTIMATE_S
         entry.estimated_since_s = None if reading.is_measured else since_s
 

@@ -86,6 +86,7 @@ class Reporter(Service):
         self._demand: Demand | None = None
         self._wanted: _Wanted | None = None
         self._sent: Evidence | None = None
+        self._sent_until_s = -math.inf  # Of the witness's readings, so without guesses.
         self._periodic_s = clock.monotonic_s()
         self._has_new_times = asyncio.Event()
         self._extra_readings = TokenBucket(per_second=1 / 60, burst=5)
@@ -117,7 +118,7 @@ class Reporter(Service):
         self._report_flexibility()
         if Shared.POWER not in self._shared:
             return
-        if (decisive := self._recorder.decisive.get(self._uplink.name)) and decisive is not self._sent:
+        if (decisive := self._recorder.decisive.get(self._uplink.name)) and self._is_new(decisive.reading):
             self._send(decisive)
         if self._wanted is None and self._has_jumped(now_s) and self._extra_readings.take(now_s):
             self._want(now_s - _JUST_MEASURED_S)
@@ -128,8 +129,11 @@ class Reporter(Service):
         if self._sent is None or not self._uplink.connected:
             return False
         sent, present = self._sent.reading, self._witness.count(now_s)
-        has_moved = _is_large(sent.or_else(0), present.or_else(0)) or present.is_measured != sent.is_measured
-        return has_moved or self._flexibility_has_jumped
+        has_other_quality = self._is_new(present) and present.is_measured != sent.is_measured
+        return _is_large(sent.or_else(0), present.or_else(0)) or has_other_quality or self._flexibility_has_jumped
+
+    def _is_new(self, reading: Reading) -> bool:
+        return reading.at_s > self._sent_until_s and reading.is_since(self._witness.counts_from_s)
 
     def _want(self, from_s: float) -> None:
         now_s, wanted = self._clock.monotonic_s(), self._wanted
@@ -161,7 +165,7 @@ class Reporter(Service):
         if (wanted := self._wanted) is None:
             return
         latest, waited_s = self._witness.latest, now_s + SLACK_S - wanted.since_s
-        if latest is self._sent or (latest and not latest.reading.is_since(self._witness.counts_from_s)):
+        if latest and not self._is_new(latest.reading):
             latest = None
         if waited_s >= _LONGEST_WAIT_S:
             self._wanted = None
@@ -171,6 +175,8 @@ class Reporter(Service):
 
     def _send(self, evidence: Evidence) -> None:
         self._sent, self._flexibility_has_jumped = evidence, False
+        if evidence is self._witness.latest:
+            self._sent_until_s = evidence.reading.at_s
         if self._wanted and self._wanted.takes(evidence):
             self._wanted = None
         if self._uplink.stamp() and is_plausible(evidence.at):

@@ -3,6 +3,7 @@ import asyncio
 import pytest
 
 from support.house import House
+from support.street import Street
 
 
 @pytest.fixture
@@ -14,3 +15,10 @@ async def house(tmp_path):
     yield house
     await house.close()
     assert errors == []
+
+
+@pytest.fixture
+async def street(house):
+    async with Street(house) as street:
+        yield street
+        await house.stop_ems()

@@ -46,6 +46,7 @@ class House:
         wallboxes = [
             {"id": "abcd"[number], "address": str(box.address), "poll_seconds": 30, **(wallbox or {})}
             for number, box in enumerate(self.boxes)
+            if isinstance(box, KebaSimulator)
         ]
         common = {"site": "house-1", "state": str(self.folder / "state"), "keba_listen": str(self.keba_listen)}
         return {**common, "wallboxes": wallboxes, **settings}
@@ -68,7 +69,7 @@ class House:
         """Start with a car that draws full power."""
         await self.start(**settings)
         self.box.plug_in()
-        self.ems.request_charge(60, None)
+        self.ems.request_charge(60, None, self.config.wallboxes[0].id)
         await self.wait(52)
         return self.ems
 
@@ -78,9 +79,13 @@ class House:
             while not condition():
                 await asyncio.sleep(0.005)
 
-    async def restart(self):
+    async def restart(self, *, keeps_limits=False):
+        """A real source restores its limit before control starts. `keeps_limits` does so for those of `limit`."""
+        orders = self.ems.limits.orders if keeps_limits else {}
         await self.stop_ems()
-        self.ems = await Ems(self.config, self.clock).__aenter__()
+        ems = Ems(self.config, self.clock)
+        ems.limits.orders |= orders
+        self.ems = await ems.__aenter__()
         return self.ems
 
     def set_prices(self, *cents):

@@ -1,264 +1,137 @@
-"""Limits at the wallbox, and the record of them."""
+"""Which limit holds at which time."""
 
-import csv
-import io
-import json
-import random
-import threading
+import math
 from datetime import timedelta
-from itertools import pairwise
 
 import pytest
-from pytest import approx
 
-from smgwkit.base.config import dump_config
 from smgwkit.base.errors import InputError
-from smgwkit.ems.planning import plan
-from smgwkit.ems.records.export import to_csv
-from smgwkit.lab.devices.car import Car
-from smgwkit.wire.messages import Announcement
-from support.house import FULL_W, at
+from smgwkit.ems.control.config import LimitsConfig, Scope
+from smgwkit.ems.control.limits import Demand, GradualRelease, InForce, Limits, Order
+from smgwkit.ems.planning import Limit
+from smgwkit.ems.planning.kinds.heat_pump import HeatPump
+from smgwkit.wire.messages import Announcement, Phase
+from support.control import START, moment
 
-SECTION_14A = {"section_14a": {}}
+
+def limits(config=None, **orders):
+    made = Limits(LimitsConfig(**config or {}), 1)
+    for source, fields in orders.items():
+        made.set(source, Order(**{"phase": "green", "received_at": START} | fields))
+    return made
+
+
+def announced(number, start_s, end_s=None, phase="yellow", **quota):
+    return Announcement(id=number, phase=phase, start=moment(start_s), end=end_s and moment(end_s), **quota)
+
+
+def test_sources_combine_to_the_strictest():
+    both = limits(a={"phase": "red", "max_w": 8000, "min_w": 100}, b={"phase": "yellow", "max_w": 0}, c={"min_w": 300})
+    in_force = both.at(START)
+    assert (in_force.phase, in_force.max_w, in_force.min_w) == ("red", 0, 300)
+    assert (in_force.of("b").max_w, in_force.of("c").max_w, in_force.of("d")) == (0, None, None)
+    both.set("b", None)
+    both.set("never there", None)
+    assert both.at(START).max_w == 8000
+    assert (InForce().phase, InForce().max_w, InForce().min_w) == ("green", None, None)
 
 
 @pytest.mark.parametrize(
-    ("settings", "limit", "house_w", "power_w"),
+    ("config", "order", "max_w"),
     [
-        pytest.param({}, {"phase": "green"}, None, FULL_W, id="green is free"),
-        pytest.param({}, {"phase": "yellow"}, None, 6000, id="yellow is 6 kW"),
-        pytest.param({}, {"phase": "red"}, None, 0, id="red is 0 kW"),
-        pytest.param({"limits": {"red_w": 5000}}, {"phase": "red"}, None, 5000, id="a configured quota"),
-        pytest.param({}, {"min_w": 2000}, None, FULL_W, id="Pmin alone is no cap"),
-        pytest.param({}, {"max_w": 3500}, None, 0, id="below the three-phase minimum"),
-        pytest.param({}, {"max_w": 4000}, -2500, 6500, id="PV counts on top"),
-        pytest.param({"limits": SECTION_14A}, {"phase": "red"}, 1000, 4200, id="household load is exempt"),
-        pytest.param({}, {"max_w": 7000, "scope": "site"}, 1000, 6000, id="Pmax at the meter"),
-        pytest.param({"house": {"connection_max_w": 10_000}}, {"phase": "green"}, 3000, 7000, id="the connection"),
-        pytest.param(
-            {"limits": {"section_14a": {"heat_pumps_w": [15_000]}}}, {"phase": "red"}, None, 9360, id="a heat pump"
-        ),
-        pytest.param({"limits": SECTION_14A}, {"max_w": 0}, None, 0, id="a figure is not scaled"),
-        pytest.param(
-            {"limits": {"section_14a": {"raise_to_minimum": True}}}, {"max_w": 0}, None, 4200, id="a guaranteed minimum"
-        ),
+        ({}, {}, None),
+        ({"green_w": 9000}, {}, 9000),
+        ({}, {"phase": "yellow"}, 6000),
+        ({}, {"phase": "red"}, 0),
+        ({}, {"phase": "red", "min_w": 10}, None),
+        ({"section_14a": {}}, {"phase": "yellow"}, 4200),
+        ({"section_14a": {}}, {"max_w": 0}, 0),
+        ({"section_14a": {"raise_to_minimum": True}}, {"max_w": 0}, 4200),
+        ({"section_14a": {"batteries": 1}}, {"phase": "red"}, 7560),
+        ({"section_14a": {"heat_pumps_w": [15_000]}}, {"phase": "red"}, 9360),
+        ({"section_14a": {"cooling_w": [15_000]}}, {"phase": "red"}, 9360),
     ],
 )
-async def test_the_power_under_a_limit(house, settings, limit, house_w, power_w):
-    ems = await house.start(**settings)
-    house.box.plug_in()
-    await house.wait(15)
-    house.measure_house(house_w)
-    house.limit(**limit)
-    ems.request_charge(30, None)
-    await house.wait(60)
-    assert house.box.power_w == house.box.peak_w() == approx(power_w, abs=1)
+def test_the_quota_of_a_phase(config, order, max_w):
+    assert limits(config, a=order).at(START).max_w == max_w
 
 
-async def test_below_the_three_phase_minimum_one_phase_is_used(house):
-    await house.add_box(phase_switch=True)
-    await house.charging(wallbox={"switches_phases": True})
-    house.limit(3500)
-    since = house.clock.now() + timedelta(seconds=7)
-    await house.wait(60)
-    assert house.box.power_w / 230 == approx(15.2, abs=0.05)
-    assert house.box.peak_w(since) <= 3500
-
-    house.limit(phase="green")
-    await house.wait(120)
-    assert house.box.power_w == 16 * 230
-    await house.wait(300)
-    assert (house.box.power_w, house.box.pacing_violations) == (FULL_W, [])
+def test_section_14a_counts_the_households_devices_and_releases_gradually():
+    pump = HeatPump(id="p", max_w=6000, heat_loss_w_per_k=200, heat_capacity_kwh_per_k=8, indoor_c=20, outdoor_c=5)
+    assert Limits(LimitsConfig(section_14a={}), 1, [pump]).minimum_w == 7560
+    assert limits().minimum_w is None
+    configs = ({}, {"release_seconds": 50}, {"section_14a": {}}, {"section_14a": {}, "release_seconds": 0})
+    assert [limits(each).release_s for each in configs] == [0, 50, 300, 0]
 
 
-async def test_a_high_voltage_does_not_break_a_limit_in_watts(house):
-    await house.add_box(volts=245)
-    await house.charging()
-    house.limit(6000)
-    await house.wait(10)
-    assert house.box.power_w == approx(6000, abs=1)
-
-
-async def test_a_stale_house_reading_no_longer_counts_as_surplus(house):
-    await house.charging()
-    house.measure_house(FULL_W - 2500)
-    house.limit(4000)
-    await house.wait(20)
-    assert house.box.power_w == approx(6500, abs=1)
-    await house.wait(120)
-    assert house.box.power_w == 0
-
-
-async def test_sources_combine_to_the_strictest(house):
-    ems = await house.charging()
-    house.limit(8000, source="one")
-    house.limit(5000, "red", source="two")
-    await house.wait(20)
-    assert (ems.in_force.phase, house.box.power_w) == ("red", approx(5000, abs=1))
-    ems.keeper.set("two", None)
-    await house.wait(20)
-    assert house.box.power_w == approx(8000, abs=1)
-    ems.controller.set_shed("a", True)
-    await house.wait(7)
-    assert house.box.power_w == 0
-
-
-@pytest.mark.parametrize("max_w", [-1, float("nan")])
-async def test_a_negative_limit_is_refused_and_the_previous_one_stands(house, max_w):
-    ems = await house.charging()
-    house.limit(6000)
+@pytest.mark.parametrize("bad", [{"max_w": -0.5}, {"max_w": math.inf}, {"max_w": math.nan}, {"min_w": -math.inf}])
+def test_a_senseless_limit_leaves_the_previous_one(bad):
+    standing = limits(a={"max_w": 5000})
     with pytest.raises(InputError, match="previous limit stands"):
-        house.limit(max_w)
-    await house.wait(20)
-    assert (ems.in_force.max_w, house.box.power_w) == (6000, approx(6000, abs=1))
+        standing.set("a", Order(phase="red", received_at=START, **bad))
+    assert standing.at(START).max_w == 5000
 
 
-async def test_an_announced_limit_is_planned_around(house):
-    ems = await house.start((10, 20, 30))
-    house.box.plug_in()
-    house.limit(phase="green", announced=[Announcement(id=1, phase="red", max_w=0, start=at(0.01), end=at(1))])
-    await house.wait(60)
-    charge = ems.request_charge(11, at(3))
-    await house.wait_until_hour(2.1)
-    assert house.box.peak_w(at(0), at(1)) == 0
-    assert charge.cost_eur == approx(2.2, abs=0.02)
+def test_a_demand_is_the_newest_running_announcement_with_the_terms_of_its_order():
+    later = (announced(7, 10, 40, max_w=7), announced(5, 20, 30, max_w=5), announced(6, 20, 25, "red", min_w=6))
+    order = {"id": 1, "command": 2, "scope": "site", "announced": later, "grace_seconds": 0, "tolerance_w": 3}
+    made = limits(a=order, b={})
+    assert [made.demand_of("a", moment(at_s)).id for at_s in (9, 10, 20, 25, 30, 40)] == [1, 7, 6, 5, 7, 1]
+    assert made.demand_of("a", START) == Demand("a", 1, Phase.GREEN, None, None, Scope.SITE, 2, None, 0, 3)
+    assert made.demand_of("a", moment(20)) == Demand("a", 6, Phase.RED, None, 6, Scope.SITE, 6, moment(25), 0, 3)
+    assert (made.demand_of("b", START).grace_seconds, made.demand_of("b", START).tolerance_w) == (60, 100)
+    assert [made.demand_of("a", moment(at_s)).is_limit for at_s in (0, 10, 20)] == [False, True, True]
+    assert [made.next_change(moment(at_s)) for at_s in (0, 10, 40)] == [moment(10), moment(20), None]
 
 
-async def test_pmin_draws_a_charge_forward(house):
-    ems = await house.start((90, 10))
-    house.box.plug_in()
-    ems.request_charge(8, at(2))
-    await house.wait(60)
-    assert house.box.power_w == 0
-    house.limit(min_w=5000)
-    await house.wait_until_hour(0.9)
-    assert min(power_w for _, _, power_w in house.box.spans(at(0.03))) == approx(5000, abs=1)
+def test_a_limit_is_due_once_it_has_begun_and_been_received():
+    later = (announced(1, 10, 100), announced(2, 30, 60, "red"), announced(3, 5, 50))
+    made = limits(a={"received_at": moment(20), "announced": later})
+    due = [made.due_at("a", moment(at_s)) for at_s in (25, 30, 55, 70, 200)]
+    assert due == [moment(at_s) for at_s in (20, 30, 30, 60, 100)]
 
 
-async def test_power_returns_gradually_under_section_14a(house):
-    await house.charging(limits=SECTION_14A)
-    house.limit(phase="red")
-    await house.wait(60)
-    steps_before, released = len(house.box.trace), house.clock.now()
-    house.limit(phase="green")
-    await house.wait(300)
-    powers_w = [sample.power_w for sample in house.box.trace[steps_before:]]
-    assert powers_w == sorted(powers_w) and len(powers_w) == 7 and powers_w[-1] == FULL_W
-    assert house.box.peak_w(released, released + timedelta(seconds=30)) <= 4200
+def test_an_adjuster_moves_only_its_own_source():
+    made = limits(a={"max_w": 5000}, b={"max_w": 9000})
+    made.adjusters["a"] = lambda demand: demand.max_w + 1000
+    assert [demand.max_w for demand in made.at(START).demands] == [6000, 9000]
 
 
-async def test_a_limit_does_not_wait_for_a_busy_planner(house, monkeypatch):
-    ems = await house.charging()
-    entered, may_finish = threading.Event(), threading.Event()
-
-    def slow_plan(*arguments, **options):
-        entered.set()
-        may_finish.wait()
-        return plan(*arguments, **options)
-
-    monkeypatch.setattr("smgwkit.ems.loop.replanning.plan", slow_plan)
-    ems.replanner.replan()
-    try:
-        await house.clock.in_thread(entered.wait)
-        house.limit(0, "red")
-        await house.until(lambda: house.box.commands[-1].text == "ena 0")
-        assert ems.replanner.plan is None
-    finally:
-        may_finish.set()
+@pytest.mark.parametrize(
+    ("order", "now_s", "cut_s"),
+    [
+        ({}, 0, None),
+        ({"announced": (announced(1, 10, 20, "green"), announced(2, 30), announced(3, 50, phase="red"))}, 0, 30),
+        ({"max_w": 6000, "announced": (announced(1, 10, max_w=6000), announced(2, 20, max_w=7000))}, 0, None),
+        ({"max_w": 100, "announced": (announced(1, 10, 20),)}, 15, 20),
+        ({"announced": (announced(1, 0, phase="red"), announced(2, 10, 20))}, 15, 20),
+        ({"announced": (announced(1, 0, 18, "red"), announced(2, 10, 20))}, 15, None),
+    ],
+)
+def test_the_next_cut_is_the_first_time_that_less_is_allowed(order, now_s, cut_s):
+    assert limits(a=order, b={}).next_cut(moment(now_s)) == (cut_s and moment(cut_s))
 
 
-async def test_each_limit_is_recorded_with_its_measurement(house, smgwkit, tmp_path):
-    ems = await house.charging()
-    came = house.clock.now()
-    house.limit(6000, id=7)
-    await house.wait(100)
-    house.limit(0, "red", id=8)
-    await house.wait(100)
-    house.limit(phase="green")
-
-    yellow, red = await ems.recorder.read()
-    assert (yellow.command_id, yellow.received_at, yellow.ended_at) == (7, came, red.started_at)
-    assert 0 < (yellow.applied_at - came).total_seconds() <= 6
-    assert 9 <= (yellow.measured_at - came).total_seconds() <= 15
-    assert (yellow.power_before_w, yellow.power_w, yellow.obeyed) == (FULL_W, approx(6000, abs=1), True)
-    assert (red.peak_w, red.obeyed, red.unmeasured) == (0, True, False)
-
-    (tmp_path / "ems.yaml").write_text(dump_config(house.config))
-    rows = list(csv.DictReader(io.StringIO(smgwkit("ems", "records", tmp_path / "ems.yaml", "--format", "csv").out)))
-    assert [(row["max_w"], row["peak_w"], row["obeyed"]) for row in rows] == [
-        ("6000", "6000", "yes"),
-        ("0", "0", "yes"),
+def test_the_planner_gets_each_span_of_each_source():
+    later = (announced(1, 10, 20, min_w=0.5), announced(2, 20, 30, min_w=0), announced(3, 30, 40, min_w=-70))
+    assert limits(a={"max_w": 900, "min_w": 50, "scope": "site", "announced": later}).for_planner(START) == [
+        Limit(start=START, end=moment(10), max_w=900, scope="site"),
+        Limit(start=START, end=moment(10), min_w=50),
+        Limit(start=moment(10), end=moment(20), min_w=0.5),
+        Limit(start=moment(20), end=moment(30), max_feed_in_w=0),
+        Limit(start=moment(30), end=moment(40), max_feed_in_w=70),
+        Limit(start=moment(40), max_w=900, scope="site"),
+        Limit(start=moment(40), end=moment(40) + timedelta(minutes=30), min_w=50),
     ]
-    later = (red.started_at + timedelta(seconds=1)).isoformat()
-    listed = smgwkit("ems", "records", tmp_path / "ems.yaml", "--from", later, "--format", "json")
-    assert [record["command_id"] for record in json.loads(listed.out)["records"]] == [8]
+    assert limits(a={"max_w": 9}).for_planner(START) == [Limit(start=START, max_w=9, scope="devices")]
 
 
-async def test_the_record_shows_a_breach_and_a_missing_measurement(house):
-    ems = await house.charging()
-    house.limit(0, "red")
-    await house.wait(60)
-    house.box.reboot()
-    ems.charge_point().measure_in(7)
-    await house.wait(120)
-    house.box.silent = True
-    house.limit(5000)
-    await house.wait(120)
-    breached, unknown = await ems.recorder.read()
-    assert (breached.obeyed, breached.peak_w) == (False, FULL_W)
-    assert (unknown.obeyed, unknown.unmeasured) == (None, True)
-
-
-async def test_records_are_kept_for_two_years(house):
-    await house.start()
-    for days in (729, 4, 0):
-        house.limit(1000 + days)
-        house.limit(phase="green")
-        await house.stop_ems()
-        await house.wait(days * 86400)
-        await house.restart()
-        if days == 4:
-            assert len(await house.ems.recorder.read()) == 2
-    assert [record.max_w for record in await house.ems.recorder.read()] == [1004, 1000]
-
-
-async def test_the_export_holds_no_formula(house):
-    ems = await house.start()
-    house.limit(0, source="=1+1\n;x", min_w=-300, id=2**62)
-    [row] = csv.DictReader(io.StringIO(to_csv(await ems.recorder.read(), delimiter=";")), delimiter=";")
-    assert row["source"].startswith("'=1+1") and "\n" not in row["source"]
-    assert (row["min_w"], row["command_id"]) == ("-300", f"'{2**62}")
-
-
-@pytest.mark.parametrize("seed", range(2))
-async def test_no_order_of_events_takes_two_cars_past_a_limit(house, seed):
-    rng = random.Random(seed)
-    boxes = [await house.add_box(phase_switch=True), await house.add_box(phase_switch=True)]
-    ems = await house.start([rng.randrange(40) for _ in range(4)], wallbox={"switches_phases": seed % 2 == 1})
-    limits = []
-    for _ in range(40):
-        number = rng.randrange(2)
-        box, name = boxes[number], "ab"[number]
-        match rng.choice(["limit", "limit", "limit", "request", "request", "stop", "swap", "restart"]):
-            case "limit":
-                limits.append((house.clock.now(), rng.choice([0, 3500, 4200, 6000, 9000, 12_000, 30_000])))
-                house.limit(limits[-1][1])
-            case "request":
-                ems.request_charge(rng.randrange(1, 30), rng.choice([None, at(4)]), name)
-            case "stop":
-                ems.stop_charge(name)
-            case "restart":
-                order = ems.limits.orders.get("test")
-                ems = await house.restart()
-                ems.keeper.set("test", order)
-            case _:
-                box.unplug()
-                await house.wait(15)
-        if box.car is None:
-            box.plug_in(Car(phases=rng.choice([1, 3, 3]), draw_share=rng.choice([1, 0.95])))
-        await house.wait(rng.choice([0.3, 3, 20, 100]))
-
-    for (since, max_w), (until, _) in pairwise([*limits, (house.clock.now(), 0)]):
-        since += timedelta(seconds=9)
-        for moment in (since, *(sample.at for box in boxes for sample in box.trace)):
-            assert not since <= moment < until or sum(box.power_at(moment) for box in boxes) <= max_w, moment
+def test_power_returns_in_tenths_and_a_cut_is_at_once():
+    release = GradualRelease(100)
+    assert (release.cap_w(None, 1000, 0), release.cap_w(700, 1000, 0), release.next_step_s) == (None, None, None)
+    caps_w = [release.cap_w(None, 1000, at_s) for at_s in (5, 14.5, 15, 25, 35)]
+    assert (caps_w, release.next_step_s) == ([700, 700, 800, 900, None], None)
+    assert [release.cap_w(*step) for step in ((0, 1000, 40), (100.5, 1000, 41), (100.5, 1000, 51))] == [None, 0, 100]
+    assert (release.next_step_s, release.cap_w(50, 1000, 52), release.next_step_s) == (61, None, None)
+    at_once = GradualRelease(0)
+    assert [at_once.cap_w(limit_w, 1000, 0) for limit_w in (0, None)] == [None, None]

@@ -5,7 +5,6 @@ from datetime import timedelta
 import pytest
 from pytest import approx
 
-from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.errors import InputError, StorageError
 from smgwkit.ems import Ems
 from smgwkit.ems.records.store import Store
@@ -14,45 +13,9 @@ from smgwkit.link.ports import free_address
 from smgwkit.link.protection import TokenConfig
 from smgwkit.pki.keys import personalise_lab
 from smgwkit.wire.messages import GridState, Prices
-from support.bench import GATEWAY_ID, Bench
 from support.disks import full_disk
-from support.fleets import PLAIN
 from support.house import FULL_W, hourly
-
-SITE = "house-1"
-
-
-class Street(Bench):
-    def __init__(self, house):
-        super().__init__(house.folder / "street", house.clock)
-        self.house = house
-
-    def link(self, hks=3, **changes):
-        return {"tunnel": self.cls_fields(hks, retry_seconds=(10, 15)), "protection": PLAIN, **changes}
-
-    async def start_aemp(self, name="aemp", identity=None, listen=None, **changes):
-        settings = {"sites": {SITE: {"gateway_id": GATEWAY_ID}}, "protection": PLAIN, "state": self.folder / name}
-        config = AempConfig.model_validate(settings | {"tunnel": self.emt_fields(identity, listen)} | changes)
-        return await self.enter_async_context(Aemp(config, self.clock))
-
-    async def open(self, hks=3, aemp=None, **link):
-        """One aEMP, and a car that is charging."""
-        self.aemp = await self.start_aemp(**aemp or {})
-        await self.start_gateway(self.profiles(hks))
-        await self.house.charging(aemps=[self.link(hks, **link)])
-        assert self.house.ems.connected
-        return self.aemp
-
-    async def cut(self):
-        await self.gateway.stop()
-        await self.house.wait(1)
-
-
-@pytest.fixture
-async def street(house):
-    async with Street(house) as street:
-        yield street
-        await house.stop_ems()
+from support.street import SITE
 
 
 @pytest.mark.parametrize("hks", [3, 5])

@@ -12,20 +12,19 @@ from .timeline import Ruling, changes_after, following
 
 
 def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> Iterator[Span]:
-    """The spans of a held state that are stricter than the orders from before `bound`, when it was sent."""
+    """The limits in a held state that do not follow from the orders from before `bound`, when it was sent."""
     known = [*site.past, *site.orders]
     if any(order.is_learnt and order.bound == bound for order in known):
         return
     earlier = [order for order in site.orders if order.bound <= bound]
     for span in spans_of(state, now_s):
-        if _was_lifted_since(span, known, bound, now_s):
+        if (span.max_w is None and span.min_w is None) or _was_lifted_since(span, known, bound, now_s):
             continue
         end_s = span.end_s
         times_s = [span.start_s, *(at_s for at_s in changes_after(earlier, span.start_s) if not end_s or at_s < end_s)]
-        # A red of which the site waits for its turn to leave is no loss.
-        red = next((order for order in earlier if order.command == span.command), None)
-        rulings = (following(Ruling(red), earlier, at_s) for at_s in times_s)
-        if any(ruling.is_looser_than(span.max_w, span.min_w) for ruling in rulings):
+        same = next((order for order in earlier if order.command == span.command), None)
+        rulings = (following(Ruling(same), earlier, at_s) for at_s in times_s)
+        if any(ruling.order is not same or ruling.is_looser_than(span.max_w, span.min_w) for ruling in rulings):
             yield span
 
 

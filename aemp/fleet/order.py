@@ -15,6 +15,7 @@ class Reinstatement:
 
     revision: int
     start_s: float
+    # When the site heard, or the cancelled command would have ended anyway.
     delivered_s: float | None = None
 
 

@@ -8,7 +8,7 @@ from ...wire.messages import Announcement, Flexibility, Phase
 from .config import SiteConfig
 from .models import moment
 from .order import Order
-from .timeline import GREEN, Ruling, changes_after, course, finished, following, turn_s
+from .timeline import GREEN, Ruling, changes_after, course, finished, following, ordered_at
 
 REMEMBERED_ORDERS = 16
 _MAX_ANNOUNCEMENTS = 500
@@ -23,7 +23,7 @@ class Site:
     orders: list[Order] = field(default_factory=list[Order])
     # Ended orders, for judging readings that come late.
     past: list[Order] = field(default_factory=list[Order])
-    ruling: Ruling = GREEN
+    ruling: Ruling = field(default_factory=Ruling)
     # Since when the ruling's order is in force. None after a restart.
     ruling_since_s: float | None = None
     next_change_s: float | None = None
@@ -78,19 +78,18 @@ class Site:
                 order.last_revision = self.revision
                 self.orders.remove(order)
                 self.past.append(order)
-            elif order.ordered_end_s is None or now_s < order.ordered_end_s:
-                # It is replaced, and only waits for the site's turn. That stays so, whatever is cancelled later.
-                order.end_s = turn_s(order, self.orders, now_s)
-                order.ordered_end_s = now_s
+            else:  # It only waits for the site's turn. That stays so, whatever is cancelled later.
+                order.ordered_end_s, order.end_s = min(now_s, order.ordered_end_s or now_s), ruling.turn_s
             changed.append(order)
         del self.past[:-REMEMBERED_ORDERS]
-        self.next_change_s = next(iter(changes_after(self.orders, now_s)), None)
+        self.next_change_s = next(iter(changes_after(self.orders, now_s, ruling.turn_s)), None)
         return changed
 
     def resume(self, now_s: float) -> list[Order]:
         """`settle` after a restart, when a site that waits for its turn must not lose its place."""
-        begun = [order for order in self.orders if order.phase is Phase.RED and order.ordered_start_s <= now_s]
-        self.ruling = Ruling(max(begun, key=lambda order: order.strictness, default=None))
+        is_waiting = any(order.phase is Phase.RED and order.ordered_start_s <= now_s for order in self.orders)
+        if is_waiting and ordered_at(self.orders, now_s).phase is not Phase.RED:
+            self.ruling = Ruling(self.history(now_s)[-1][1])
         changed = self.settle(now_s)
         self.ruling_since_s = None
         return changed

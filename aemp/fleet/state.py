@@ -12,7 +12,7 @@ from .config import SiteConfig, Terms
 from .learning import LearntCommands, learnt_order, lost_spans
 from .memory import Memory
 from .models import PhaseRequest, moment
-from .order import Order, Reinstatement
+from .order import Order
 from .requests import MAX_ORDERS_A_SITE, draft, members, not_found
 from .site import Site
 from .timeline import ordered_at, take_turns
@@ -82,6 +82,7 @@ class Fleet:
                 self.unsaved.sites.add(site)
         self._moved = {site for site in self.sites.values() if self._has_moved(site)}
         self._doubted = {site for site in self.sites.values() if site.in_doubt}
+        self.memory.doubts_newcomers &= bool(self._doubted) or not self.sites
         return changed + self._retire(now_s)
 
     def site(self, name: str) -> Site:
@@ -305,14 +306,7 @@ class Fleet:
         red = [order for site, order in held if order.phase is Phase.RED and order is site.current]
         turns_s, revision = dict(take_turns(red, now_s, self.terms.release_seconds, seed)), self.memory.revise(now_s)
         for site, order in held:
-            for other in site.orders:
-                if (
-                    order.overrides(other)
-                    and other.allowed_w < order.allowed_w
-                    and not order.has_replaced(other, now_s)
-                ):
-                    other.reinstatement = Reinstatement(revision, max(now_s, order.ordered_start_s))
-                    self.unsaved.orders.add(other)
+            self.judge.await_cancellation(site, order, revision, now_s)
             order.ordered_end_s = _earlier(order.ordered_end_s, now_s)
             order.end_s = _earlier(order.end_s, turns_s.get(order, now_s))
             order.cancelled_revision = revision

@@ -7,7 +7,8 @@ and can only keep a site in the red that it is already in.
 import math
 import random
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, field
+from typing import TypeVar
 
 from ...wire.messages import Phase
 from .order import Order
@@ -15,11 +16,14 @@ from .order import Order
 T = TypeVar("T")
 
 
-class Ruling(NamedTuple):
+@dataclass(slots=True)
+class Ruling:
     """No order means green. `min_w` is the highest of all that hold side by side."""
 
     order: Order | None = None
     min_w: float | None = None
+    # Where the order is a red that is no longer ordered: when it is the site's turn to leave it.
+    turn_s: float | None = field(default=None, compare=False)
 
     @property
     def phase(self) -> Phase:
@@ -55,33 +59,34 @@ def following(before: Ruling, orders: Sequence[Order], at_s: float) -> Ruling:
     ordered, red = ordered_at(orders, at_s), before.order
     if red is None or red.phase is not Phase.RED or ordered.phase is Phase.RED or ordered.allowed_w < red.allowed_w:
         return ordered
-    return _ruling(red, [red.min_w, ordered.min_w]) if at_s < turn_s(red, orders, at_s) else ordered
+    turn_s = before.turn_s or _turn_s(red, orders, at_s)
+    return _ruling(red, [red.min_w, ordered.min_w], turn_s) if at_s < turn_s else ordered
 
 
-def turn_s(red: Order, orders: Sequence[Order], at_s: float) -> float:
-    """When the site may leave this red, which is no longer ordered at `at_s`."""
-    turns_s = [order.start_s for order in orders if order.is_ordered_at(at_s)]
+def _turn_s(red: Order, orders: Sequence[Order], at_s: float) -> float:
+    """By the red's own end, or by what has taken its place."""
+    over = finished(orders, at_s)
+    turns_s = [order.start_s for order in orders if order.is_ordered_at(at_s) and order not in over]
     if red.end_s is not None and red.ordered_end_s is not None and red.ordered_end_s <= at_s:
         turns_s.append(red.end_s)
-    latest_s = max(turns_s, default=at_s)
-    return latest_s if red.ended_s is None else min(latest_s, red.ended_s)
+    return max(turns_s, default=at_s)
 
 
-def changes_after(orders: Sequence[Order], now_s: float) -> list[float]:
+def changes_after(orders: Sequence[Order], now_s: float, *more_s: float | None) -> list[float]:
     times_s = {
         at_s
         for each in orders
         for at_s in (each.ordered_start_s, each.start_s, each.ordered_end_s, each.end_s, each.ended_s)
     }
-    return sorted(at_s for at_s in times_s if at_s is not None and at_s > now_s)
+    return sorted(at_s for at_s in times_s.union(more_s) if at_s is not None and at_s > now_s)
 
 
 def course(orders: Sequence[Order], present: Ruling = GREEN, now_s: float = 0) -> Iterator[tuple[float, Ruling]]:
     """Each change after `now_s`. By default, the whole history of these orders."""
-    for at_s in changes_after(orders, now_s):
+    for at_s in changes_after(orders, now_s, present.turn_s):
         if (ruling := following(present, orders, at_s)) != present:
             yield at_s, ruling
-            present = ruling
+        present = ruling
 
 
 def finished(orders: Sequence[Order], now_s: float) -> list[Order]:
@@ -104,6 +109,6 @@ def take_turns(waiting: Sequence[T], from_s: float, span_s: float, seed: int) ->
     return [(each, round(from_s + wait_s, 6)) for each, wait_s in zip(shuffled, waits_s, strict=True)]
 
 
-def _ruling(order: Order, minima_w: list[float | None]) -> Ruling:
+def _ruling(order: Order, minima_w: list[float | None], turn_s: float | None = None) -> Ruling:
     highest_w = max((min_w for min_w in minima_w if min_w is not None), default=None)
-    return Ruling(order, None if highest_w is None else min(highest_w, order.allowed_w))
+    return Ruling(order, None if highest_w is None else min(highest_w, order.allowed_w), turn_s)

@@ -1,13 +1,15 @@
 """What a site's answers prove about its orders. The rule itself is in `wire.obedience`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from ...wire.messages import Acknowledgement, GridState, Phase, Status
 from ...wire.obedience import Sample, Watch, is_within
 from .config import Terms
 from .memory import Memory
-from .order import Order
+from .order import Order, Reinstatement
 from .site import REMEMBERED_ORDERS, Site
+from .timeline import ordered_at
 
 # Clocks that differ by less count as alike.
 _CLOCK_SLACK_S = 2.0
@@ -34,6 +36,18 @@ class Judge:
         for order in site.orders:
             if order.sent_s is not None and order.acknowledged_s is None and order.refusal != reason:
                 order.refusal = reason
+                self._changed(order)
+
+    def await_cancellation(self, site: Site, cancelled: Order, revision: int, now_s: float) -> None:
+        """Until the site has heard, it goes by the cancelled order, and not by those that lay beneath it."""
+        for order in site.orders:
+            is_rival = not order.overrides(cancelled) and cancelled.strictness > order.strictness
+            if is_rival or cancelled.overrides(order):
+                start_s, earlier = max(now_s, cancelled.ordered_start_s), order.reinstatement
+                if earlier and (earlier.delivered_s is None or earlier.delivered_s > now_s):
+                    order.reinstatement = Reinstatement(revision, min(start_s, earlier.start_s))
+                else:
+                    order.reinstatement = Reinstatement(revision, start_s, cancelled.end_s)
                 self._changed(order)
 
     def acknowledge(self, site: Site, answer: Acknowledgement, now_s: float) -> None:
@@ -98,10 +112,13 @@ class Judge:
 
     def _judge_by_what_it_held(self, site: Site, undelivered: Order, status: Status, at_s: float) -> None:
         """A cut that has not arrived is no excuse for breaking the limit before it."""
-        held = [(since_s, order) for since_s, order in site.history(at_s) if order is None or _knows(status, order)]
-        since_s, order = held[-1]
-        is_over = order is None or (order.ordered_end_s is not None and order.ordered_end_s <= at_s)
-        if order and not is_over and undelivered.allowed_w <= order.allowed_w:
+        since_s, order = [span for span in site.history(at_s) if span[1] is None or _knows(status, span[1])][-1]
+        revision = status.grid_id or 0
+        held = [replace(each, ended_s=None) for each in (*site.past, *site.orders) if each.is_in_state(revision)]
+        if order is None or any((each.cancelled_revision or 0) > revision for each in held):
+            return
+        kept = ordered_at(held, at_s).order
+        if kept and kept.command == order.command and undelivered.allowed_w <= order.allowed_w:
             self._judge(order, since_s, status, at_s)
 
     def _judge(self, order: Order, since_s: float, status: Status, at_s: float) -> bool | None:
@@ -159,7 +176,8 @@ def _knows(status: Status, order: Order) -> bool:
 def _due_s(order: Order, since_s: float, at_s: float) -> float | None:
     """From when the order, in force from `since_s`, counts for a reading of `at_s`. None while the site lacks it."""
     times_s = [since_s, order.delivered_s]
-    if (again := order.reinstatement) and at_s >= again.start_s:
+    again = order.reinstatement
+    if again and at_s >= again.start_s and (again.delivered_s is None or again.delivered_s > again.start_s):
         times_s.append(again.delivered_s)
     return None if None in times_s else max(each for each in times_s if each is not None)
 

@@ -1,0 +1,142 @@
+"""The aEMP's rules and its real database, with sites that are only a held state. Time is moved by hand."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+from smgwkit.aemp import AempConfig
+from smgwkit.aemp.fleet.config import SiteConfig
+from smgwkit.aemp.fleet.models import PhaseRequest
+from smgwkit.aemp.storage.folder import restore_fleet
+from smgwkit.aemp.storage.store import Batch, Store
+from smgwkit.wire.messages import Acknowledgement, Status
+from smgwkit.wire.states import may_have_forgotten, spans_of, stricter_of
+from support.wiring import START
+
+START_S = START.timestamp()
+RELEASE_S, GRACE_S = 120, 60
+TERMS = AempConfig(broker={"urls": "mqtt://localhost"}, release_seconds=RELEASE_S, red_w=1000)
+SUBSTATIONS = {"t1": "north", "t2": "north", "t3": "south"}
+
+
+def at(seconds):
+    return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
+
+
+class Stage:
+    """`places` gives each site's transformer. Times that a test passes are seconds from now."""
+
+    def __init__(self, folder, places, terms=TERMS):
+        self.path = Path(folder) / "aemp.db"
+        self.now_s, self.places, self.terms = START_S, dict(places), terms
+        self.held, self.obeyed = {}, {}
+        self.start()
+
+    def start(self):
+        self.store = Store(self.path)
+        self.store._database.query("PRAGMA synchronous = OFF")
+        self.fleet = restore_fleet(self.store, self.terms, self._configs(), self.now_s, steers=True)
+        self.save()
+
+    def stop(self):
+        self.save()
+        self.store.close()
+
+    def restart(self, down_s=0):
+        self.stop()
+        self.now_s += down_s
+        self.start()
+
+    def backup(self):
+        self.stop()
+        content = self.path.read_bytes()
+        self.start()
+        return content
+
+    def restore(self, content=b"", *, unnoticed=False):
+        """Unnoticed, as after the loss of the whole folder or a return to a snapshot of the machine."""
+        self.stop()
+        self.path.write_bytes(content)
+        if unnoticed:
+            self.path.with_suffix(".mark").unlink()
+            store = Store(self.path)
+            store._database.query("UPDATE counters SET mark = NULL")
+            store.close()
+        self.now_s += 10
+        self.start()
+
+    def save(self, *cancellations):
+        batch = Batch(cancellations=list(cancellations))
+        batch.take_from(self.fleet)
+        self.store.write(batch)
+
+    def wait(self, seconds):
+        until_s = self.now_s + seconds
+        while (next_s := self.fleet.next_change_s) is not None and next_s <= until_s:
+            self.now_s = max(self.now_s, next_s)
+            self.fleet.advance(self.now_s)
+        self.now_s = until_s
+
+    def request(self, phase, start_s=None, end_s=None, **terms):
+        times = {name: at(self.now_s + each) for name, each in (("start", start_s), ("end", end_s)) if each is not None}
+        has_target = terms.keys() & {"sites", "transformer", "substation", "all"}
+        return PhaseRequest(phase=phase, **times, **terms, **({} if has_target else {"all": True}))
+
+    def order(self, phase, start_s=None, end_s=None, **terms):
+        command, _ = self.fleet.issue(self.request(phase, start_s, end_s, **terms), "test", self.now_s)
+        return command.id
+
+    def cancel(self, number):
+        self.fleet.cancel(number, self.now_s)
+        self.save((self.now_s, number))
+
+    def place(self, name, transformer):
+        """None takes the site off the roster."""
+        self.places = {each: place for each, place in (self.places | {name: transformer}).items() if place}
+        return self.fleet.enrol(self._configs(), self.now_s)
+
+    def send(self, name):
+        site = self.fleet.sites[name]
+        self.fleet.judge.mark_sent(site, self.now_s)
+        return self.fleet.state(site, self.now_s)
+
+    def acknowledge(self, name, state_id, **more):
+        answer = Acknowledgement(**{"id": state_id, "at": at(self.now_s)} | more)
+        self.fleet.acknowledge(self.fleet.sites[name], answer, self.now_s)
+
+    def talk(self, *names):
+        """What passes between the aEMP and our EMS until both are content."""
+        for name in names or self.places:
+            site, held = self.fleet.sites[name], self.held.get(name)
+            if self.fleet.withholds_state(site):
+                self.fleet.learn(site, held, self.now_s)
+            if held and may_have_forgotten(state := self.send(name), held, self.now_s):
+                self.obeyed[name] = stricter_of(held, state, self.now_s)
+                self.fleet.learn(site, held, self.now_s)
+            state = self.send(name)
+            assert not (held and may_have_forgotten(state, held, self.now_s))
+            self.held[name] = self.obeyed[name] = state
+            self.acknowledge(name, state.id)
+
+    def report(self, name, power_w, ago_s=0, **more):
+        status = Status(at=at(self.now_s - ago_s), power_w=power_w, **more)
+        return self.fleet.judge.observe(self.fleet.sites[name], status, self.now_s)
+
+    def kept_w(self, name):
+        """The limit that the site keeps now, by what it has been told."""
+        return spans_of(self.obeyed[name], self.now_s)[0].max_w if name in self.obeyed else None
+
+    def limit_w(self, name):
+        return self.fleet.sites[name].ruling.max_w
+
+    def command(self, number):
+        self.save()
+        return self.store.command(number)
+
+    def delivery(self, number, name="a"):
+        return next(each for each in self.command(number).deliveries if each.site == name)
+
+    def _configs(self):
+        return {
+            name: SiteConfig(gateway_id=name, transformer=place, substation=SUBSTATIONS[place])
+            for name, place in self.places.items()
+        }

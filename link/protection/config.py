@@ -13,9 +13,10 @@ from ...pki.keys import TokenSpec
 from ...pki.keys.layers import MAX_TOLERANCE_S
 from ...pki.keys.pkcs11_uri import is_pkcs11_uri, parse_pkcs11_uri
 from ...wire.envelope import Level
-from ...wire.messages import Held, Refusal, SiteName
+from ...wire.messages import Held, Recall, Refusal, SiteName
 
 KEYS_KIND = "keys"
+_LIKE_GRID = (Held.kind, Recall.kind)
 _DEFAULT_LEVELS = {"grid": Level.AUTHENTICATED}
 # This list cannot grow: a name that is close to a newer kind may be a user's own kind already.
 _SPELLING_CHECKED = ("grid", "prices", "hello", "ack", "status", "flexibility")
@@ -58,8 +59,8 @@ def _checked_kinds(levels: dict[str, Level]) -> dict[str, Level]:
     for kind in levels:
         if kind == KEYS_KIND:
             raise ValueError("key updates protect themselves, and take no level")
-        if kind == Held.kind:
-            raise ValueError("`held` always has the level of `grid`")
+        if kind in _LIKE_GRID:
+            raise ValueError(f"`{kind}` always has the level of `grid`")
         meant = get_close_matches(kind.strip().lower(), _SPELLING_CHECKED, 1, 0.75)
         if meant and kind not in _SPELLING_CHECKED:
             raise ValueError(f"there is no kind of message {kind!r}; did you mean {meant[0]!r}?")
@@ -95,11 +96,13 @@ class SiteProtectionConfig(ConfigModel):
         # A refusal must arrive just when the keys or the clocks are wrong, and it changes no limit.
         table = {**defaults, Refusal.kind: Level.NONE, **self.levels, **(overrides or {})}
         # The aEMP learns limits from `held`, so whoever could forge that could forge a command.
-        return table | {Held.kind: table["grid"]}
+        return table | dict.fromkeys(_LIKE_GRID, table["grid"])
 
     def require_token_for(self, levels: Mapping[str, Level]) -> None:
         settings = [
-            f"`levels: {{{kind}: none}}`" for kind, level in levels.items() if level.needs_key and kind != Held.kind
+            f"`levels: {{{kind}: none}}`"
+            for kind, level in levels.items()
+            if level.needs_key and kind not in _LIKE_GRID
         ]
         settings += ["`default_level: none`"] if self.default_level.needs_key else []
         if settings and self.token is None:

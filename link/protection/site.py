@@ -13,6 +13,8 @@ from ...base.files import write_atomically
 from ...pki.keys import Layer, MessageRefusedError, Reason
 from ...pki.keys.layers import Direction, KeyRing
 from ...pki.keys.updates import Step, apply_update, read_update
+from ...wire.envelope import level_of
+from ...wire.messages import GridState, Held, Recall
 from ..storage import refuse_newer_json
 from .channel import Channel, KeyStatus, Mark, Sequence, key_status
 from .config import SiteProtectionConfig
@@ -45,6 +47,12 @@ class SiteProtection(Channel):
             except BaseException:
                 self._token.close()
                 raise
+
+    def open(self, kind: str, data: bytes, now: datetime) -> bytes:
+        payload = super().open(kind, data, now)
+        if kind in (GridState.kind, Recall.kind):  # The aEMP may be set to a higher level than this site asks for.
+            self._levels = {**self._levels, Held.kind: level_of(data)}
+        return payload
 
     def _start(self, ring: KeyRing, now: datetime) -> None:
         if not ring.is_personalised:

@@ -276,14 +276,19 @@ def test_a_damaged_state_file_is_named(pair):
         SiteProtection(pair.site_config, site="a", state_path=pair.site_state, now=NOW)
 
 
-@pytest.mark.parametrize("kind", ["help", "call", "refusals", "Recall", "recall", "refusal"])
+@pytest.mark.parametrize("kind", ["help", "call", "refusals", "Recall", "recalls", "refusal"])
 def test_a_name_close_to_a_newer_kind_stays_a_users_own(kind):
     assert SiteProtectionConfig(levels={kind: "checksum"}).level_table()[kind] is Level.CHECKSUM
 
 
 def test_held_follows_grid_and_a_refusal_follows_no_default():
     config = AempProtectionConfig(default_level="encrypted", levels={"grid": "authenticated"})
-    assert config.level_table() == {"grid": "authenticated", "held": "authenticated", "refusal": "none"}
+    assert config.level_table() == {
+        "grid": "authenticated",
+        "held": "authenticated",
+        "recall": "authenticated",
+        "refusal": "none",
+    }
     assert config.level_table({"grid": Level.NONE})["held"] is Level.NONE
     with pytest.raises(ValidationError, match="always has the level of `grid`"):
         SiteProtectionConfig(levels={"held": "none"})

@@ -35,6 +35,8 @@ class HouseLoad:
         return min(0.0, self._last_base_w)
 
     def take(self, reading: Reading, devices: Sequence[ControlledDevice]) -> None:
+        if reading == self.reading:  # The devices have moved on since.
+            return
         self.reading = reading
         if reading.power_w is None:
             self.base = Reading()

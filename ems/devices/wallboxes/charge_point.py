@@ -284,7 +284,7 @@ class ChargePoint(ControlledDevice):
     def _follow_offer(self) -> None:
         state, now_s = self.wallbox.state, self._clock.monotonic_s()
         self._offers.follow(state, now_s)
-        self._car.watch_use(self.power_w, now_s, is_offered=bool(self.setpoint and self.setpoint.current_a))
+        self._car.watch_use(self.power_w, now_s, is_offered=state.confirmed and state.offered_a > 0)
         if state.fallback != self._memory.fallback:
             self._memory.fallback = state.fallback
             self._save()

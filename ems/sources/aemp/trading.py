@@ -65,6 +65,9 @@ class SiteTrading(Service):
         quota_w, base_w = demand.max_w or 0, self._controller.base_w
         devices = [device for device in self._controller.devices if device.possible_w > 0]
         possible_w = sum(device.possible_w for device in devices)
+        # What an unknown device may be drawing is not for sale.
+        unknown = [device for device in self._controller.devices if device.is_limited and not device.reading.is_known]
+        possible_w += sum(max(0.0, device.held_w - device.possible_w) for device in unknown)
         need_w = max(0.0, possible_w + (base_w if demand.scope is Scope.SITE else min(0.0, base_w)))
         need_w = math.ceil(need_w / _NEED_STEP_W) * _NEED_STEP_W
         is_held_back = any(device.wanted_w(now) > 0 or device.fit_w(quota_w) == 0 for device in devices)

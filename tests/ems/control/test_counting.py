@@ -47,6 +47,12 @@ def test_a_house_reading_from_before_a_car_started_shows_no_surplus():
     assert site.sharing.house.base == Reading.estimated(300, 10)
 
 
+def test_a_house_reading_that_is_repeated_is_not_set_against_newer_readings_of_the_devices():
+    site = metered(300, one := car("a"))
+    one.reading = watts(11_000, 5)
+    assert site.meter(300).sharing.base_w == 300
+
+
 def test_a_generator_that_answers_again_is_not_counted_twice():
     site = metered(1000, roof := pv(0, reading=UNKNOWN), one := car("a", reading=UNKNOWN))
     roof.reading, one.reading = watts(-2000), watts(700)

@@ -118,6 +118,29 @@ async def test_the_charger_falls_back_only_without_the_ems(house, start, setting
     assert house.box.power_w == fallback_w
 
 
+@pytest.mark.parametrize("skew_s", [-180, -30, 30])
+async def test_a_wrong_clock_does_not_make_a_chargers_samples_old(house, start, skew_s):
+    ems = await start(skew_s=skew_s)
+    ems.request_charge(30, None)
+    await house.wait(130)
+    house.limit(6000)
+    await house.wait(15)
+    [record] = await ems.recorder.read()
+    assert (record.obeyed, record.came_down_w) == (True, approx(5934))
+
+
+async def test_a_charger_that_has_booted_may_offer_all_until_it_has_its_profile_again(house, start):
+    ems = await start()
+    house.limit(0, "red")
+    await house.wait(20)
+    point = ems.charge_point()
+    assert point.most_w == 0
+    point.wallbox.handlers["BootNotification"]({})
+    assert point.most_w == FULL_W
+    await house.wait(1)
+    assert point.most_w == 0
+
+
 @pytest.mark.parametrize(("ems_dies", "powers_w"), [(True, [0, FULL_W, 0]), (False, [0, FULL_W, approx(5934)])])
 async def test_an_announced_limit_is_kept_with_and_without_the_ems(house, start, ems_dies, powers_w):
     ems = await start(failsafe_a=10)

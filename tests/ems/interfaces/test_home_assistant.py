@@ -51,6 +51,8 @@ async def test_a_charge_is_steered_through_what_discovery_announces(house, tmp_p
         house.limit(phase="red")
         await house.wait(5)
         await house.until(lambda: shown("sensor", "phase") == "red" and shown("text", "a_departure") == "06:30")
+        await house.until(lambda: shown("sensor", "a_power_quality") == "measured")
+        assert 0 <= float(shown("sensor", "a_power_age_seconds")) <= 5
         await house.stop_ems()
         await house.until(lambda: heard["smgwkit/house-1/availability"] == b"offline")
         session.close()

@@ -6,6 +6,7 @@ import pytest
 from pytest import approx
 
 from smgwkit.ems.sources.aemp.outbox import Outbox
+from smgwkit.ems.sources.aemp.trader import QuotaTrader
 from support.house import FULL_W
 from support.street import SITE
 
@@ -148,3 +149,18 @@ async def test_the_end_of_a_failsafe_does_not_lift_the_limit_until_first_contact
     ems = await house.restart()
     await house.wait(300)
     assert (ems.in_force.phase, ems.in_force.max_w) == ("red", 0)
+
+
+async def test_what_a_silent_box_may_be_drawing_is_not_offered_for_sale(house, street, monkeypatch):
+    needs_w = []
+    monkeypatch.setattr(
+        QuotaTrader, "update", lambda _trader, _command, _quota_w, _until, need_w: needs_w.append(need_w)
+    )
+    aemp = await street.open(trading={})
+    await aemp.set_phase("yellow")
+    await house.wait(30)
+    house.box.silent = True
+    await house.wait(100)
+    assert needs_w[-1] == 6000
+    await house.wait(400)
+    assert needs_w[-1] == 0

@@ -203,6 +203,7 @@ class OcppWallbox(Wallbox):
 
     def _booted(self, _: Payload) -> Payload:
         self._begin_again()
+        self.state.offered_a = self.config.max_a  # It may have lost its profile.
         self._has_booted.set()
         return {"status": "Accepted", "current_time": timestamp(self._clock.now()), "interval": _HEARTBEAT_S}
 

@@ -14,7 +14,7 @@ import typer
 from ..base.errors import RefusedError, SmgwkitError
 from ..base.text import printable
 
-# Each has a module of its name here, which defines `app` (a group) or `command`.
+# Each has a module of its name in commands/, which defines `app` (a group) or `command`.
 COMMANDS = {
     "demo": "Steer a charging car through a gateway over HKS3, HKS4 and HKS5, and judge the run.",
     "lab": "Run scenarios, or a lab to connect your own CLS or aEMP to.",
@@ -40,7 +40,7 @@ def build_app(loaded: list[str]) -> typer.Typer:
     app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_root)
     for name, summary in COMMANDS.items():
-        module = import_module(f".{name}", __package__) if name in loaded else None
+        module = import_module(f".commands.{name}", __package__) if name in loaded else None
         if module is None:
             app.command(name, short_help=summary)(lambda: None)
         elif hasattr(module, "app"):

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
-from ..base.address import Address
-from .options import parse_address
+from ...base.address import Address
+from ..options import parse_address
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -34,10 +34,10 @@ def aemp_end(source: Source, listen: Listen = None, forward: Forward = None) -> 
 
 
 def _run(end: str, source: Path, listen: Address | None, forward: Address | None) -> None:
-    from ..base.config import load_config
-    from ..link.com_handler import AempHandlerConfig, ClsHandlerConfig, ComHandler
-    from ..link.service import run_process
-    from .output import say
+    from ...base.config import load_config
+    from ...link.com_handler import AempHandlerConfig, ClsHandlerConfig, ComHandler
+    from ...link.service import run_process
+    from ..output import say
 
     path = source / f"{end}-tunnel.yaml" if source.is_dir() else source
     config = load_config(path, ClsHandlerConfig) if end == "cls" else load_config(path, AempHandlerConfig)

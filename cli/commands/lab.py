@@ -6,9 +6,9 @@ from typing import Annotated
 
 import typer
 
-from .options import ResultFormat, ResultFormatOption
-from .output import Format, FormatOption, print_json, print_table, say
-from .scenarios import DEFAULT_REPORT, HksOption, PricesOption, ReportOption, SeedOption, run_and_report
+from ..options import ResultFormat, ResultFormatOption
+from ..output import Format, FormatOption, print_json, print_table, say
+from ..scenarios import DEFAULT_REPORT, HksOption, PricesOption, ReportOption, SeedOption, run_and_report
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -41,10 +41,10 @@ def up(
 ) -> None:
     """Run a lab in real time, on free ports, until it is interrupted."""
     say(f"Starting a lab in {folder} ...")
-    from ..lab import Lab, LabSpec
-    from ..lab.welcome import describe_lab
-    from ..link.service import run_process
-    from ..wire.prices.reading import read_price_file
+    from ...lab import Lab, LabSpec
+    from ...lab.welcome import describe_lab
+    from ...link.service import run_process
+    from ...wire.prices.reading import read_price_file
 
     if prices:
         read_price_file(prices)  # A wrong file is refused before the folder is made.
@@ -74,8 +74,8 @@ def connect(
     """Ask the running lab's GWA for an HKS4 tunnel."""
     import asyncio
 
-    from ..lab.connect import request_lab_tunnel
-    from ..link.clock import Clock
+    from ...lab.connect import request_lab_tunnel
+    from ...link.clock import Clock
 
     grant = asyncio.run(request_lab_tunnel(folder, Clock()))
     if form is Format.JSON:
@@ -103,7 +103,7 @@ def run(
 @app.command("list")
 def list_scenarios(form: FormatOption = Format.TEXT) -> None:
     """List the bundled scenarios."""
-    from ..lab.runner.catalogue import describe_scenarios
+    from ...lab.runner.catalogue import describe_scenarios
 
     scenarios = describe_scenarios()
     if form is Format.JSON:
@@ -118,7 +118,7 @@ def new(
     file: Annotated[Path | None, typer.Argument(help="Where to write it. The default is NAME.yaml.")] = None,
 ) -> None:
     """Copy a bundled scenario, for you to edit."""
-    from ..lab.runner.catalogue import copy_scenario
+    from ...lab.runner.catalogue import copy_scenario
 
     file = file or Path(f"{name}.yaml")
     copy_scenario(name, file)

@@ -9,10 +9,10 @@ from typing import Annotated, Any
 
 import typer
 
-from ..base.errors import InputError, ProtocolError, RefusedError
-from ..base.text import printable
-from .options import time_of
-from .output import Format, FormatOption, print_json, print_records, print_table
+from ...base.errors import InputError, ProtocolError, RefusedError
+from ...base.text import printable
+from ..options import time_of
+from ..output import Format, FormatOption, print_json, print_records, print_table
 
 app = typer.Typer()
 
@@ -32,8 +32,8 @@ def decode(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Decode an M-Bus telegram. Energy is given in Wh, power in W."""
-    from ..link.field.meter_reading import decode_hex_file
-    from ..wire.meters.data import describe_telegram
+    from ...link.field.meter_reading import decode_hex_file
+    from ...wire.meters.data import describe_telegram
 
     _show(describe_telegram(decode_hex_file(file)), output)
 
@@ -51,9 +51,9 @@ def read(
     """Read a meter once, and show all that it says."""
     import asyncio
 
-    from ..link.clock import Clock
-    from ..link.field.meter_reading import read_iec62056, read_mbus
-    from ..wire.meters.data import describe_readout, describe_telegram
+    from ...link.clock import Clock
+    from ...link.field.meter_reading import read_iec62056, read_mbus
+    from ...wire.meters.data import describe_readout, describe_telegram
 
     try:
         if protocol is MeterProtocol.MBUS:
@@ -68,9 +68,9 @@ def read(
 @app.command()
 def receive(config: ReceiverFile) -> None:
     """Run a passive EMP, which takes gateways' reports and watches for losses."""
-    from ..aemp.metering.receiver import ReportReceiver, load_receiver_config
-    from ..link.clock import Clock
-    from ..link.service import run_process
+    from ...aemp.metering.receiver import ReportReceiver, load_receiver_config
+    from ...link.clock import Clock
+    from ...link.service import run_process
 
     settings = load_receiver_config(config)
     run_process(lambda: ReportReceiver(settings, Clock()))
@@ -81,7 +81,7 @@ def values(
     config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Show the values that gateways have reported."""
-    from ..aemp.metering.receiver import load_receiver_config, open_readings
+    from ...aemp.metering.receiver import load_receiver_config, open_readings
 
     with closing(open_readings(load_receiver_config(config))) as store:
         rows = [
@@ -98,7 +98,7 @@ def losses(
     config: ReceiverFile, start: FromOption = None, end: UntilOption = None, output: FormatOption = Format.TEXT
 ) -> None:
     """Compare each transformer's meter with the sum of its sites. A loss or a surplus gives exit status 1."""
-    from ..aemp.metering.receiver import load_receiver_config, open_readings
+    from ...aemp.metering.receiver import load_receiver_config, open_readings
 
     settings = load_receiver_config(config)
     with closing(open_readings(settings)) as store:
@@ -124,12 +124,12 @@ def readout(
     """Have a gateway send an evaluation profile's values to its partners now."""
     import asyncio
 
-    from ..base.config import load_config, validate_document
-    from ..base.documents.reading import Document
-    from ..gwa.admin import Operator
-    from ..gwa.config import GwaConfig
-    from ..link.administration.management import decode
-    from ..link.administration.readout import ReadoutRequest, ReadoutResult
+    from ...base.config import load_config, validate_document
+    from ...base.documents.reading import Document
+    from ...gwa.admin import Operator
+    from ...gwa.config import GwaConfig
+    from ...link.administration.management import decode
+    from ...link.administration.readout import ReadoutRequest, ReadoutResult
 
     asked = Document("readout", {"profile": profile, "reason": reason, "day": day and day.date()})
     request = validate_document(asked, ReadoutRequest)

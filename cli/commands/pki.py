@@ -6,17 +6,17 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..base.errors import InputError
-from ..pki.roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason
-from ..pki.times import utc
+from ...base.errors import InputError
+from ...pki.roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason
+from ...pki.times import utc
+from ..options import time_of
+from ..output import Format, FormatOption, print_json, print_records, print_table, say
 from . import pki_inspect
-from .options import time_of
-from .output import Format, FormatOption, print_json, print_records, print_table, say
 from .pki_inspect import At
 
 if TYPE_CHECKING:
-    from ..pki.ca.authority import Entry, Pki
-    from ..pki.keys import TokenSpec
+    from ...pki.ca.authority import Entry, Pki
+    from ...pki.keys import TokenSpec
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -49,7 +49,7 @@ def init(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Make a test PKI, with certificates for a gateway, a GWA, an aEMP and a CLS."""
-    from ..pki.ca.authority import DEFAULT_CRL_LIFETIME, Pki
+    from ...pki.ca.authority import DEFAULT_CRL_LIFETIME, Pki
 
     pki = Pki.init(
         folder,
@@ -129,8 +129,8 @@ def sign(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Certify a key of your own from its request."""
-    from ..pki.encoding import to_pem
-    from ..pki.export import refuse_existing, write_new
+    from ...pki.encoding import to_pem
+    from ...pki.export import refuse_existing, write_new
 
     pki, out = _open(folder), out or csr.parent / f"{csr.stem}.crt"
     start, end = _dates(not_before, not_after, days, at)
@@ -230,13 +230,13 @@ for _command in (pki_inspect.verify, pki_inspect.export, pki_inspect.lint, pki_i
 
 
 def _open(folder: Path) -> "Pki":
-    from ..pki.ca.authority import Pki
+    from ...pki.ca.authority import Pki
 
     return Pki.open(folder)
 
 
 def _token(location: str | None, pin_file: Path | None) -> "TokenSpec | None":
-    from ..pki.keys import TokenSpec
+    from ...pki.keys import TokenSpec
 
     if location is None and pin_file is not None:
         raise InputError("--pin-file needs --token")
@@ -246,7 +246,7 @@ def _token(location: str | None, pin_file: Path | None) -> "TokenSpec | None":
 def _dates(
     not_before: str | None, not_after: str | None, days: int | None, at: str | None
 ) -> tuple[datetime | None, datetime | None]:
-    from ..pki.ca.issuers import BACKDATING
+    from ...pki.ca.issuers import BACKDATING
 
     start = time_of(not_before)
     if days is None:

@@ -5,11 +5,11 @@ from typing import Annotated
 
 import typer
 
-from ..base.config import validate_document
-from ..base.documents.reading import read_document
-from ..base.text import printable
-from ..ems.planning import PlanRequest, plan
-from .output import Format, FormatOption, examining, print_json, print_table
+from ...base.config import validate_document
+from ...base.documents.reading import read_document
+from ...base.text import printable
+from ...ems.planning import PlanRequest, plan
+from ..output import Format, FormatOption, examining, print_json, print_table
 from .prices import berlin_time
 
 

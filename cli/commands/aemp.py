@@ -9,9 +9,9 @@ from urllib.parse import quote
 
 import typer
 
-from ..base.errors import InputError
-from ..base.text import printable
-from .output import Format, FormatOption, print_json, print_records, say, spell_field
+from ...base.errors import InputError
+from ...base.text import printable
+from ..output import Format, FormatOption, print_json, print_records, say, spell_field
 
 app = typer.Typer()
 
@@ -35,13 +35,13 @@ class KeyLayer(StrEnum):
 
 
 def _call(where: str, method: str, path: str, body: object = None, **query: str | int | None) -> Any:
-    from ..aemp.web.client import AempClient
+    from ...aemp.web.client import AempClient
 
     return AempClient.of(where).call(method, path, body, **query)
 
 
 def _time(text: str | None) -> str | None:
-    from ..aemp.fleet.local_time import parse_moment
+    from ...aemp.fleet.local_time import parse_moment
 
     return None if text is None else parse_moment(text, datetime.now(UTC)).isoformat()
 
@@ -75,10 +75,10 @@ def _show_command(answer: dict[str, Any], form: Format) -> None:
 @app.command()
 def run(config: Config) -> None:
     """Run the aEMP until it is interrupted."""
-    from ..aemp.config import AempConfig
-    from ..aemp.service import Aemp
-    from ..base.config import load_config
-    from ..link.service import run_process
+    from ...aemp.config import AempConfig
+    from ...aemp.service import Aemp
+    from ...base.config import load_config
+    from ...link.service import run_process
 
     run_process(lambda: Aemp(load_config(config, AempConfig)))
 
@@ -86,10 +86,10 @@ def run(config: Config) -> None:
 @app.command()
 def front(config: Config) -> None:
     """Run a tunnel front alone, on a broker that it shares with the aEMP and other fronts."""
-    from ..aemp.front.alone import TunnelFront
-    from ..aemp.front.config import FrontConfig
-    from ..base.config import load_config
-    from ..link.service import run_process
+    from ...aemp.front.alone import TunnelFront
+    from ...aemp.front.config import FrontConfig
+    from ...base.config import load_config
+    from ...link.service import run_process
 
     run_process(lambda: TunnelFront(load_config(config, FrontConfig)))
 
@@ -107,11 +107,11 @@ def enrol(
     replace: Annotated[bool, typer.Option("--replace", help="Change a site that is enrolled already.")] = False,
 ) -> None:
     """Add a site to the config's sites_file. A running aEMP takes it within seconds."""
-    from ..aemp.config import AempConfig
-    from ..aemp.fleet.config import SiteConfig
-    from ..aemp.fleet.models import checked
-    from ..aemp.front.roster import edit_sites, read_gateway_id
-    from ..base.config import load_config
+    from ...aemp.config import AempConfig
+    from ...aemp.fleet.config import SiteConfig
+    from ...aemp.fleet.models import checked
+    from ...aemp.front.roster import edit_sites, read_gateway_id
+    from ...base.config import load_config
 
     terms = {"transformer": transformer, "substation": substation, "yellow_w": yellow_w, "red_w": red_w, "hks4": hks4}
     entry = checked(SiteConfig, {"gateway_id": read_gateway_id(certificate), **terms})
@@ -122,9 +122,9 @@ def enrol(
 @app.command()
 def remove(config: Config, site: Site) -> None:
     """Take a site out of the config's sites_file. Its tunnels are closed; its records stay."""
-    from ..aemp.config import AempConfig
-    from ..aemp.front.roster import edit_sites
-    from ..base.config import load_config
+    from ...aemp.config import AempConfig
+    from ...aemp.front.roster import edit_sites
+    from ...base.config import load_config
 
     edit_sites(load_config(config, AempConfig), site, None)
     say(f"removed {site}")
@@ -146,7 +146,7 @@ def phase(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Set the phase of a site, a group or all."""
-    from ..aemp.fleet.models import PhaseRequest, checked
+    from ...aemp.fleet.models import PhaseRequest, checked
 
     target = {"all": everyone, "substation": substation, "transformer": transformer, "sites": site or None}
     if sum(each is not None and each is not False for each in target.values()) != 1:
@@ -170,7 +170,7 @@ def commands(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """List the latest commands, and how far each has come."""
-    from ..aemp.web.rows import command_row, delivery_row
+    from ...aemp.web.rows import command_row, delivery_row
 
     if number is None:
         _show(
@@ -190,7 +190,7 @@ def sites(
     where: Where, substation: Substation = None, transformer: Transformer = None, form: FormatOption = Format.TEXT
 ) -> None:
     """List the sites: who is connected, in which phase, and who obeys by which reading."""
-    from ..aemp.web.rows import site_row
+    from ...aemp.web.rows import site_row
 
     columns = "name transformer connected phase max_w acknowledged power_w obeys reducible_w power_at remarks"
     _show(_look(where, "sites", transformer=transformer, substation=substation), "sites", columns, form, site_row)
@@ -199,7 +199,7 @@ def sites(
 @app.command()
 def groups(where: Where, form: FormatOption = Format.TEXT) -> None:
     """Show power and flexibility by substation and transformer."""
-    from ..aemp.web.rows import group_row
+    from ...aemp.web.rows import group_row
 
     columns = "kind name sites connected obeying violating troubled power_w unmeasured reducible_w increasable_w phases"
     _show(_look(where, "groups"), "groups", columns, form, group_row)
@@ -218,8 +218,8 @@ def recovery(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Show what is to be decided after the database was lost or restored. Exits with 1 while a decision is open."""
-    from ..aemp.fleet.models import Recovery
-    from ..aemp.web.formats import effect_of_confirming
+    from ...aemp.fleet.models import Recovery
+    from ...aemp.web.formats import effect_of_confirming
 
     answer = _call(where, "GET", "recovery")
     if confirm and answer["needed"]:
@@ -263,7 +263,7 @@ def rotate(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Replace a site's keys through its tunnel. A site that is offline finishes when it returns."""
-    from ..aemp.web.client import AempClient
+    from ...aemp.web.client import AempClient
 
     answer = AempClient.of(where).rotate_keys(site, layer, compromised, wait)
     if form is Format.JSON:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 import typer
 
-from .options import time_of
-from .output import print_json, print_records, say
+from ..options import time_of
+from ..output import print_json, print_records, say
 
 app = typer.Typer()
 
@@ -23,12 +23,12 @@ class RecordFormat(StrEnum):
 @app.command()
 def run(config: ConfigArgument) -> None:
     """Run the EMS until SIGINT or SIGTERM."""
-    from ..base.config import load_config
-    from ..ems.config import EmsConfig
-    from ..ems.loop.replanning import favour_event_loop
-    from ..ems.service import Ems
-    from ..link.clock import Clock
-    from ..link.service import run_process
+    from ...base.config import load_config
+    from ...ems.config import EmsConfig
+    from ...ems.loop.replanning import favour_event_loop
+    from ...ems.service import Ems
+    from ...link.clock import Clock
+    from ...link.service import run_process
 
     def announce(ems: Ems) -> None:
         page = f"; its page is at {ems.web_url}" if ems.web_url else ""
@@ -50,10 +50,10 @@ def records(
     semicolons: Annotated[bool, typer.Option("--semicolons", help="CSV as German spreadsheets expect it.")] = False,
 ) -> None:
     """Show the record of limits: when each came, when it was applied, and the power measured."""
-    from ..base.config import load_config
-    from ..ems.config import EmsConfig
-    from ..ems.records.export import to_csv
-    from ..ems.records.obedience import read_records
+    from ...base.config import load_config
+    from ...ems.config import EmsConfig
+    from ...ems.records.export import to_csv
+    from ...ems.records.obedience import read_records
 
     state = load_config(config, EmsConfig).state
     found = read_records(state, time_of(start), time_of(end))

@@ -9,16 +9,16 @@ import typer
 from rich.console import Console
 from rich.progress import track
 
-from ..base.config import load_config
-from ..base.errors import InputError
-from ..base.files import require_writable, write_atomically
-from ..ems.backtest import report
-from ..ems.backtest.household import EXAMPLE_HOUSEHOLD, Household, replay_household
-from ..ems.backtest.nights import read_commute, replay_nights
-from ..wire.prices.reading import read_price_file
-from ..wire.prices.series import ReadOptions
+from ...base.config import load_config
+from ...base.errors import InputError
+from ...base.files import require_writable, write_atomically
+from ...ems.backtest import report
+from ...ems.backtest.household import EXAMPLE_HOUSEHOLD, Household, replay_household
+from ...ems.backtest.nights import read_commute, replay_nights
+from ...wire.prices.reading import read_price_file
+from ...wire.prices.series import ReadOptions
+from ..output import Format, FormatOption, print_json, print_table, say
 from . import prices
-from .output import Format, FormatOption, print_json, print_table, say
 
 
 def command(

@@ -5,13 +5,13 @@ from typing import Annotated
 
 import typer
 
-from ..base.errors import InputError
-from ..base.findings import Finding
-from ..base.text import printable
-from ..pki.roles import Network, Role, Use
-from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
-from .options import time_of
-from .output import Format, FormatOption, print_json, say
+from ...base.errors import InputError
+from ...base.findings import Finding
+from ...base.text import printable
+from ...pki.roles import Network, Role, Use
+from ..findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
+from ..options import time_of
+from ..output import Format, FormatOption, print_json, say
 
 At = Annotated[str | None, typer.Option("--at", metavar="TIME", help="Act as if it were this time (ISO 8601).")]
 CertificateFile = Annotated[Path, typer.Argument(metavar="FILE", help="A certificate, then any of its issuers.")]
@@ -31,10 +31,10 @@ def verify(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Check a certificate's chain, dates, revocation, role and use."""
-    from ..pki.ca.issuers import CRL_FILE, TRUST_FILE
-    from ..pki.describe import label_of
-    from ..pki.encoding import load_certificates
-    from ..pki.verify import CertificateRejected, TrustStore, leaf_first
+    from ...pki.ca.issuers import CRL_FILE, TRUST_FILE
+    from ...pki.describe import label_of
+    from ...pki.encoding import load_certificates
+    from ...pki.verify import CertificateRejected, TrustStore, leaf_first
 
     role, use = role and Role.parse(role), use and Use.parse(use)
     if pki is not None:
@@ -67,7 +67,7 @@ def export(
     legacy: Annotated[bool, typer.Option("--legacy", help="Encrypt PKCS#12 with 3DES, for old programs.")] = False,
 ) -> None:
     """Write a certificate, and its key if wanted, as PEM, DER or PKCS#12."""
-    from ..pki import export as exporting
+    from ...pki import export as exporting
 
     password = None if password_file is None else exporting.read_password(password_file)
     for path in exporting.export(
@@ -86,7 +86,7 @@ def lint(
     form: FindingsFormatOption = FindingsFormat.TEXT,
 ) -> None:
     """Check certificates against the SM-PKI's rules or the HAN's, as fits each."""
-    from ..pki.lint import RULES, lint_files
+    from ...pki.lint import RULES, lint_files
 
     now, network = time_of(at), network and Network.parse(network)
     findings: list[Finding] = []
@@ -103,6 +103,6 @@ def lint(
 
 def rules(form: FindingsFormatOption = FindingsFormat.TEXT) -> None:
     """List the rules of the lint, with their codes and clauses."""
-    from ..pki.lint import RULES
+    from ...pki.lint import RULES
 
     print_rules(RULES, form)

@@ -1,7 +1,7 @@
 """`smgwkit demo`."""
 
-from .options import ResultFormat, ResultFormatOption
-from .scenarios import DEFAULT_REPORT, HksOption, PricesOption, ReportOption, SeedOption, run_and_report
+from ..options import ResultFormat, ResultFormatOption
+from ..scenarios import DEFAULT_REPORT, HksOption, PricesOption, ReportOption, SeedOption, run_and_report
 
 
 def command(

@@ -8,8 +8,8 @@ from typing import Annotated
 
 import typer
 
-from ..base.errors import InputError
-from .output import Format, FormatOption, print_json, print_table, say
+from ...base.errors import InputError
+from ..output import Format, FormatOption, print_json, print_table, say
 
 app = typer.Typer()
 
@@ -21,7 +21,7 @@ NewPinFile = Annotated[Path | None, typer.Option(help="Holds the new PIN. Otherw
 
 
 def _secret(file: Path | None, name: str, variable: str, *, is_new: bool = False) -> str:
-    from ..pki.keys import read_pin
+    from ...pki.keys import read_pin
 
     if file is None and not os.environ.get(variable) and sys.stdin.isatty():
         return typer.prompt(name, hide_input=True, confirmation_prompt=is_new, err=True).strip()
@@ -36,7 +36,7 @@ def create(
     kdf_cost: Annotated[int, typer.Option(help="Each step doubles the time and memory to try a PIN.")] = 17,
 ) -> None:
     """Make an empty software token, with a PIN to open it and a PUK to unblock it."""
-    from ..pki.keys import create_token
+    from ...pki.keys import create_token
 
     pin = _secret(pin_file, "PIN", "SMGWKIT_PIN", is_new=True)
     create_token(file, pin=pin, puk=_secret(puk_file, "PUK", "SMGWKIT_PUK", is_new=True), kdf_cost=kdf_cost)
@@ -54,8 +54,8 @@ def personalise(
     replace: Annotated[bool, typer.Option("--replace", help="Destroy the keys that the pair has now.")] = False,
 ) -> None:
     """Give a site and an aEMP their shared keys. Both tokens must be at hand, on a machine that you trust."""
-    from ..pki import keys
-    from ..wire.messages import SITE_NAME
+    from ...pki import keys
+    from ...wire.messages import SITE_NAME
 
     if not SITE_NAME.fullmatch(site):
         raise InputError(
@@ -73,8 +73,8 @@ def personalise(
 @app.command()
 def status(token: TokenArgument, pin_file: PinFile = None, output: FormatOption = Format.TEXT) -> None:
     """Show a token's state and, given its PIN, the keys that it holds. Exits 1 if it is blocked."""
-    from ..pki import keys
-    from ..pki.keys.inventory import PairKeys, take_inventory
+    from ...pki import keys
+    from ...pki.keys.inventory import PairKeys, take_inventory
 
     info = keys.describe_token(token)
     pairs: list[PairKeys] | None = None
@@ -101,7 +101,7 @@ def status(token: TokenArgument, pin_file: PinFile = None, output: FormatOption 
 @app.command()
 def change_pin(token: TokenArgument, pin_file: PinFile = None, new_pin_file: NewPinFile = None) -> None:
     """Change a token's PIN."""
-    from ..pki import keys
+    from ...pki import keys
 
     pin = _secret(pin_file, "PIN", "SMGWKIT_PIN")
     keys.change_pin(token, pin, _secret(new_pin_file, "new PIN", "SMGWKIT_NEW_PIN", is_new=True))
@@ -111,7 +111,7 @@ def change_pin(token: TokenArgument, pin_file: PinFile = None, new_pin_file: New
 @app.command()
 def unblock(token: TokenArgument, puk_file: PukFile = None, new_pin_file: NewPinFile = None) -> None:
     """Set a new PIN with the PUK, after the PIN was blocked or forgotten. The keys stay."""
-    from ..pki import keys
+    from ...pki import keys
 
     puk = _secret(puk_file, "PUK", "SMGWKIT_PUK")
     keys.unblock(token, puk, _secret(new_pin_file, "new PIN", "SMGWKIT_NEW_PIN", is_new=True))

@@ -6,15 +6,15 @@ from typing import Annotated
 
 import typer
 
-from ..base.config import load_config
-from ..base.errors import InputError
-from ..base.times import BERLIN
-from ..wire.prices.generated import GENERATED_LABEL, generate_prices
-from ..wire.prices.reading import read_price_file
-from ..wire.prices.series import DateOrder, PriceSeries, ReadOptions, Unit
-from ..wire.prices.slots import mean_eur_per_kwh
-from ..wire.prices.tariff import Tariff
-from .output import Format, FormatOption, examining, print_json, print_table, say
+from ...base.config import load_config
+from ...base.errors import InputError
+from ...base.times import BERLIN
+from ...wire.prices.generated import GENERATED_LABEL, generate_prices
+from ...wire.prices.reading import read_price_file
+from ...wire.prices.series import DateOrder, PriceSeries, ReadOptions, Unit
+from ...wire.prices.slots import mean_eur_per_kwh
+from ...wire.prices.tariff import Tariff
+from ..output import Format, FormatOption, examining, print_json, print_table, say
 
 app = typer.Typer()
 

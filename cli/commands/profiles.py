@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..base.errors import InputError, RefusedError
-from ..base.findings import Finding, has_errors
-from .findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
-from .output import Format, FormatOption, examining, print_json, print_table, say
+from ...base.errors import InputError, RefusedError
+from ...base.findings import Finding, has_errors
+from ..findings import FindingsFormat, FindingsFormatOption, IgnoreOption, counted, print_rules, report
+from ..output import Format, FormatOption, examining, print_json, print_table, say
 
 if TYPE_CHECKING:
-    from ..profiles.checks.review import Target
+    from ...profiles.checks.review import Target
 
 app = typer.Typer()
 
@@ -50,9 +50,9 @@ def validate(
     form: FindingsFormatOption = FindingsFormat.TEXT,
 ) -> None:
     """Report every fault of a set of profiles in YAML, JSON or TOML."""
-    from ..profiles.reading import read_paths
-    from ..profiles.rules import RULES
-    from ..profiles.validator import check_reading
+    from ...profiles.reading import read_paths
+    from ...profiles.rules import RULES
+    from ...profiles.validator import check_reading
 
     target = _target(vendor, trust, key_ids, at, crl=crl, whole=whole)
     reading = read_paths(paths)
@@ -64,7 +64,7 @@ def validate(
 @app.command()
 def rules(form: FindingsFormatOption = FindingsFormat.TEXT) -> None:
     """List every rule with its code, severity and clause."""
-    from ..profiles.rules import RULES
+    from ...profiles.rules import RULES
 
     print_rules(RULES.values(), form)
 
@@ -79,9 +79,9 @@ def dialects(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """List the dialects or, given profiles, show on which of them the set works."""
-    from ..profiles.convert import compare_dialects
-    from ..profiles.dialect import known_dialects
-    from ..profiles.files import load_profiles
+    from ...profiles.convert import compare_dialects
+    from ...profiles.dialect import known_dialects
+    from ...profiles.files import load_profiles
 
     known = list(known_dialects(folders or ()).values())
     if not paths:
@@ -116,9 +116,9 @@ def convert(
     at: At = None,
 ) -> None:
     """Rewrite a set for a dialect, as one self-contained file, or say why that cannot be done."""
-    from ..profiles.convert import convert_profiles
-    from ..profiles.files import dump_profiles, load_profiles, write_profiles
-    from ..profiles.validator import check_set
+    from ...profiles.convert import convert_profiles
+    from ...profiles.files import dump_profiles, load_profiles, write_profiles
+    from ...profiles.validator import check_set
 
     target = _target(vendor, trust, key_ids, at)
     with examining():
@@ -152,10 +152,10 @@ def new(
     force: Force = False,
 ) -> None:
     """Write a commented, valid set for one tunnel. In a file, it names the PKI's certificates by their paths."""
-    from ..base.files import write_atomically
-    from ..profiles.builder import admin_profiles, tunnel_profiles
-    from ..profiles.starter import commented_yaml, partner_from_pki
-    from ..profiles.validator import check_set
+    from ...base.files import write_atomically
+    from ...profiles.builder import admin_profiles, tunnel_profiles
+    from ...profiles.starter import commented_yaml, partner_from_pki
+    from ...profiles.validator import check_set
 
     if output and output.suffix.lower() in (".json", ".toml"):
         raise InputError(f"{output}: the commented set is YAML; choose a name that ends in .yaml")
@@ -184,8 +184,8 @@ def new(
 @app.command()
 def schema(dialect: Annotated[bool, typer.Option("--dialect", help="That of a dialect file instead.")] = False) -> None:
     """Print the JSON Schema of a profile file, for your editor."""
-    from ..profiles.dialect import Dialect
-    from ..profiles.files import profile_schema
+    from ...profiles.dialect import Dialect
+    from ...profiles.files import profile_schema
 
     print_json(Dialect.model_json_schema() if dialect else profile_schema())
 
@@ -199,13 +199,13 @@ def _target(
     crl: Path | None = None,
     whole: bool = False,
 ) -> "Target":
-    from ..pki.times import parse_time, utc
-    from ..profiles.checks.review import GATEWAY_KEY_IDS, Target
-    from ..profiles.dialect import load_dialect
+    from ...pki.times import parse_time, utc
+    from ...profiles.checks.review import GATEWAY_KEY_IDS, Target
+    from ...profiles.dialect import load_dialect
 
     store = None
     if trust:
-        from ..pki.verify import TrustStore
+        from ...pki.verify import TrustStore
 
         store = TrustStore(trust, crl)
     elif crl:

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from ..base.errors import InputError, RefusedError, SmgwkitError
-from ..base.text import printable
-from .output import Format, FormatOption, examining, print_json, print_records, say
+from ...base.errors import InputError, RefusedError, SmgwkitError
+from ...base.text import printable
+from ..output import Format, FormatOption, examining, print_json, print_records, say
 
 if TYPE_CHECKING:
-    from ..gwa import Operator
+    from ...gwa import Operator
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -38,9 +38,9 @@ class Log(StrEnum):
 @app.command()
 def run(config: Config) -> None:
     """Run the GWA until SIGINT or SIGTERM."""
-    from ..base.config import load_config
-    from ..gwa import Gwa, GwaConfig
-    from ..link.service import run_process
+    from ...base.config import load_config
+    from ...gwa import Gwa, GwaConfig
+    from ...link.service import run_process
 
     settings = load_config(config, GwaConfig)
     run_process(lambda: Gwa(settings))
@@ -54,7 +54,7 @@ def put(
     form: FormatOption = Format.TEXT,
 ) -> None:
     """Write profiles, each in place of any with its id. A gateway takes all of them or none."""
-    from ..profiles.files import load_profiles
+    from ...profiles.files import load_profiles
 
     with examining():
         profiles = load_profiles(paths)
@@ -90,8 +90,8 @@ def get(
     """Print one gateway's profiles as a profile file, without passwords."""
     import asyncio
 
-    from ..base.documents.reading import dump_yaml
-    from ..profiles.files import redacted
+    from ...base.documents.reading import dump_yaml
+    from ...profiles.files import redacted
 
     operator, chosen = _connect(config, gateway)
     if len(chosen) > 1:
@@ -154,7 +154,7 @@ def close_tunnels(
 @app.command()
 def commission(config: Config, gateway: GatewayIds = None, form: FormatOption = Format.TEXT) -> None:
     """Have gateways make new keys, certify those, and revoke the quality-seal certificates."""
-    from ..pki.identity import fingerprint, parse_certificates
+    from ...pki.identity import fingerprint, parse_certificates
 
     async def work(operator: "Operator", gateway_id: str) -> Rows:
         rows: Rows = []
@@ -184,8 +184,8 @@ def logs(
 
 
 def _connect(config: Path, wanted: list[str] | None) -> tuple["Operator", list[str]]:
-    from ..base.config import load_config
-    from ..gwa import GwaConfig, Operator
+    from ...base.config import load_config
+    from ...gwa import GwaConfig, Operator
 
     settings = load_config(config, GwaConfig)
     if not wanted and len(settings.gateways) != 1:

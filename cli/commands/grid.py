@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..base.errors import InputError
-from ..base.files import require_writable, write_atomically
-from .output import Format, FormatOption, print_json, print_table, say, working
+from ...base.errors import InputError
+from ...base.files import require_writable, write_atomically
+from ..output import Format, FormatOption, print_json, print_table, say, working
 
 if TYPE_CHECKING:
-    from ..grid.studies.report import StudyReport
+    from ...grid.studies.report import StudyReport
 
 app = typer.Typer(rich_markup_mode=None)
 study = typer.Typer(rich_markup_mode=None)
@@ -34,8 +34,8 @@ Seed = Annotated[int, typer.Option(min=0, help="The same seed gives the same fig
 @app.command()
 def example(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if missing.")]) -> None:
     """Write a network, meter values and a control config to try the other commands on."""
-    from ..grid.example import write_example
-    from ..link.clock import Clock
+    from ...grid.example import write_example
+    from ...link.clock import Clock
 
     for path in write_example(folder, Clock().now()):
         print(path)
@@ -53,10 +53,10 @@ def estimate(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """Estimate voltages and loading from yesterday's meter values and a few live ones."""
-    from ..base.times import parse_time_zone
-    from ..grid import estimate_state, read_network, read_readings
-    from ..grid.readings import EstimatorSettings
-    from ..grid.readings_file import parse_time
+    from ...base.times import parse_time_zone
+    from ...grid import estimate_state, read_network, read_readings
+    from ...grid.readings import EstimatorSettings
+    from ...grid.readings_file import parse_time
 
     try:
         zone = parse_time_zone(time_zone)
@@ -90,10 +90,10 @@ def control(
     """Derive the phase and fair quotas from the feeder's state, and send them through an aEMP, until interrupted."""
     from dataclasses import asdict
 
-    from ..base.config import load_config
-    from ..grid import GridControl, GridControlConfig
-    from ..link.clock import Clock
-    from ..link.service import run_process
+    from ...base.config import load_config
+    from ...grid import GridControl, GridControlConfig
+    from ...link.clock import Clock
+    from ...link.service import run_process
 
     settings, clock = load_config(config, GridControlConfig), Clock()
     settings = settings.model_copy(update={"state": settings.state or config.with_suffix(".state.json")})
@@ -118,7 +118,7 @@ def estimation(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """The voltage error against the number of live meters."""
-    from ..grid.studies.estimation import estimation_study
+    from ...grid.studies.estimation import estimation_study
 
     _show(lambda: estimation_study(seed=seed, samples=samples), report, output)
 
@@ -126,8 +126,8 @@ def estimation(
 @study.command()
 def frequency(report: Report = None, output: FormatOption = Format.TEXT) -> None:
     """The frequency after a loss of generation, and the load that holds 49.5 Hz."""
-    from ..grid.studies.frequency import frequency_study
-    from ..lab.studies import ems_frequency_controller
+    from ...grid.studies.frequency import frequency_study
+    from ...lab.studies import ems_frequency_controller
 
     _show(lambda: frequency_study(ems_frequency_controller), report, output)
 
@@ -140,7 +140,7 @@ def appliances(
     output: FormatOption = Format.TEXT,
 ) -> None:
     """The load of household appliances, and the number of flexibility reports."""
-    from ..grid.studies.flexibility import appliance_study
+    from ...grid.studies.flexibility import appliance_study
 
     _show(lambda: appliance_study(seed=seed, transformers=transformers), report, output)
 
@@ -148,7 +148,7 @@ def appliances(
 @study.command()
 def powerline(seed: Seed = 0, report: Report = None, output: FormatOption = Format.TEXT) -> None:
     """Flooding against routing, and the recovery after a change of topology."""
-    from ..grid.studies.powerline import powerline_study
+    from ...grid.studies.powerline import powerline_study
 
     _show(lambda: powerline_study(seed=seed), report, output)
 

@@ -10,15 +10,15 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from ..base.address import Address
-from ..base.errors import InputError
-from .options import ResultFormat, ResultFormatOption, parse_address
-from .output import Format, FormatOption, print_json, print_table, say
+from ...base.address import Address
+from ...base.errors import InputError
+from ..options import ResultFormat, ResultFormatOption, parse_address
+from ..output import Format, FormatOption, print_json, print_table, say
 
 if TYPE_CHECKING:
-    from ..lab.checks.examining.examiner import Target
-    from ..lab.checks.model import Result
-    from ..profiles.dialect import Dialect
+    from ...lab.checks.examining.examiner import Target
+    from ...lab.checks.model import Result
+    from ...profiles.dialect import Dialect
 
 app = typer.Typer(rich_markup_mode=None)
 
@@ -83,7 +83,7 @@ def cls(
     settle: Settle = 2,
 ) -> None:
     """Play the gateway to your CLS. This is no certification."""
-    from ..lab.checks.targets import cls_target
+    from ...lab.checks.targets import cls_target
 
     target = cls_target(address, listen, sni=via is Via.SNI, pki=pki, certificate=certificate)
     _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, trace, settle, quick))
@@ -104,7 +104,7 @@ def aemp(
     settle: Settle = 2,
 ) -> None:
     """Play a gateway to your aEMP's server. This is no certification."""
-    from ..lab.checks.targets import aemp_target
+    from ...lab.checks.targets import aemp_target
 
     _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, trace, settle))
 
@@ -131,7 +131,7 @@ def gateway(
     settle: Settle = 2,
 ) -> None:
     """Play a CLS to your gateway, and find out its dialect. This is no certification."""
-    from ..lab.checks.targets import gateway_targets
+    from ...lab.checks.targets import gateway_targets
 
     if dialect and dialect.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{dialect}: a dialect is written as YAML; end the name with .yaml")
@@ -145,8 +145,8 @@ def gateway(
 @app.command("list")
 def list_checks(form: FormatOption = Format.TEXT) -> None:
     """List the checks and their requirements."""
-    from ..lab.checks.examining.terms import ROLE_TITLES
-    from ..lab.checks.run import CHECKS
+    from ...lab.checks.examining.terms import ROLE_TITLES
+    from ...lab.checks.run import CHECKS
 
     rows = [
         (check.name, check.level, [title for role, title in ROLE_TITLES.items() if role in check.roles], check)
@@ -173,14 +173,14 @@ def _run(
 ) -> None:
     import asyncio
 
-    from ..base.config import config_data
-    from ..base.files import require_writable, write_atomically
-    from ..lab.checks import output
-    from ..lab.checks.dialect import lookalikes
-    from ..lab.checks.run import choose
-    from ..lab.checks.session import run_session
-    from ..link.clock import Clock
-    from ..link.tunnel.trace import TraceFile
+    from ...base.config import config_data
+    from ...base.files import require_writable, write_atomically
+    from ...lab.checks import output
+    from ...lab.checks.dialect import lookalikes
+    from ...lab.checks.run import choose
+    from ...lab.checks.session import run_session
+    from ...link.clock import Clock
+    from ...link.tunnel.trace import TraceFile
 
     for path in filter(None, (options.trace, dialect_file)):
         require_writable(path)
@@ -215,6 +215,6 @@ def _run(
 
 
 def _as_yaml(dialect: "Dialect") -> str:
-    from ..base.documents.reading import dump_yaml
+    from ...base.documents.reading import dump_yaml
 
     return dump_yaml({"version": 1} | dialect.model_dump(mode="json", exclude_unset=True))

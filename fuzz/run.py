@@ -22,9 +22,10 @@ import atheris
 ROOT = Path(__file__).parents[1]
 WORK = ROOT / "fuzz" / "work"
 INSTRUMENTED = (
-    *("base/*", "wire/**/*", "profiles/*", "grid/*_file", "aemp/guard", "aemp/presence", "aemp/local_time"),
-    *("pki/encoding", "pki/describe", "pki/crls", "pki/orders", "pki/verify", "pki/lint/*", "pki/keys/updates"),
-    *("link/http", "link/mqtt", "link/ocpp", "ems/wallboxes/keba_dialogue", "ems/wallboxes/ocpp_readings"),
+    *("base/**/*", "wire/**/*", "profiles/**/*", "grid/*_file", "aemp/front/guard", "aemp/front/presence"),
+    *("aemp/fleet/local_time", "link/tunnel/http", "link/tunnel/mqtt", "link/field/ocpp"),
+    *("pki/encoding", "pki/describe", "pki/crls", "pki/ca/orders", "pki/verify", "pki/lint/*", "pki/keys/updates"),
+    *("ems/devices/wallboxes/keba/dialogue", "ems/devices/wallboxes/ocpp/readings"),
 )
 MODULES = ("fuzz_links", "fuzz_devices", "fuzz_files")
 MAX_SECONDS_PER_INPUT, MAX_MEGABYTES, MAX_INPUT_BYTES = 20, 2048, 32_768

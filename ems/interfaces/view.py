@@ -96,7 +96,7 @@ class SiteView(BaseModel):
 
 @dataclass(frozen=True)
 class Viewer:
-    """Reads each part that has something to show, and changes none."""
+    """The parts that the interfaces show. The household's wishes go to `charge_points` and `devices`."""
 
     site: str
     clock: Clock

@@ -46,6 +46,7 @@ class Uplink(Service):
         self._clock = clock
         self._session: MqttSession | None = None
         self._is_subscribed = False
+        self._is_clock_set = True
         self._key_updates: asyncio.Queue[bytes] = asyncio.Queue(_MAX_WAITING_KEY_UPDATES)
         self._complaints = TokenBucket(per_second=0.2, burst=20)
         self._refusals = defaultdict[str | None, TokenBucket](lambda: TokenBucket(per_second=1 / 30, burst=3))
@@ -69,10 +70,13 @@ class Uplink(Service):
 
     def stamp(self) -> datetime | None:
         """The time for a message. None while the clock is unset, as on a machine without a battery."""
-        if is_plausible(now := self._now()):
-            return now
-        self._complain(f"the clock shows the year {now.year}, so no reading is sent and nothing is promised; set it")
-        return None
+        now, was_set = self._now(), self._is_clock_set
+        self._is_clock_set = is_plausible(now)
+        if was_set and not self._is_clock_set:
+            log.warning(
+                "%s: the clock shows the year %d, so nothing is reported or promised; set it", self.name, now.year
+            )
+        return now if self._is_clock_set else None
 
     def send(self, message: Message) -> asyncio.Future[bool]:
         return self.publish(message.kind, message.encode())

@@ -231,7 +231,7 @@ async def test_a_clock_that_falls_back_to_1970_stops_readings_but_not_obeying(ho
         await aemp.set_phase("red")
         await house.wait(120)
         assert (house.box.power_w, aemp.site(SITE).acknowledged) == (0, False)
-        assert "the clock shows the year 1970" in caplog.text
+        assert caplog.text.count("the clock shows the year 1970") == 1
         clock.skew_s = 0
         await house.wait(180)
         assert aemp.site(SITE).acknowledged

@@ -168,3 +168,43 @@ def test_rotations_that_fall_due_together_are_spread(pair, monkeypatch):
     pair.fleet.maintain(NOW)
     due = NOW + timedelta(days=30)
     assert [list(pair.fleet.maintain(at)) for at in (due - timedelta(seconds=1), due, due)] == [[], ["a"], ["a", "b"]]
+
+
+def test_a_key_is_as_old_as_its_rotation(pair):
+    pair.aemp.rotate(NOW)
+    pair.finish_rotation()
+    assert list(pair.fleet.maintain(NOW + timedelta(days=30))) == ["a"]
+
+
+def test_a_site_that_leaves_the_token_holds_up_nothing(pair, monkeypatch):
+    update = pair.fleet.site("b").rotate(NOW)
+    pair.aemp.open("ack", pair.site.seal("ack", b"", NOW), NOW)
+    with pair.aemp_config.token.spec().open() as token:
+        for label in token.labels("keys1/aemp/a"):
+            token.delete(label)
+    monkeypatch.setattr(aemp, "pairs_in", lambda _token: [("aemp", "a"), ("aemp", "b")])  # As listed just before.
+    assert pair.fleet.maintain(NOW) == {"b": update}
+    pair.fleet.persist()
+    assert pair.aemp.status() is None
+
+
+def test_an_answer_of_long_ago_is_a_replay_when_nothing_is_pending(pair):
+    answer = pair.site.handle_update(pair.aemp.rotate(NOW), NOW)
+    pair.finish_rotation()
+    pair.aemp.rotate(NOW)
+    pair.finish_rotation()
+    with refused(Reason.REPLAYED):
+        pair.aemp.handle_answer(answer, NOW)
+
+
+def test_in_a_recovery_the_new_key_is_trusted_at_once(pair):
+    pair.site.handle_update(pair.aemp.rotate(NOW, compromised=True), NOW)
+    assert pair.aemp.open("ack", pair.site.seal("ack", b"ok", NOW), NOW) == b"ok"
+
+
+def test_messages_in_transit_outlast_two_keys_that_retire_together(pair):
+    pair.aemp.handle_answer(pair.site.handle_update(pair.aemp.rotate(NOW), NOW), NOW)
+    under_the_second = pair.aemp.seal("grid", b"red", NOW)
+    pair.aemp.rotate(NOW, Layer.MANAGEMENT)
+    pair.finish_rotation()
+    assert pair.site.open("grid", under_the_second, NOW) == b"red"

@@ -66,6 +66,8 @@ def test_a_report_in_order_opens_twice_but_not_after_a_newer_one(pair):
     assert opened(pair, newer, kind="flexibility") == NOW
     with refused(Reason.REPLAYED):
         opened(pair, older, kind="flexibility")
+    with refused(Reason.DUPLICATE):  # It has the same mark as after `open`.
+        pair.aemp.open("flexibility", newer, NOW)
 
 
 def test_a_far_date_does_not_push_out_the_keys_of_messages_in_transit(pair):

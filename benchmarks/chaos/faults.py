@@ -1,26 +1,30 @@
-"""The faults of a chaos run: all of the scenario runner's, and kills, full disks and the wallbox's own."""
+"""The faults of a chaos run: the scenario runner's, kills, full disks, lost databases and the devices' own."""
 
 import math
-import re
 import signal
 from collections import Counter
 from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
 
-from chaos.limits import POLL_S, REACTION_S, REBOOT
+from chaos.backups import LOSSES, Backups
+from chaos.dispatcher import ROSTER_CHECK_S
+from chaos.house import WALLBOXES
 from chaos.machine import filled, limit_files
 from chaos.process import Doom
 from smgwkit.base.errors import SmgwkitError
-from smgwkit.lab.devices.car import Car
 from smgwkit.lab.runner.record import FaultRecord
 from smgwkit.lab.runner.scenario import STEPS
 from smgwkit.lab.runner.step import Firing
 
 KINDS = ("ems", "gateway", "aemp", "gwa")
-ENDING_A_LIFE = {"kill": 4, "full-disk": 1.5, "restart": 2, "gwa-down": 0.5}
-OTHERS = {"wallbox-reboot": 1, "wallbox-silent": 1, "wan-outage": 2, "reset": 2, "stall": 2, "clock-skew": 2}
+ENDING_A_LIFE = {"kill": 4, "full-disk": 1.5, "restart": 2, "gwa-down": 0.5, "no-sites-file": 0.5}
+ENDING_A_LIFE |= dict.fromkeys(LOSSES, 0.25)
+OTHERS = {"wallbox-reboot": 1.5, "device-silent": 3, "broker-killed": 0.6, "broker-restart": 0.4}
+OTHERS |= dict.fromkeys(("wan-outage", "reset", "stall", "clock-skew"), 2)
 OTHERS |= dict.fromkeys(("delay", "thin-bandwidth", "split-frames", "join-frames", "session-cut", "idle-cut"), 0.7)
 OTHERS |= dict.fromkeys(("socks-reply", "socks-method-86", "socks-no-options", "socks-empty-close"), 0.7)
 OTHERS |= dict.fromkeys(("expired-certificate", "revoked-certificate"), 0.7)
+# Simulated timers fire on the microsecond, so a skew of whole seconds would give two readings the very same time.
+ODD_S = 0.125
 
 
 class Faults:
@@ -31,34 +35,78 @@ class Faults:
         self.kills, self.kills_in_writes = Counter(), Counter()
         self.going_on = self.most_at_once = 0
         self._world, self._clock = world, world.clock
+        self.backups = Backups(world)
         self._claims = set()
 
     async def strike(self, rng, *, sparing_lives):
-        weights = OTHERS if sparing_lives else OTHERS | ENDING_A_LIFE
+        world, weights = self._world, OTHERS if sparing_lives else OTHERS | ENDING_A_LIFE
         (name,) = rng.choices(list(weights), list(weights.values()))
-        site = self._world.site.name if name.startswith("socks") else rng.choice(list(self._world.sites))
+        site = world.site.name if name.startswith("socks") else rng.choice(list(world.sites))
         duration_s = round(math.exp(rng.uniform(math.log(5), math.log(1500))), 3)
-        kind = "gwa" if name == "gwa-down" else rng.choice(KINDS[:3] if name == "full-disk" else KINDS)
-        program = self.program(kind, site)
-        fields = _fields(name, kind, rng) | {"site": site, "duration": duration_s}
+        kind = rng.choice(KINDS[:3] if name == "full-disk" else KINDS)
+        kind = "gwa" if name == "gwa-down" else "aemp" if name in (*LOSSES, "no-sites-file") else kind
+        program, house = self.program(kind, site), world.houses[site]
+        device = rng.choice(WALLBOXES if name == "wallbox-reboot" else list(house.devices))
+        fields = _fields(name, kind, rng)
         claims = {program.name} if name in ENDING_A_LIFE else set()
         if name.endswith(("-cut", "-certificate")):
-            claims = {f"files of {each}" for each in (self._world.sites if fields.get("party") == "aemp" else [site])}
-        elif name == "wallbox-silent":
-            claims = {f"wallbox of {site}"}
-        if claims & self._claims:
+            claims = {f"files of {each}" for each in (world.sites if fields.get("party") == "aemp" else [site])}
+        elif name.startswith(("device", "broker")):
+            claims = {f"{site}/{device}" if name == "device-silent" else "broker"}
+        if claims & self._claims or (name.startswith("broker") and not world.broker):
             return
         with self._claiming(claims):
-            self._world.note(f"FAULT {name} {program.name if name in ENDING_A_LIFE else ''} {fields}")
+            target = device if name == "wallbox-reboot" else ", ".join(claims)
+            world.note(f"FAULT {name} at {site} for {duration_s} s: {target} {fields}")
             if name == "kill":
                 await self.kill_repeatedly(program, rng)
             elif name == "full-disk":
                 await self._fill_disk(program, rng, duration_s)
-            elif name.startswith("wallbox"):
-                await self._upset_wallbox(name, site, duration_s)
+            elif name in LOSSES:
+                await self.lose_database(name, duration_s)
+            elif name == "no-sites-file":
+                await self.start_without_sites(duration_s)
+            elif name.startswith("broker"):
+                await self._end_broker(name, duration_s)
+            elif name == "wallbox-reboot":
+                house.reboot(device)
+                self.fired[name] += 1
+            elif name == "device-silent":
+                with house.silenced(device):
+                    await self._clock.sleep(duration_s)
+                self.fired[name] += 1
             else:
-                await self._play(STEPS["fault"][name].model_validate(fields), program)
-            self._world.note(f"end of {name} at {site}")
+                await self._play(name, site, duration_s, fields)
+            world.note(f"end of {name} at {site}")
+        if name == "clock-skew" and kind == "aemp":
+            await self._restate(rng)
+
+    @asynccontextmanager
+    async def meanwhile(self, name, site, duration_s, **fields):
+        """One of the scenario runner's faults, which begins before the block and is waited for after it."""
+        self._world.note(f"FAULT {name} at {site} for {duration_s} s: {fields}")
+        playing = self._world.spawn(self._play(name, site, duration_s, fields))
+        await self._clock.sleep(1)
+        yield
+        await playing
+
+    async def lose_database(self, how, down_s):
+        async with self._stopped(self._world.programs["aemp"]):
+            self.backups.lose(how)
+            await self._clock.sleep(down_s)
+        self.fired[how] += 1
+
+    async def start_without_sites(self, duration_s):
+        dispatcher = self._world.dispatcher
+        aside = dispatcher.sites_file.with_suffix(".aside")
+        async with dispatcher.roster_lock:
+            with self._cutting_off(None):
+                async with self._stopped(self._world.programs["aemp"]):
+                    dispatcher.sites_file.rename(aside)
+                await self._clock.sleep(duration_s)
+                aside.rename(dispatcher.sites_file)
+                await self._clock.sleep(ROSTER_CHECK_S)
+        self.fired["no-sites-file"] += 1
 
     def program(self, kind, site):
         return self._world.programs[f"{site}/{kind}" if kind in ("ems", "gateway") else kind]
@@ -72,8 +120,48 @@ class Faults:
         self.going_on -= 1
         self._claims -= claims
 
-    async def _play(self, fault, program):
-        world, began_s = self._world, self._world.now_s
+    @contextmanager
+    def _cutting_off(self, site):
+        """Commands may not reach that site meanwhile, or with None any site."""
+        with ExitStack() as stack:
+            for house in self._world.houses.values():
+                if site in (None, house.name):
+                    stack.enter_context(house.cut_off.during())
+            yield
+
+    def _without(self, program):
+        """For the time in which a program does not run."""
+        return self._world.houses[program.site].ems_down.during() if program.kind == "ems" else ExitStack()
+
+    async def _play(self, name, site, duration_s, fields):
+        world, fault = self._world, STEPS["fault"][name].model_validate(fields | {"site": site, "duration": duration_s})
+        program = self.program(getattr(fault, "part", getattr(fault, "party", "gateway")), site)
+        with self._cutting_off(program.site), ExitStack() as stack:
+            if name == "restart":
+                stack.enter_context(self._without(program))
+            elif name == "clock-skew" and program.kind == "ems":
+                stack.enter_context(world.houses[site].wrong_clock.during())
+            elif name == "clock-skew" and program.kind == "aemp":
+                stack.enter_context(self._noting_skew(fault.seconds))
+            await self._inject(fault, program)
+
+    @contextmanager
+    def _noting_skew(self, seconds):
+        world, skews = self._world, self._world.aemp_skews
+        skews.append((world.now_s, skews[-1][1] + seconds))
+        with world.wrong_aemp_clock.during():
+            yield
+        skews.append((world.now_s, skews[-1][1] - seconds))
+
+    async def _restate(self, rng):
+        """The aEMP has begun and ended commands by a wrong clock. The operator takes a while to say what holds."""
+        with self._world.wrong_aemp_clock.during():
+            await self._clock.sleep(600)
+            while not await self._world.dispatcher.start_afresh(rng.choice(["green", "yellow", "red"])):
+                await self._clock.sleep(120)
+
+    async def _inject(self, fault, program):
+        world = self._world
         record = FaultRecord(fault.name, fault.target(), self._clock.now(), "")
         fire = Firing(record, fault.count)
         try:
@@ -88,10 +176,6 @@ class Faults:
             elif fault.name.endswith(("-cut", "revoked-certificate")):
                 await self._mend_profiles(world.sites if getattr(fault, "party", "") == "aemp" else [fault.site])
         self.fired[fault.name] += bool(record.fired)
-        if program.kind == "ems" and fault.name == "restart":
-            world.witnesses[fault.site].unreachable.append((began_s, world.now_s, 0))
-        if program.kind == "ems" and fault.name == "clock-skew":
-            world.witnesses[fault.site].wrong_clock.append((began_s, world.now_s))
 
     async def _mend_profiles(self, sites):
         """As an administrator would, until it works."""
@@ -106,31 +190,28 @@ class Faults:
             else:
                 world.violation("recovery", f"the gateway of {plan.name} has taken no profiles for two hours")
 
-    async def _upset_wallbox(self, name, site, duration_s):
-        box, witness, began_s = self._world.sites[site].wallbox, self._world.witnesses[site], self._world.now_s
+    async def _end_broker(self, name, down_s):
+        with self._cutting_off(None):
+            self._world.broker.close(by_kill=name == "broker-killed")
+            await self._clock.sleep(down_s)
+            self._world.broker.start()
         self.fired[name] += 1
-        if name == "wallbox-reboot":
-            box.reboot()
-            witness.note(REBOOT)
-        else:
-            box.silent = True
-            await self._clock.sleep(duration_s)
-            box.silent = False
-            witness.unreachable.append((began_s, self._world.now_s, POLL_S))
 
     @asynccontextmanager
-    async def _as_processes(self, program):
-        """The program moves out of this process, and in the end comes back to the state that a kill has left."""
-        await program.part.stop()
-        yield
-        program.child = None
-        try:
-            await program.part.start()
-        except SmgwkitError as error:
-            self._world.violation("crash", f"{program.name} does not start again: {error}")
+    async def _stopped(self, program):
+        """Meanwhile it may run in processes of its own. It comes back to whatever state they have left."""
+        with self._cutting_off(program.site):
+            with self._without(program):
+                await program.part.stop()
+            yield
+            program.child = None
+            try:
+                await program.part.start()
+            except SmgwkitError as error:
+                self._world.violation("crash", f"{program.name} does not start again: {error}")
 
     async def _mourn(self, program, down_s):
-        world, child, began_s = self._world, program.child, self._world.now_s
+        world, child = self._world, program.child
         child.kill()
         world.note(f"{program.name} ended with status {child.status}{', inside a write' * child.died_writing}")
         if child.status == -signal.SIGKILL:
@@ -140,12 +221,11 @@ class Faults:
         else:
             world.violation("crash", f"{program.name} ended by itself, with status {child.status}")
         program.audit()
-        await self._clock.sleep(down_s)
-        if program.kind == "ems":
-            world.witnesses[program.site].unreachable.append((began_s, world.now_s, 0))
+        with self._without(program):
+            await self._clock.sleep(down_s)
 
     async def kill_repeatedly(self, program, rng):
-        async with self._as_processes(program):
+        async with self._stopped(program):
             for _ in range(rng.choice([1, 1, 2, 3])):
                 child = program.fork()
                 if rng.random() < 0.85:  # Otherwise it is killed as it starts.
@@ -166,17 +246,17 @@ class Faults:
         if program.kind in ("gateway", "gwa"):
             await world.mark_profile(rng, program.site)
         else:
-            await rng.choice([world.order_something, world.order_something, world.rotate_keys])(rng, program.site)
+            await (world.rotate_keys if rng.random() < 0.3 else world.dispatcher.order_something)(rng, program.site)
 
     @asynccontextmanager
-    async def _on_full_disk(self, program, *, from_the_start, by_limit):
-        async with self._as_processes(program):
+    async def on_full_disk(self, program, *, from_the_start, by_limit=False):
+        async with self._stopped(program):
             child = program.fork()
             if not from_the_start:
                 await child.ready.wait()
                 await self._clock.sleep(30)
             with ExitStack() as fullness:
-                if by_limit:
+                if by_limit or not self._world.disks.are_mounted:
                     limit_files(child.pid, full=True)
                     fullness.callback(lambda: child.status is None and limit_files(child.pid, full=False))
                 else:
@@ -187,47 +267,13 @@ class Faults:
         self.fired["full-disk"] += 1
 
     async def _fill_disk(self, program, rng, duration_s):
-        by_limit = rng.random() < 0.3 or not self._world.disks.are_mounted
-        async with self._on_full_disk(program, from_the_start=rng.random() < 0.5, by_limit=by_limit) as make_room:
-            await self._give_work(program, rng)
+        by_limit = rng.random() < 0.3
+        async with self.on_full_disk(program, from_the_start=rng.random() < 0.5, by_limit=by_limit) as make_room:
+            self._world.spawn(self._give_work(program, self._world.rng(rng.random())))
             await self._clock.sleep(duration_s)
             if rng.random() < 0.7:
                 make_room()
                 await self._clock.sleep(rng.uniform(0, 60))
-
-    async def drill_full_disk(self, kind, site, *, from_the_start):
-        """With nothing else wrong: red must stop a charging car, and the program must say what ails it."""
-        world, program, box = self._world, self.program(kind, site), self._world.sites[site].wallbox
-        what = f"{program.name}, {'started on' if from_the_start else 'running into'} a full disk"
-        world.note(f"DRILL {what}")
-        if not box.car:
-            world.plug_in(site, Car(1000))
-        world.errors.clear()
-        began_s = world.now_s
-        async with self._on_full_disk(program, from_the_start=from_the_start, by_limit=not world.disks.are_mounted):
-            witness = world.witnesses[site]
-            await self.until(lambda: witness.connected_s >= began_s, 1800, step_s=5)
-            await world.request_charge(site, None)
-            await world.order("green", sites=[site])
-            if not await self.until(lambda: box.power_w, 1800, step_s=5):
-                world.violation("full disk", f"{what}: {site} does not charge in green")
-            await world.order("red", sites=[site])
-            await self._clock.sleep(REACTION_S)
-            if box.power_w:
-                world.violation("full disk", f"{what}: {site} draws {box.power_w:.0f} W in red")
-            await world.mark_profile(None, site)
-            await self._clock.sleep(20)
-        said = [text for name, text in world.errors if name == program.name]
-        if not any(re.search(r"\w\.db: .*disk.*full", text) for text in said):
-            world.violation("full disk", f"{what}: no error names the file and the cause; it said {said[:3]}")
-        world.tally["full-disk drills"] += 1
-
-    async def until(self, is_done, within_s, step_s):
-        for _ in range(math.ceil(within_s / step_s)):
-            if is_done():
-                break
-            await self._clock.sleep(step_s)
-        return is_done()
 
 
 def _fields(name, kind, rng):
@@ -250,5 +296,5 @@ def _fields(name, kind, rng):
         "expired-certificate": party,
         "revoked-certificate": party,
         "restart": {"part": kind},
-        "clock-skew": {"part": kind, "seconds": rng.choice([-1, 1]) * rng.choice([20, 300, 3600, 86_400])},
+        "clock-skew": {"part": kind, "seconds": rng.choice([-1, 1]) * rng.choice([20, 300, 3600, 86_400]) + ODD_S},
     }.get(name, {})

@@ -6,15 +6,27 @@ import resource
 import shutil
 from dataclasses import replace
 
+from smgwkit.aemp import health
+from smgwkit.aemp.fleet.commands import GroupCommands
+from smgwkit.aemp.fleet.order import Order
+from smgwkit.aemp.fleet.state import Fleet
+from smgwkit.aemp.fleet.verdicts import Judge
+from smgwkit.aemp.front.guard import receipt_for
+from smgwkit.aemp.sites.exchange import Exchange
 from smgwkit.aemp.sites.traffic_light import TrafficLight
+from smgwkit.aemp.storage.store import Batch
 from smgwkit.aemp.storage.store import Store as AempStore
 from smgwkit.base.errors import RefusedError
+from smgwkit.ems.control import sharing
 from smgwkit.ems.control.limits import Limits
+from smgwkit.ems.control.sharing import Sharing
+from smgwkit.ems.devices.wallboxes.charge_point import ChargePoint
 from smgwkit.ems.devices.wallboxes.keba.driver import KebaWallbox
 from smgwkit.ems.loop.limit_keeper import LimitKeeper
 from smgwkit.ems.records.store import Store as EmsStore
 from smgwkit.gateway.profile_store import ProfileStore
 from smgwkit.link.protection import SiteProtection
+from smgwkit.wire.obedience import Sample
 
 _leaked = []
 
@@ -58,12 +70,81 @@ def _keep_quiet(_real, store, error):
     store.problem = str(error)
 
 
-# For each: the class, its method, and what is called in its place with the real method as first argument.
+def _nothing(*_):
+    return None
+
+
+def _stagger_each_command(real, order, at_s):
+    return real(replace(order, ordered_start_s=order.start_s, ordered_end_s=order.end_s), at_s)
+
+
+def _obey_by_any_reading(real, judge, site, status, now_s):
+    if (order := site.current) and status.power_w is not None and status.power_w <= order.allowed_w:
+        order.obeyed, order.acknowledged_s = order.obeyed or Sample(now_s, status.power_w), now_s
+        judge._changed(order)
+    return real(judge, site, status, now_s)
+
+
+def _obey_by_the_last_reading(real, judge, site, *arguments):
+    real(judge, site, *arguments)
+    if (order := site.current) and site.power_w is not None and site.power_w <= order.allowed_w:
+        order.obeyed = order.obeyed or Sample(site.power_at_s, site.power_w)
+
+
+def _count_from_sending(real, judge, site, status, now_s):
+    if order := site.current:
+        order.delivered_s = order.sent_s
+    return real(judge, site, status.model_copy(update={"grid_id": None}), now_s)
+
+
+def _end_orders_of_absent_sites(real, fleet, configs, now_s):
+    changed = real(fleet, configs, now_s)
+    for site in fleet.absent.values():
+        site.orders.clear()
+        site.settle(now_s)
+    return changed
+
+
+def _confirm_at_once(real, exchange, site, kind, data):
+    if kind == "status" and not exchange._recorder.error:
+        exchange._confirm(site, receipt_for(data), Batch())
+    real(exchange, site, kind, data)
+
+
+def _confirm_what_is_refused(_real, exchange, site, kind, data):
+    if not exchange._recorder.error:
+        exchange._handle(site, kind, data)
+        exchange._recorder.save(lambda: exchange._confirm(site, receipt_for(data), Batch()))
+
+
+def _take_turns_at_any_lead(_real, served, waiting, now):
+    return sorted((*served, *waiting), key=lambda device: -device.urgency(now))
+
+
+def _forget_unheard(real, point):
+    return real(point) if point.reading.is_known else 0
+
+
+# For each: a class or module, its method, and what is called in its place with the real method as first argument.
 PLANTS = {
+    "gap-after-red": (Order, "is_ordered_at", _stagger_each_command),
+    "obeyed-unacknowledged": (Judge, "observe", _obey_by_any_reading),
+    "obeyed-by-old-reading": (Judge, "acknowledge", _obey_by_the_last_reading),
+    "late-is-violated": (Judge, "observe", _count_from_sending),
+    "absence-ends-orders": (Fleet, "enrol", _end_orders_of_absent_sites),
+    "nothing-learnt": (Fleet, "_learn", _nothing),
+    "loss-unnoticed": (Fleet, "suspect_loss", _nothing),
+    "newcomer-unbound": (GroupCommands, "of", lambda *_: []),
+    "unheard-is-idle": (ChargePoint, "held_w", _forget_unheard),
+    "restless-hand-overs": (sharing, "in_turn", _take_turns_at_any_lead),
+    "rise-does-not-wait": (Sharing, "_hold_back_rises", _nothing),
+    "confirmed-before-stored": (Exchange, "_handle_reading", _confirm_at_once),
+    "stale-is-confirmed": (Exchange, "_handle_reading", _confirm_what_is_refused),
+    "refusals-unreported": (health, "problem_of", _nothing),
     "overshoot": (Limits, "demand_of", _overshoot),
     "box-unguarded": (KebaWallbox, "set", lambda real, box, new: real(box, replace(new, limited=False, cut_s=None))),
-    "limit-not-resumed": (LimitKeeper, "restore", lambda *_: None),
-    "ems-stores-nothing": (EmsStore, "put", lambda *_: None),
+    "limit-not-resumed": (LimitKeeper, "restore", _nothing),
+    "ems-stores-nothing": (EmsStore, "put", _nothing),
     "readings-lost": (AempStore, "write", _lose("readings")),
     "commands-lost": (AempStore, "write", _lose("orders")),
     "profiles-lost": (ProfileStore, "_store", lambda real, store, new, first: first and real(store, new, first)),
@@ -81,4 +162,7 @@ PLANTS = {
 def plant(name):
     owner, method, bug = PLANTS[name]
     real = getattr(owner, method)
-    setattr(owner, method, lambda *arguments: bug(real, *arguments))
+    if isinstance(real, property):
+        setattr(owner, method, property(lambda self: bug(real.fget, self)))
+    else:
+        setattr(owner, method, lambda *arguments: bug(real, *arguments))

@@ -13,7 +13,9 @@ import mmap
 import os
 import signal
 import traceback
+from collections import deque
 from contextlib import contextmanager, nullcontext, suppress
+from dataclasses import replace
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from multiprocessing.reduction import recv_handle, send_handle
@@ -21,11 +23,12 @@ from typing import NamedTuple
 
 from smgwkit.aemp import Aemp, AempConfig
 from smgwkit.base.config import load_config
-from smgwkit.base.errors import LinkError, SmgwkitError
+from smgwkit.base.errors import InputError, LinkError, SmgwkitError
 from smgwkit.ems import Ems, EmsConfig
 from smgwkit.gateway import Gateway, GatewayConfig
 from smgwkit.gwa import Gwa, GwaConfig
 from smgwkit.link.clock import SimulatedClock, SkewedClock
+from smgwkit.link.protection import SiteProtection
 from smgwkit.link.storage import Database
 from smgwkit.link.tunnel.trace import tracing
 from smgwkit.profiles.models.connections import KINDS as PROFILE_KINDS
@@ -40,6 +43,7 @@ _LONGEST_TURN_S = 120
 _MAX_CHILDREN = 4096
 # A byte for each child, which says whether it is inside a write. It can still be read after the kill.
 _writing = mmap.mmap(-1, _MAX_CHILDREN)
+_sealed = deque(maxlen=64)
 
 
 class Doom(NamedTuple):
@@ -51,8 +55,9 @@ class Doom(NamedTuple):
 
 
 class LockstepClock(SimulatedClock):
-    def __init__(self, start):
+    def __init__(self, start, broker=None):
         super().__init__(start)
+        self._broker = broker
         self.start = start
         self.children = []
 
@@ -62,9 +67,13 @@ class LockstepClock(SimulatedClock):
 
     async def settle(self):
         await super().settle()
-        while self.children:
+        while self.children or self._broker:
             worked = [child.take_turn() for child in list(self.children)]
-            if not await self._work_off() and (len(worked) == 1 or not any(worked)):
+            if self._broker:
+                self._broker.come_to_rest()
+            # A lone child has finished its own work, unless it has a broker to answer it.
+            is_alone = len(worked) == 1 and not (self._broker and self.children and self.children[0].uses_broker)
+            if not await self._work_off() and (is_alone or not any(worked)):
                 return
 
     async def catch_up(self, elapsed_us):
@@ -91,7 +100,8 @@ class LockstepClock(SimulatedClock):
 
 def load_ahead():
     """What each child would otherwise import and build again. It is most of the time that a start takes."""
-    for module in ("smgwkit.aemp.broker.embedded", "amqtt.plugins.authentication", "smgwkit.ems.planning.solver"):
+    ours = ("aemp.broker.embedded", "ems.planning.solver", "ems.devices.wallboxes.ocpp.server")
+    for module in ("amqtt.plugins.authentication", "pymodbus.client", *(f"smgwkit.{each}" for each in ours)):
         importlib.import_module(module)
     for model in (*(config for _, config in PROGRAMS.values()), *PROFILE_KINDS.values()):
         model.model_rebuild()
@@ -136,6 +146,7 @@ class Child:
         self.ready = asyncio.Event()
         self.ended = asyncio.Event()
         self.status = None
+        self.uses_broker = program == "aemp"
         self._nursery, self._clock, self._part, self._on_news = nursery, clock, part, on_news
         self._number = next(nursery.numbers) % _MAX_CHILDREN
         _writing[self._number] = 0
@@ -175,7 +186,7 @@ class Child:
                     case ("ready",):
                         self.ready.set()
                     case "answer", number, value, error:
-                        self._answer(number, value, error and LinkError(error))
+                        self._answer(number, value, error)
                     case news:
                         self._on_news(*news)
             self._on_news("crash", f"it did not come to rest within {_LONGEST_TURN_S} s")
@@ -269,9 +280,8 @@ class _Life(logging.Handler):
 
     async def _serve(self):
         make, model = PROGRAMS[self._program]
-        tapped = tracing(lambda event: is_message(event) and self._tell("wire", event))
         try:
-            with tapped if self._program == "ems" else nullcontext():
+            with tapped(lambda event: self._tell("wire", event)) if self._program == "ems" else nullcontext():
                 async with make(load_config(self._config, model), self._clock) as self._service:
                     self._tell("ready")
                     await self._service.wait_failed()
@@ -285,7 +295,7 @@ class _Life(logging.Handler):
         try:
             self._tell("answer", number, await function(self._service, *arguments), None)
         except SmgwkitError as error:
-            self._tell("answer", number, None, str(error))
+            self._tell("answer", number, None, (InputError if isinstance(error, InputError) else LinkError)(str(error)))
 
     def _count(self, activity):
         if (doom := self._doom) and doom.during == activity:
@@ -324,8 +334,25 @@ def _kill_me_in(delay_us):
         raise OSError(ctypes.get_errno(), "no timer for the kill")
 
 
-def is_message(event):
-    return event.layer == "mqtt" and event.summary.startswith(("PUB", "CONNECT"))
+def look_into_envelopes():
+    """An encrypted reading shows nothing on the tunnel, so each EMS leaves a copy of what it seals for `tapped`."""
+
+    def seal(protection, kind, payload, now, real=SiteProtection.seal):
+        _sealed.append((sealed := real(protection, kind, payload, now), payload))
+        return sealed
+
+    SiteProtection.seal = seal
+
+
+def tapped(sink):
+    """Within this, `sink` gets the MQTT messages of each tunnel that is made."""
+
+    def see(event):
+        if event.layer == "mqtt" and event.summary.startswith(("PUB", "CONNECT")):
+            plain = (payload for sealed, payload in reversed(_sealed) if sealed == event.payload)
+            sink(replace(event, payload=next(plain, event.payload)) if event.direction == "out" else event)
+
+    return tracing(see)
 
 
 def describe(context):

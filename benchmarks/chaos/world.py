@@ -1,31 +1,34 @@
-"""The lab of a chaos run, the people in it, and the account of what was seen."""
+"""The lab of a chaos run: its programs, its houses and its people."""
 
 import asyncio
 import itertools
-import json
 import logging
+import math
 import random
 from collections import Counter, defaultdict, deque
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from functools import partial
 
-from chaos.ledger import Ledger, damaged
-from chaos.limits import DISARMED, FAILSAFE_S, PHASES, POLL_S, Witness, spell
-from chaos.process import Child, describe, is_message
-from smgwkit.base.documents.reading import read_document
+from chaos.dispatcher import Dispatcher
+from chaos.house import HEAT_PUMP_SPEC, OCPP, WALLBOXES, House
+from chaos.judges.ledger import Ledger, damaged
+from chaos.judges.times import Spans, spell
+from chaos.judges.witness import Witness
+from chaos.process import Child, describe, tapped
 from smgwkit.base.errors import SmgwkitError, StorageError
 from smgwkit.lab import Lab, LabSpec
-from smgwkit.lab.devices.car import Car
 from smgwkit.lab.part import current_part
 from smgwkit.lab.runner.observer import Observer
 from smgwkit.lab.runner.record import Result
 from smgwkit.lab.runner.step import Run
-from smgwkit.link.tunnel.trace import tracing
 from smgwkit.profiles.models.connections import ProfileSet, WanScenario
 
-START = datetime(2026, 3, 10, 17, tzinfo=UTC)  # A month from here has a change to summer time.
+START = datetime(2026, 3, 26, 17, tzinfo=UTC)  # Summer time begins on the third day.
 HOUR_S = 3600
+_RECOVERY_S = 1.5 * HOUR_S
+# The level of each site's readings.
+_LEVELS = ("encrypted", "authenticated", "none")
 
 
 class Program:
@@ -60,14 +63,14 @@ class Program:
         elif self.kind == "gateway":
             findings += world.ledger.check_gateway(self.state, self.site)
         else:
-            findings += world.ledger.check_ems(self.state, self.site, world.witnesses[self.site])
+            findings += world.ledger.check_ems(self.state, self.site, world.houses[self.site].witness, WALLBOXES)
         world.tally["audits"] += 1
         for finding in findings:
             world.violation("data", finding)
 
     def _take_news(self, kind, *details):
         if kind == "wire":
-            self._world.witnesses[self.site].see(*details)
+            self._world.houses[self.site].witness.see(*details)
         elif kind == "crash":
             self._world.violation("crash", f"{self.name}: {details[0]}")
         else:
@@ -83,49 +86,50 @@ class _Observer(Observer):
         pass
 
 
-def _spec(seed, scenarios):
-    """Each ping, poll and retry of a month costs real time, so all are rarer than by default."""
+def _spec(seed, scenarios, broker):
+    """Each ping, poll and retry costs real time, so all are rarer than by default."""
     rarely = {"recheck_seconds": 600}
-    site = {
-        "count": len(scenarios),
-        "hks": scenarios,
-        "proxy": {"retry_wait_seconds": 60},
-        "gateway": {"config": rarely},
-    }
-    site["link"] = {"limited_status_seconds": 900, "status_seconds": 3600, "keepalive_seconds": 600}
+    link = {"limited_status_seconds": 900, "status_seconds": 3600, "keepalive_seconds": 600}
+    levels = {f"house-{place + 1}": {"status": _LEVELS[place]} for place in range(len(scenarios))}
+    site = {"proxy": {"retry_wait_seconds": 60}, "gateway": {"config": rarely}, "devices": [HEAT_PUMP_SPEC]}
+    sites = [
+        site | {"name": name, "hks": hks, "link": link | {"protection": {"levels": levels[name]}}}
+        for name, hks in zip(levels, scenarios, strict=True)
+    ]
     aemp = {"prices": {"hours": 24, "slots_per_message": 50}, "tunnel": rarely, "front": {"sweep_seconds": 600}}
+    aemp |= {"protection": {"sites": levels}}
+    aemp |= {"broker": {"urls": f"mqtt://{broker.address}"}, "heartbeat_seconds": 600} if broker else {}
     return LabSpec.model_validate(
-        {"sites": [site], "aemps": [{"config": aemp}], "gwa": {"config": rarely}, "seed": seed}
+        {"sites": sites, "aemps": [{"config": aemp}], "gwa": {"config": rarely}, "seed": seed}
     )
 
 
 class World(Lab):
-    def __init__(self, folder, clock, seed, scenarios, nursery, disks, diary):
-        super().__init__(folder, _spec(seed, scenarios), clock)
-        self.nursery, self.disks = nursery, disks
-        self.violations, self.tally, self.excesses = defaultdict(list), Counter(), defaultdict(list)
+    def __init__(self, folder, clock, seed, scenarios, nursery, disks, broker, diary):
+        super().__init__(folder, _spec(seed, scenarios, broker), clock)
+        self.nursery, self.disks, self.broker, self.diary = nursery, disks, broker, diary
+        self.violations, self.tally, self.figures = defaultdict(list), Counter(), defaultdict(list)
         self.errors = deque(maxlen=200)
         self.people_rest = False
-        self._diary = diary
-        self._marks = itertools.count(1000)
-        self._commands = deque(maxlen=3)
+        self.marks = itertools.count(1000)
+        self.wrong_aemp_clock = Spans(clock)
+        """Each lasts until the operator has corrected the clock, and has stated again what is to hold."""
+        self.aemp_skews = [(-math.inf, 0)]
 
     async def start(self):
         await self.prepare(with_detours=True, with_tunnel_profiles=True)
         self.ledger = Ledger(self.folder / "ledger.jsonl")
-        self.witnesses, self.programs = {}, {}
+        self.houses, self.programs = {}, {}
         self._enlist("gwa", self.gwa)
         self._enlist("aemp", self.aemps["aemp"], self.folder / "state" / "aemp")
         for name, site in self.sites.items():
             self._enlist("gateway", site.gateway, site.plan.folder / "state" / "gateway", name)
             self._enlist("ems", site.ems, site.plan.folder / "state" / "ems", name)
-            witness = self.witnesses[name] = Witness(
-                site.wallbox, self.clock, partial(self.ledger.add, "reading", name)
-            )
-            site.ems.surroundings.append(partial(tracing, lambda event, w=witness: is_message(event) and w.see(event)))
-            config = read_document(site.ems.config).data
-            config["wallboxes"][0] |= {"poll_seconds": POLL_S, "failsafe_seconds": FAILSAFE_S}
-            site.ems.config.write_text(json.dumps(config))
+            witness = Witness(self.clock, self._true_time_s, partial(self.ledger.add_reading, name))
+            site.ems.surroundings.append(partial(tapped, witness.see))
+            self.houses[name] = House(self, site, witness)
+            await self.add(self.houses[name].box(OCPP))
+        self.dispatcher = Dispatcher(self)
         result = Result("chaos", "", "", self.spec.seed, True, START, START, "generated")
         self.observer = _Observer(self, result)
         self.observer.traced.clear()
@@ -135,6 +139,16 @@ class World(Lab):
         handler.emit = self._take_log_record
         logging.getLogger("smgwkit").addHandler(handler)
         asyncio.get_running_loop().set_exception_handler(lambda _, context: self.violation("crash", describe(context)))
+
+    def _true_time_s(self, shown_s):
+        """The earliest time at which the aEMP's clock showed this."""
+        spans = itertools.pairwise([*self.aemp_skews, (math.inf, 0)])
+        return min(
+            shown_s - skew_s
+            for (since_s, skew_s), (until_s, _) in spans
+            if since_s - 1e-3 <= shown_s - skew_s <= until_s + 1e-3
+            and shown_s - skew_s > self.now_s - HOUR_S  # No message is under way for longer.
+        )
 
     def _enlist(self, kind, part, state=None, site=None):
         self.programs[part.name] = Program(self, kind, part, state, site)
@@ -149,7 +163,7 @@ class World(Lab):
         return self.clock.now().timestamp()
 
     def note(self, text):
-        print(spell(self.now_s), text, file=self._diary)
+        print(spell(self.now_s), text, file=self.diary)
 
     def violation(self, judgement, text):
         self.note(f"VIOLATION of {judgement}: {text}")
@@ -163,31 +177,40 @@ class World(Lab):
         elif record.levelno >= logging.ERROR:
             self.errors.append((current_part.get(), text))
 
-    def judge_limits(self):
-        for name, witness in self.witnesses.items():
-            for at, text in self.sites[name].wallbox.commands:
-                if not text.startswith("report"):
-                    print(spell(at.timestamp()), f"  {name}/wallbox got: {text}", file=self._diary)
-            for excess in witness.judge():
-                duration_s = excess.end_s - excess.start_s
-                text = (
-                    f"{name} drew {excess.power_w:.0f} W under an acknowledged limit of {excess.limit_w:.0f} W, "
-                    f"for {duration_s:.1f} s from {spell(excess.start_s)}"
-                )
-                if excess.cause:
-                    self.note(f"{text}: {excess.cause}")
-                    self.excesses[excess.cause].append(duration_s)
-                else:
-                    self.violation("limit", text)
-        result = self.run.result
-        del result.log[:], result.tunnels[:], result.notes[:]
+    async def until(self, is_done, within_s, step_s):
+        for _ in range(math.ceil(within_s / step_s)):
+            if is_done():
+                break
+            await self.clock.sleep(step_s)
+        return is_done()
 
-    def bring_people(self):
-        self.spawn(self._every(self.rng("phases"), 1.5 * HOUR_S, self.order_something))
+    async def await_sites(self):
+        """When no fault is going on, each site must come back with its state and its keys."""
+        began_s = self.now_s
+
+        def ailing():
+            known = {view.name for view in self.aemp.sites()}
+            views = [self.aemp.site(name) for name in known]
+            return [f"{name} is not enrolled" for name in self.sites.keys() - known] + [
+                f"{view.name}: connected {view.connected}, acknowledged {view.acknowledged}, keys {view.keys.pending}"
+                for view in views
+                if not (view.connected and view.acknowledged and not view.keys.pending)
+            ]
+
+        if not await self.until(lambda: self.dispatcher.is_idle and not ailing(), _RECOVERY_S, step_s=30):
+            self.violation("recovery", f"{_RECOVERY_S / 60:g} min after the last fault: {'; '.join(ailing())}")
+        self.figures["seconds until all sites were back"].append(round(self.now_s - began_s))
+        await self.clock.sleep(300)  # Connections that a fault has orphaned time out, and red is released.
+
+    def bring_people(self, take_backup):
+        self.spawn(self._every(self.rng("phases"), 0.75 * HOUR_S, self.dispatcher.order_something))
+        self.spawn(self._every(self.rng("roster"), 3 * HOUR_S, self.dispatcher.change_roster))
+        self.spawn(self._every(self.rng("backups"), 3 * HOUR_S, take_backup))
         self.spawn(self._every(self.rng("keys"), 5 * HOUR_S, self.rotate_keys, at_once=True))
         self.spawn(self._every(self.rng("profiles"), 5 * HOUR_S, self.mark_profile))
-        for name in self.sites:
-            self.spawn(self._every(self.rng(name), 2.5 * HOUR_S, partial(self.change_car, site=name), at_once=True))
+        for house, name in itertools.product(self.houses.values(), WALLBOXES):
+            rng = self.rng(f"{house.name}/{name}")
+            self.spawn(self._every(rng, 2.5 * HOUR_S, partial(house.change_car, name=name), at_once=True))
 
     async def _every(self, rng, mean_s, act, *, at_once=False):
         await self.clock.sleep(30 if at_once else rng.expovariate(1 / mean_s))
@@ -205,31 +228,6 @@ class World(Lab):
             self.note(f"that failed: {error}")
             return None
 
-    async def order_something(self, rng, site=None):
-        """Often twice within seconds, so that the second finds the first still on its way."""
-        for _ in range(rng.choice([1, 1, 2])):
-            phase = rng.choice(["green", "green", "yellow", "yellow", "red"])
-            terms = {"sites": [site] if site else rng.sample(list(self.sites), rng.randint(1, len(self.sites)))}
-            terms |= {"max_w": rng.choice([1500, 3000, 4200, 6000, 9000])} if phase == "yellow" else {}
-            start = self.clock.now()
-            if rng.random() < 0.25:
-                terms["start"] = start = start + timedelta(seconds=rng.uniform(5, 2 * HOUR_S))
-            if rng.random() < 0.4:
-                terms["end"] = start + timedelta(seconds=rng.uniform(20, 2 * HOUR_S))
-            await self.order(phase, **terms)
-            await self.clock.sleep(rng.uniform(0, 3))
-        if self._commands and rng.random() < 0.1:
-            number = self._commands.pop()
-            if await self.attempt(f"cancel command {number}", self.programs["aemp"].call(_cancel, number)):
-                self.ledger.add("cancellation", number)
-
-    async def order(self, phase, **terms):
-        text = f"order {phase}: {', '.join(f'{key} {value}' for key, value in terms.items())}"
-        if number := await self.attempt(text, self.programs["aemp"].call(_set_phase, phase, terms)):
-            self._commands.append(number)
-            for name in terms["sites"]:
-                self.ledger.add("command", number, phase, name)
-
     async def rotate_keys(self, rng, site=None):
         terms = site or rng.choice(list(self.sites)), rng.choice(["working", "management"]), rng.random() < 0.3
         if await self.attempt(f"rotate keys: {terms}", self.programs["aemp"].call(_rotate, *terms)):
@@ -237,54 +235,13 @@ class World(Lab):
 
     async def mark_profile(self, rng, site=None):
         """The ADMIN-SERVICE channel is never dialled, so its profile can carry a rising number."""
-        plan, mark = self.sites[site or rng.choice(list(self.sites))].plan, next(self._marks)
+        plan, mark = self.sites[site or rng.choice(list(self.sites))].plan, next(self.marks)
         profile = next(each for each in plan.admin_profiles.wan if each.scenario is WanScenario.ADMIN_SERVICE)
         marked = ProfileSet.of([profile.model_copy(update={"retry_wait_seconds": mark})])
         change = self.operator.change_profiles(plan.gateway_id, marked)
         if await self.attempt(f"mark the profile of {plan.name} with {mark}", change) is not None:
             self.ledger.replace("profile", plan.name, mark)
 
-    async def change_car(self, rng, site):
-        self.unplug(site)
-        await self.clock.sleep(rng.choice([rng.uniform(0, 4), rng.uniform(4, 60), rng.uniform(60, HOUR_S)]))
-        if not self.people_rest:
-            self.plug_in(site, Car(1000, phases=rng.choice([1, 2, 3, 3, 3]), max_a=rng.choice([16, 16, 32])))
-            await self.clock.sleep(rng.uniform(1, 30))
-            await self.request_charge(site, rng.choice([None, None, rng.uniform(4, 12) * HOUR_S]))
-
-    def unplug(self, site):
-        box = self.sites[site].wallbox
-        if box.car:
-            self.note(f"{site}: unplug")
-            self.witnesses[site].note(PHASES if box.car.phases < 3 else DISARMED)
-            box.unplug()
-
-    def plug_in(self, site, car):
-        self.unplug(site)
-        self.note(f"{site}: plug in {car}")
-        self.sites[site].wallbox.plug_in(car)
-
-    async def request_charge(self, site, within_s):
-        energy_kwh = 60 + next(self._marks) / 1000
-        request = self.programs[f"{site}/ems"].call(_request_charge, energy_kwh, within_s)
-        if await self.attempt(f"{site}: request {energy_kwh} kWh within {within_s} s", request):
-            self.ledger.replace("charge request", site, energy_kwh)
-
-
-async def _set_phase(aemp, phase, terms):
-    return (await aemp.set_phase(phase, **terms)).id
-
-
-async def _cancel(aemp, number):
-    return (await aemp.cancel(number)).id
-
 
 async def _rotate(aemp, *terms):
     return (await aemp.rotate_keys(*terms)).name
-
-
-async def _request_charge(ems, energy_kwh, within_s):
-    """As the page does it. With a full disk the page shows the problem, and promises nothing."""
-    ems.request_charge(energy_kwh, within_s and ems.clock.now() + timedelta(seconds=within_s))
-    await ems.settle()
-    return ems.store.problem is None

@@ -1,14 +1,16 @@
 """All that the programs have acknowledged, and whether their databases still hold it."""
 
 import json
+import math
 import shutil
 import sqlite3
 import tempfile
+from array import array
 from collections import Counter
 from contextlib import closing, contextmanager
 from pathlib import Path
 
-from chaos.limits import seconds, spell
+from chaos.judges.times import seconds, spell
 
 
 class Ledger:
@@ -18,24 +20,44 @@ class Ledger:
         self.counts = Counter()
         self._path = path
         self._latest = {}
+        self._ids = array("q")
+        self._lost_s = -math.inf
         path.touch()
 
     def add(self, kind, *key):
-        """A `reading`, a `command` or a `cancellation` that the aEMP must have for good."""
+        """A `reading`, a `command`, an `order` at a site or a `cancellation` that the aEMP must have for good."""
         self.counts[kind] += 1
         with self._path.open("a") as file:
             print(json.dumps([kind, *key]), file=file)
 
-    def replace(self, kind, site, value):
+    def add_reading(self, site, at_s, sent_s):
+        """The confirmation of a reading that went into a database that is lost since may still be on its way."""
+        if sent_s > self._lost_s:
+            self.add("reading", site, at_s)
+
+    def take_id(self, number):
+        """Say whether no command has had this id before."""
+        self._ids.append(number)
+        return self._ids.count(number) == 1
+
+    def back_up(self, path):
+        return shutil.copy(self._path, path)
+
+    def go_back(self, backup, now_s):
+        """The aEMP owes only what it had promised at the time of the backup, and without one nothing."""
+        self._lost_s = now_s
+        self._path.write_text(backup.read_text() if backup else "")
+
+    def replace(self, kind, place, value):
         """A `profile` or a `charge request`, of which this or a later one must be there."""
         self.counts[kind] += 1
-        self._latest[kind, site] = value
+        self._latest[kind, place] = value
 
     def check_aemp(self, state):
         with _copy_of(state / "aemp.db") as database:
             stored = {("reading", *row) for row in database.execute("SELECT site, at FROM readings")}
-            orders = "SELECT id, phase, site FROM commands JOIN orders ON command = id"
-            stored |= {("command", *row) for row in database.execute(orders)}
+            stored |= {("command", *row) for row in database.execute("SELECT id, phase FROM commands")}
+            stored |= {("order", *row) for row in database.execute("SELECT command, site FROM orders")}
             cancelled = "SELECT id FROM commands WHERE cancelled_at IS NOT NULL"
             stored |= {("cancellation", *row) for row in database.execute(cancelled)}
         with self._path.open() as file:
@@ -51,17 +73,19 @@ class Ledger:
         if stored < (promised := self._latest.get(("profile", site), 0)):
             yield f"the gateway of {site} lacks the acknowledged profile marked {promised}; it has {stored:g}"
 
-    def check_ems(self, state, site, witness):
+    def check_ems(self, state, site, witness, wallboxes):
         with _copy_of(state / "ems.db") as database:
             stored = {key: json.loads(value) for key, value in database.execute("SELECT key, value FROM state")}
         number = stored.get("limit/aemp", {}).get("id")
         if witness.acknowledged and number not in [state.id for state in witness.possible]:
             yield f"the EMS of {site} lacks the acknowledged limit {witness.acknowledged.id}; it has {number}"
-        charge = stored.get("wallbox/wallbox", {}).get("charge")
-        # The energy carries a number that rises with each request, since the EMS's clock may not.
-        if (promised := self._latest.get(("charge request", site))) and (not charge or charge["energy_kwh"] < promised):
-            has = f"that of {spell(seconds(charge['requested_at']))}" if charge else "none"
-            yield f"the EMS of {site} lacks the acknowledged charge request for {promised} kWh; it has {has}"
+        for wallbox in wallboxes:
+            charge = stored.get(f"wallbox/{wallbox}", {}).get("charge")
+            promised = self._latest.get(("charge request", (site, wallbox)))
+            # The energy carries a number that rises with each request, since the EMS's clock may not.
+            if promised and (not charge or charge["energy_kwh"] < promised):
+                has = f"that of {spell(seconds(charge['requested_at']))}" if charge else "none"
+                yield f"the EMS of {site} lacks the acknowledged charge request for {promised} kWh; it has {has}"
 
 
 def damaged(state):

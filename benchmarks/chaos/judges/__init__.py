@@ -1,0 +1,1 @@
+"""What the chaos run holds against the programs. No judge asks a program what it ought to have done."""

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 
 _SITES_A_WRITE = 256
 _LONGEST_RESEND_S = 3600.0
+_LONGEST_RESEND_AFTER_REFUSAL_S = 300.0  # The site is there, and nothing tells us when its clock is put right.
 _LONGEST_SLEEP_S = 600.0  # The time of day can be set while a timer runs.
 
 
@@ -173,7 +174,11 @@ class TrafficLight(Service):
         reason = printable(refusal.reason)
         self._exchange.warn(name, f"has refused a {printable(refusal.of)} message: {reason}")
         if refusal.of in (GridState.kind, Recall.kind):
-            self._fleet.judge.refuse(self._fleet.sites[name], reason)
+            site = self._fleet.sites[name]
+            self._fleet.judge.refuse(site, reason)
+            if times := self._awaited.get(site):
+                due_s = min(times[0], self._clock.monotonic_s() + _LONGEST_RESEND_AFTER_REFUSAL_S)
+                self._awaited[site] = (due_s, times[1])
             self._recorder.save()
 
     async def _resend(self) -> None:

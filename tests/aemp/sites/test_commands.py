@@ -5,7 +5,7 @@ import pytest
 from smgwkit.aemp import Aemp
 from smgwkit.aemp.fleet.models import PhaseRequest
 from smgwkit.base.errors import InputError, StorageError
-from smgwkit.wire.messages import Flexibility, Hello
+from smgwkit.wire.messages import Flexibility, Hello, Refusal
 from support.wiring import START
 
 
@@ -75,6 +75,14 @@ async def test_a_state_is_sent_again_until_it_is_acknowledged(aemp, connect, clo
     await clock.advance(3600)
     assert [(state.sent_at - START).seconds for state in site.states] == [0, 10, 30, 70]
     assert len({state.id for state in site.states}) == 1
+
+
+async def test_a_site_that_has_refused_for_long_is_asked_again_within_five_minutes(aemp, connect, clock):
+    site = await connect(aemp, "a", acknowledges=False)
+    await clock.advance(1270)
+    await site.send(Refusal(of="grid", reason="one of the clocks is wrong"))
+    await clock.advance(310)
+    assert [(state.sent_at - START).seconds for state in site.states[-2:]] == [1270, 1570]
 
 
 async def test_an_announced_phase_is_told_ahead_and_begins_and_ends_by_itself(aemp, connect, clock):

@@ -292,3 +292,13 @@ def test_held_follows_grid_and_a_refusal_follows_no_default():
     assert config.level_table({"grid": Level.NONE})["held"] is Level.NONE
     with pytest.raises(ValidationError, match="always has the level of `grid`"):
         SiteProtectionConfig(levels={"held": "none"})
+
+
+@pytest.mark.parametrize(
+    ("kind", "level"), [("grid", "encrypted"), ("recall", "encrypted"), ("prices", "authenticated")]
+)
+def test_a_site_says_what_it_holds_at_the_level_of_the_aemps_commands(tmp_path, tokens, pair, kind, level):
+    config = AempProtectionConfig(token=TokenConfig.of(tokens.aemp), default_level="encrypted")
+    with closing(AempProtection(config, state_path=tmp_path / "strict.db", now=NOW)) as fleet:
+        pair.site.open(kind, fleet.site("a").seal(kind, PAYLOAD, NOW), NOW)
+    assert envelope.level_of(pair.site.seal("held", PAYLOAD, NOW)) == level

@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PACKAGES = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"]["root_packages"]
-CLOCK_AND_FILES = {"now", "utcnow", "today", "open", "read_bytes", "read_text", "write_bytes", "write_text"}
+CLOCK_AND_FILES = {"now", "utcnow", "open", "read_bytes", "read_text", "write_bytes", "write_text"}
 # All that the pure folders may take from outside. Before you add to it, see that it reads no clock and no file.
 PURE_LIBRARIES = """
     OpenSSL abc asn1crypto bisect collections contextlib cryptography csv dataclasses datetime decimal defusedxml enum
@@ -36,6 +36,8 @@ def impurities(path):
         match node:
             case ast.Attribute(value=ast.Name(id="self")):
                 pass
+            case ast.Attribute(value=ast.Name(id="date" | "datetime"), attr="today"):
+                yield "today"
             case ast.Attribute(attr=name) if name in CLOCK_AND_FILES:
                 yield name
             case ast.Call(func=ast.Name(id="open" | "print" | "input" as name)):

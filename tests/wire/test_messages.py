@@ -22,7 +22,7 @@ def test_the_published_schema_is_current():
 
 def test_the_manuals_examples_fit_the_schema_and_the_models():
     examples = re.findall(r"\(`(\w+)`\)\n+```json\n(.*?)```", (DOCS / "messages.md").read_text(), re.DOTALL)
-    assert len(examples) == 6
+    assert len(examples) == 9
     for name, text in examples:
         jsonschema.validate(json.loads(text), messages.json_schema() | {"$ref": f"#/$defs/{name}"})
         assert set(json.loads(text)) <= set(getattr(messages, name).model_fields)

@@ -23,7 +23,7 @@ def count(devices: Devices, house: HouseLoad, scope: Scope, demand: Demand | Non
     site = _at_the_meter(devices, house, now_s)
     if _keeps(counted, demand.min_w, None, demand) == _keeps(site, demand.min_w, None, demand):
         return counted
-    return site if _keeps(site, None, demand.max_w, demand) else Reading.estimated(counted.or_else(0), now_s)
+    return site if _keeps(site, None, demand.max_w, demand) else Reading.estimated(counted.known_w, now_s)
 
 
 def _at_the_meter(devices: Devices, house: HouseLoad, now_s: float) -> Reading:
@@ -54,15 +54,15 @@ def _of_the_devices(devices: Devices, house: HouseLoad, demand: Demand | None, n
 
 
 def _keeps(reading: Reading, min_w: float | None, max_w: float | None, demand: Demand) -> bool:
-    return is_within(reading.or_else(0), min_w, max_w, demand.tolerance_w)
+    return is_within(reading.known_w, min_w, max_w, demand.tolerance_w)
 
 
 def _most_w(device: ControlledDevice) -> float:
-    return device.reading.or_else(0) if device.reading.is_measured else device.held_w
+    return reading.known_w if (reading := device.reading).is_measured else device.held_w
 
 
 def _least_w(device: ControlledDevice) -> float:
-    return device.reading.or_else(0) if device.reading.is_measured else device.least_w
+    return reading.known_w if (reading := device.reading).is_measured else device.least_w
 
 
 def _oldest_s(devices: Iterable[ControlledDevice], now_s: float) -> float:

@@ -41,9 +41,9 @@ class HouseLoad:
         if reading.power_w is None:
             self.base = Reading()
             return
-        known = [device for device in devices if device.reading.is_known]
-        base_w = reading.power_w - sum(device.reading.or_else(0) for device in known)
-        is_measured = all(device.reading.is_measured for device in known if device.is_limited)
+        known = _known_readings(devices)
+        base_w = reading.power_w - sum(each.known_w for each in known.values())
+        is_measured = all(each.is_measured for device, each in known.items() if device.is_limited)
         self._unknown = {device.id for device in devices if device not in known}
         if not all(device.is_steady for device in known):
             # The two meters disagree while a device changes, so only a load that no device explains is believed.
@@ -60,15 +60,20 @@ class HouseLoad:
         self.reading = self.reading.as_of(now_s)
         if self.reading.power_w is None:
             self.base = Reading()
-        known = [device for device in devices if device.reading.is_known]
+        known = _known_readings(devices)
         if not all(device.is_steady for device in known):
             self._unsteady_s = now_s
         if self.base.is_known and (returned := [device for device in known if device.id in self._unknown]):
             # What they deliver was hidden in the base load, and must not count twice.
             self._unknown -= {device.id for device in returned}
-            delivered_w = -sum(min(0.0, device.reading.or_else(0)) for device in returned)
+            delivered_w = -sum(min(0.0, known[device].known_w) for device in returned)
             self._believe(self.base_w + delivered_w, is_measured=False)
 
     def _believe(self, base_w: float, *, is_measured: bool) -> None:
         self.base = (Reading.measured if is_measured else Reading.estimated)(base_w, self.reading.at_s)
         self._last_base_w = base_w
+
+
+def _known_readings(devices: Sequence[ControlledDevice]) -> dict[ControlledDevice, Reading]:
+    """Each is asked once, since it can go stale between two looks."""
+    return {device: reading for device in devices if (reading := device.reading).is_known}

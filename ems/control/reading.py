@@ -51,6 +51,12 @@ class Reading:
         """It was known once."""
         return not self.is_known and self.at_s > -math.inf
 
+    @property
+    def known_w(self) -> float:
+        """The power, for a caller that has made sure that it is known."""
+        assert self.power_w is not None
+        return self.power_w
+
     def or_else(self, unknown_w: float) -> float:
         """The power. The caller names the safe side for an unknown one."""
         return unknown_w if self.power_w is None else self.power_w

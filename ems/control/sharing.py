@@ -31,7 +31,7 @@ class Sharing:
         self._config = house
         self._release = GradualRelease(limits.release_s)
         self._queue: list[ControlledDevice] = []
-        self._roll_call_ends_s: float | None = None
+        self._roll_call_ends_s = math.inf
         self._overdrawn_from_s: dict[str, float] = {}
 
     @property
@@ -47,7 +47,7 @@ class Sharing:
     def devices_w(self) -> float | None:
         """None unless all are measured."""
         readings = [device.reading for device in self.devices]
-        return sum(each.or_else(0) for each in readings) if all(each.is_measured for each in readings) else None
+        return sum(each.known_w for each in readings) if all(each.is_measured for each in readings) else None
 
     def count(self, scope: Scope, demand: Demand | None, now_s: float) -> Reading:
         return count(self.devices, self.house, scope, demand, now_s)
@@ -55,7 +55,7 @@ class Sharing:
     def decide(self, now: datetime, now_s: float) -> None:
         """Give every device its share of what is in force now."""
         before, self.in_force = self.in_force, self._limits.at(now)
-        if self._roll_call_ends_s is None:
+        if self._roll_call_ends_s == math.inf:
             self._roll_call_ends_s = now_s + ROLL_CALL_S
         elif self.in_force != before:  # A new limit waits for nobody.
             self._roll_call_ends_s = -math.inf
@@ -123,7 +123,7 @@ class Sharing:
         """Until all have answered, the devices keep what they had before the restart, unless that is too much."""
         readings = [device.reading for device in self._limited_devices]
         is_calling = (
-            now_s + SLACK_S < (self._roll_call_ends_s or 0)
+            now_s + SLACK_S < self._roll_call_ends_s
             and not all(each.is_known for each in readings)
             and 0 < self.budget_w < math.inf
             and sum(max(0.0, each.or_else(0)) for each in readings) <= self.budget_w + 1

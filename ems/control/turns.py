@@ -41,8 +41,7 @@ class Serving:
             if not self._shares_w[device.id] and device.urgency(now) > -math.inf:
                 self._make_room_for(device, queue[:place], now)
         for device in queue:
-            if 0 < self._shares_w[device.id] < self._wanted_w(device):
-                self._give(device, self._wanted_w(device))
+            self._give(device, self._wanted_w(device))
         return self._shares_w
 
     def _wanted_w(self, device: ControlledDevice) -> float:
@@ -63,10 +62,8 @@ class Serving:
         if not (1 if device.given_w else _WORTH_A_START_W) <= room_w < least_w <= self._wanted_w(device):
             return
         before_w = dict(self._shares_w)
-        for other in reversed(ahead):
-            share_w, lacking_w = self._shares_w[other.id], least_w - self._room_w(device)
-            if lacking_w > 0 and share_w > other.kept_w(now) and other.id not in self._reserved_w:
-                self._shares_w[other.id] = other.fit_w(max(other.kept_w(now), share_w - lacking_w))
+        for other in ahead:
+            self._give(other, min(before_w[other.id], other.kept_w(now)))
         self._give(device, least_w)
-        if not self._shares_w[device.id]:
-            self._shares_w = before_w
+        for other in ahead:
+            self._give(other, before_w[other.id])

@@ -54,7 +54,7 @@ class Witness:
     def guess(self, now: datetime, now_s: float) -> Evidence:
         """In place of evidence that does not come: an estimate that proves nothing either way."""
         # A measurement of this very instant would otherwise be taken for a repeat.
-        return Evidence(Reading.estimated(self.count(now_s).or_else(0), now_s), now - timedelta(microseconds=1))
+        return Evidence(Reading.estimated(self.count(now_s).known_w, now_s), now - timedelta(microseconds=1))
 
     @property
     def _latest_s(self) -> float:

@@ -73,8 +73,8 @@ class LimitRecord(BaseModel):
 
     def sample_of(self, reading: Reading) -> tuple[float, bool] | None:
         """The power that a reading proves, and whether that is within the limit."""
-        if reading.is_measured and reading.power_w is not None:
-            return reading.power_w, is_within(reading.power_w, self.min_w, self.max_w, self.tolerance_w)
+        if reading.is_measured:
+            return reading.known_w, is_within(reading.known_w, self.min_w, self.max_w, self.tolerance_w)
         if reading.least_w is not None and not is_within(reading.least_w, None, self.max_w, self.tolerance_w):
             return reading.least_w, False
         return None

@@ -149,7 +149,7 @@ class Recorder:
             entry.asked_s = now_s  # Some of its parts are too old for it to count.
             witness.ask(now_s, now_s)
         if witness.counts(reading) and all(d.is_confirmed and d.is_steady and d.reading.is_known for d in devices):
-            self._note_unkept(entry, reading.or_else(0), now)
+            self._note_unkept(entry, reading.known_w, now)
         if record != before:
             self._save(record)
 

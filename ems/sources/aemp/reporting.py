@@ -130,7 +130,7 @@ class Reporter(Service):
             return False
         sent, present = self._sent.reading, self._witness.count(now_s)
         has_other_quality = self._is_new(present) and present.is_measured != sent.is_measured
-        return _is_large(sent.or_else(0), present.or_else(0)) or has_other_quality or self._flexibility_has_jumped
+        return _is_large(sent.known_w, present.known_w) or has_other_quality or self._flexibility_has_jumped
 
     def _is_new(self, reading: Reading) -> bool:
         return reading.at_s > self._sent_until_s and reading.is_since(self._witness.counts_from_s)

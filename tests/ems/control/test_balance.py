@@ -33,6 +33,7 @@ def over_pmin(min_w, *devices, max_w=None, base_w=500):
         (4499, lambda: [washer("silent", offers=Leeway(), **SILENT)], [0, 0]),
         (3499, lambda: [pump(1000, 0, is_steered=False)], [0, 0]),
         (3500, lambda: [pump(1000, 0, is_steered=False)], [1500, 0]),
+        (2500, lambda: [pump(0, 0, is_steered=False)], [1500, 0]),
         (3499, lambda: [battery(1000, is_steered=False, offers=Leeway())], [0, 0]),
         (2499, lambda: [battery(-1000, is_steered=False, offers=Leeway())], [0, 0]),
         (0, lambda: [battery()], [1500, -2000]),
@@ -51,6 +52,7 @@ def test_an_appliance_waits_until_the_others_have_made_room():
 @pytest.mark.parametrize(("phase", "share_w"), [("yellow", 1500), ("red", 0)])
 def test_only_red_holds_back_an_appliance_at_its_last_start(phase, share_w):
     assert under_pmax(100, washer(needed_w=1500), phase=phase) == [share_w]
+    assert under_pmax(100, washer(), phase=phase) == [0]
 
 
 def test_a_running_appliance_is_not_broken_off_and_counts_once():
@@ -105,6 +107,30 @@ def test_a_pmin_raises_nobody_past_a_quota_or_past_a_fixed_wish():
     assert over_pmin(9000, battery(), pump(wanted_w=1000), max_w=4000) == [3000, 1000]
     assert over_pmin(9000, battery(wanted_w=1000), pump(wanted_w=0), max_w=6000) == [5000, 1000]
     assert over_pmin(9000, Device("a", offers=Leeway(0, 0, 0)), battery(is_steered=False, offers=Leeway())) == [0, 0]
+
+
+@pytest.mark.parametrize(
+    ("other", "max_w", "shares_w"),
+    [
+        (lambda: pump(offers=Leeway()), 4000, [4000, 0]),
+        (lambda: pump(wanted_w=0), 0, [0, 0]),
+        (lambda: pump(offers=Leeway(0, 0, 2000)), None, [5000, 2000]),
+        (lambda: pump(is_reachable=False), 20_000, [5000, 0]),
+    ],
+)
+def test_a_pmin_raises_a_device_only_as_far_as_it_offers(other, max_w, shares_w):
+    assert over_pmin(9000, battery(), other(), max_w=max_w) == shares_w
+
+
+@pytest.mark.parametrize(
+    ("fields", "stored_w"), [({}, 500), ({"reading": Reading()}, 1500), (SILENT | {"offers": Leeway()}, 1500)]
+)
+def test_only_what_a_device_is_seen_to_draw_helps_towards_a_pmin(fields, stored_w):
+    assert over_pmin(2000, battery(), pump(1000, given_w=3000, **fields))[0] == stored_w
+
+
+def test_a_battery_that_is_told_to_stop_discharging_is_taken_on_trust():
+    assert over_pmin(0, pv(-9000), battery(-1000, offers=Leeway())) == [-500, 0]
 
 
 def test_a_feed_in_limit_is_shared_by_size_and_the_stricter_of_two_holds():

@@ -132,6 +132,10 @@ def test_pmin_is_judged_at_the_meter_where_the_devices_figure_would_mislead(car_
     assert (reading.quality, reading.power_w, reading.at_s) == counted
 
 
+def test_a_house_without_a_meter_or_devices_only_guesses_that_it_keeps_a_pmin():
+    assert metered(None, base_load_w=300).limit(min_w=300).count() == estimate(300, 5, 0)
+
+
 def test_evidence_is_from_after_the_reaction_time_and_later_than_the_last():
     site = Site(one := car("a"), car("b", reading=watts(0, 200)))
     witness = Witness(site.sharing, "test", Scope.DEVICES)

@@ -44,6 +44,7 @@ def test_sources_combine_to_the_strictest():
         ({}, {"phase": "yellow"}, 6000),
         ({}, {"phase": "red"}, 0),
         ({}, {"phase": "red", "min_w": 10}, None),
+        ({"section_14a": {}}, {}, None),
         ({"section_14a": {}}, {"phase": "yellow"}, 4200),
         ({"section_14a": {}}, {"max_w": 0}, 0),
         ({"section_14a": {"raise_to_minimum": True}}, {"max_w": 0}, 4200),

@@ -38,6 +38,18 @@ def test_a_rise_waits_until_the_others_have_really_come_down():
 
 def test_the_first_share_after_a_restart_waits_too():
     assert Site(car("a", 6000, offers=Leeway()), car("b")).limit(6000).shares() == [0, 0]
+    site = Site(car("a", 6000, offers=Leeway()), Device("b", reading=UNKNOWN)).limit(6000)
+    assert (site.shares(), site.shares(5)) == ([None, None], [0, 0])
+
+
+def test_two_that_rise_do_not_both_take_the_same_room():
+    site = Site(car("a", 6000, offers=Leeway()), car("b", full_w=6000), car("c", full_w=6000))
+    assert sum(site.limit(12_000).shares()) <= 6000
+
+
+@pytest.mark.parametrize("other", [battery(-3000, -3000, is_steered=False), pump(is_reachable=False)])
+def test_a_device_out_of_hand_that_draws_nothing_neither_takes_nor_lends(other):
+    assert Site(Device("a", given_w=11_000), other, base_load_w=9000).limit(5000).shares()[0] == 5000
 
 
 def test_a_discharging_battery_leaves_no_room_under_a_quota_for_devices():
@@ -198,7 +210,7 @@ def test_only_a_yellow_pmax_at_the_meter_gives_way_to_a_need(phase, scope, house
 
 
 def test_a_need_is_met_only_from_what_the_others_leave():
-    site = Site(pump(needed_w=2500), car("b", 1000, is_reachable=False), connection_max_w=3000)
+    site = Site(pump(needed_w=2500, given_w=3000), car("b", 1000, is_reachable=False), connection_max_w=3000)
     assert site.limit(0, "yellow", scope="site").shares() == [2000, 0]
 
 

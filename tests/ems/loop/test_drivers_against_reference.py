@@ -2,6 +2,7 @@
 
 import asyncio
 import tempfile
+from datetime import timedelta
 from pathlib import Path
 
 from hypothesis import given, settings
@@ -11,6 +12,13 @@ from support.mixed_house import equipped, set_silent
 from support.sharing_reference import FAILSAFE_S, Part, Reference, stories
 
 CARS = ("keba-1", "keba-2", "ocpp")
+
+
+def powers_at(simulator, moment):
+    """There are two where the power changed in that very instant."""
+    instant = timedelta(milliseconds=1)
+    before_w = [power_w for at, power_w in simulator.trace if at < moment - instant][-1:]
+    return before_w + [power_w for at, power_w in simulator.trace if abs(at - moment) <= instant]
 
 
 async def play(house, story):
@@ -33,7 +41,9 @@ async def play(house, story):
             if (unknown := reference.unknown(house.clock.monotonic_s())) is not None:
                 shown = {device.id: device.reading for device in house.ems.controller.devices}
                 assert {name for name, reading in shown.items() if not reading.is_known} == unknown
-                assert all(abs(shown[name].power_w - powers_w[name]) <= 1 for name in shown.keys() - unknown)
+                for name in shown.keys() - unknown:
+                    taken = house.clock.now() - timedelta(seconds=shown[name].age_s(house.clock.monotonic_s()))
+                    assert any(abs(shown[name].power_w - each_w) <= 1 for each_w in powers_at(simulators[name], taken))
 
 
 @settings(max_examples=4)

@@ -71,6 +71,7 @@ class _Site(BaseModel):
     power_w: float | None = None
     power_at: AwareDatetime | None = None
     increasable_w: float | None = None
+    in_doubt: bool = False
 
 
 class _Sites(BaseModel):
@@ -81,6 +82,9 @@ class _Command(BaseModel):
     id: int
     end: AwareDatetime | None = None
     cancelled_at: AwareDatetime | None = None
+
+
+_LOST = _Command(id=0)
 
 
 class GridControl(Service):
@@ -109,6 +113,7 @@ class GridControl(Service):
         self._light = TrafficLight(self.network, config.sites, config.rules)
         self._state = ControlState.read(config.state)
         self._sent: dict[str, tuple[Phase, float | None]] = {}
+        self._has_taken_over = False
 
     @property
     def decision(self) -> Decision:
@@ -133,9 +138,11 @@ class GridControl(Service):
     def step(self, now: datetime, *, send: bool = True) -> Decision:
         """One round. It blocks. Where it raises, nothing was guessed, and the next round makes up for it."""
         sites = self._fetch_sites()
-        if not self._sent:
-            self._take_over(sites)
-        self._update_ceilings(sites, now)
+        # Any command would replace the limit that such a site may hold, and that the aEMP has lost.
+        steerable = [site for site in sites if not site.in_doubt]
+        if not self._has_taken_over and steerable:
+            self._take_over(steerable)
+        self._update_ceilings(steerable, now)
         powers = {
             site.name: SitePower(site.power_w, site.increasable_w or 0)
             for site in sites
@@ -151,7 +158,9 @@ class GridControl(Service):
             log.warning("other live values contradict the %s; check that meter", suspect)
         decision = self._light.decide(estimate, powers)
         if send:
-            self._send(decision, sites)
+            self._send(decision, steerable)
+        if doubted := [site.name for site in sites if site.in_doubt]:
+            raise LinkError(f"{', '.join(doubted[:10])} cannot be steered while in doubt; see: smgwkit aemp recovery")
         return decision
 
     def _read_file(self, network: Network, _now: datetime) -> list[Reading]:
@@ -166,7 +175,7 @@ class GridControl(Service):
 
     def _take_over(self, sites: list[_Site]) -> None:
         """Go on from the loop's own last command, so that a restart in red does not release everything at once."""
-        self._sent = {site.name: (site.phase, site.max_w) for site in sites}
+        self._sent, self._has_taken_over = {site.name: (site.phase, site.max_w) for site in sites}, True
         own = [site for site in sites if self._state.is_own(site.name, site.command)]
         phase = max((site.phase for site in own), key=list(Phase).index, default=Phase.GREEN)
         quotas_w = {site.name: site.max_w for site in own if site.max_w is not None}
@@ -174,23 +183,28 @@ class GridControl(Service):
         log.info("steering %d sites, from %s on", len(sites), phase)
 
     def _update_ceilings(self, sites: list[_Site], now: datetime) -> None:
-        ceilings, covered = self._state.ceilings, dict[int, list[str]]()
+        ceilings, covered, ended = self._state.ceilings, dict[int, list[str]](), dict[int, list[str]]()
         for site in sites:
             if self._state.is_own(site.name, site.command):
                 if site.name in ceilings:
                     covered.setdefault(ceilings[site.name].command, []).append(site.name)
                 continue
             self._sent[site.name] = (site.phase, site.max_w)
+            if site.command is None and site.name in ceilings:
+                ended.setdefault(ceilings[site.name].command, []).append(site.name)
+                continue
             if site.command is None or site.max_w is None:
                 ceilings.pop(site.name, None)
                 continue
             if site.command not in {each.command for each in ceilings.values()}:
                 log.info("command %d is someone else's; its limit stands until it ends or is replaced", site.command)
             ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w)
-        for number, names in covered.items():
-            command = self._call("GET", f"commands/{number}", _Command, missing=_Command(id=number, end=now))
-            if command.cancelled_at or (command.end and command.end <= now):
-                for name in names:
+        for number in covered.keys() | ended.keys():
+            # A command that the aEMP no longer knows was lost, and not lifted.
+            command = self._call("GET", f"commands/{number}", _Command, missing=_LOST)
+            is_over = command.cancelled_at or (command.end and command.end <= now)
+            for name in (*(covered.get(number, ()) if is_over else ()), *ended.get(number, ())):
+                if command is not _LOST:
                     del ceilings[name]
 
     def _targets(self, decision: Decision, sites: list[_Site]) -> dict[str, tuple[Phase, float | None]]:

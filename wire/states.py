@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from typing import NamedTuple
 
 from .messages import Announcement, GridState, Phase
@@ -43,6 +43,16 @@ def stricter_of(held: GridState, offered: GridState, now_s: float) -> GridState:
     present, *later = _joined(spans)
     quota = {"command": present.command, "phase": present.phase, "max_w": present.max_w, "min_w": present.min_w}
     return offered.model_copy(update=quota | {"id": held.id, "announced": tuple(map(_announcement, later))})
+
+
+def by_either_clock(state: GridState, lag_s: float, now_s: float) -> GridState:
+    """A state that seems `lag_s` old has been held up, or one clock is wrong. The stricter reading is safe in both."""
+    lag = timedelta(seconds=lag_s)
+    shifted = tuple(
+        each.model_copy(update={"start": each.start + lag, "end": each.end and each.end + lag})
+        for each in state.announced
+    )
+    return stricter_of(state.model_copy(update={"announced": shifted}), state, now_s)
 
 
 def _announcement(span: Span) -> Announcement:

@@ -115,6 +115,7 @@ class TrafficLight(Service):
         try:
             await self._recorder.saved()
         except StorageError as error:
+            await self._clock.in_thread(self._store.note_unstored_command)
             raise StorageError(
                 f"{what} has gone out, but is not stored yet and would not last a restart: {error}"
             ) from error

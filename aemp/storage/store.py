@@ -133,6 +133,11 @@ class Store:
             sql.executemany("INSERT INTO spool (line) VALUES (?)", [(line,) for line in lines if line])
             sql.execute("DELETE FROM spool WHERE id <= (SELECT max(id) FROM spool) - ?", (self._max_spooled_lines,))
 
+    def note_unstored_command(self) -> None:
+        """It takes no room, and lets a restart see that the database lacks something."""
+        self._is_marked = False
+        renew_mark(self._mark_path)
+
     def is_as_it_was_left(self) -> bool:
         """Ask before the first write."""
         stored = self._reader.query("SELECT mark FROM counters")[0][0]

@@ -1,6 +1,7 @@
 """`smgwkit aemp`: run the aEMP or a front, enrol sites, and steer a running aEMP through its API."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from datetime import UTC, datetime
 from enum import StrEnum
 from pathlib import Path
@@ -49,8 +50,9 @@ def _time(text: str | None) -> str | None:
 def _look(where: str, path: str, **query: str | int | None) -> Any:
     """Ask for some state, which may be incomplete while a recovery is open."""
     answer = _call(where, "GET", path, **query)
-    if _call(where, "GET", "recovery")["needed"]:
-        say("the aEMP's database was lost or replaced, and a decision is open; see: smgwkit aemp recovery")
+    with suppress(InputError):  # An aEMP of the first release has no such route.
+        if _call(where, "GET", "recovery")["needed"]:
+            say("the aEMP's database was lost or replaced, and a decision is open; see: smgwkit aemp recovery")
     return answer
 
 

@@ -9,6 +9,7 @@ import pytest
 from smgwkit.aemp import Aemp
 from smgwkit.grid import GridControl, GridControlConfig
 from smgwkit.link.clock import SimulatedClock
+from smgwkit.wire.messages import Held
 from support.feeders import feeder, house_readings, solved, station_readings
 from support.fleets import TOKEN, WEB, Estate
 from support.wiring import START
@@ -25,8 +26,12 @@ class Loop:
         self.powers = None
         self.network_file = folder / "net.json"
         pandapower.to_json(self.net, str(self.network_file))
-        estate = Estate(folder / "pki", dict.fromkeys(BUSES, ("t1", "north")))
-        config = estate.config(folder / "state", web=WEB, role="grid-operator", release_seconds=0)
+        self.estate = Estate(folder / "pki", dict.fromkeys(BUSES, ("t1", "north")))
+        await self.start_aemp(folder / "state")
+
+    async def start_aemp(self, state):
+        stack, estate = self.stack, self.estate
+        config = estate.config(state, web=WEB, role="grid-operator", release_seconds=0)
         self.aemp = await stack.enter_async_context(Aemp(config, self.clock))
         self.sites = {name: await estate.connect(self.aemp.address, name, self.clock) for name in BUSES}
         for site in self.sites.values():
@@ -121,6 +126,24 @@ async def test_a_limit_set_by_hand_outlasts_tightening_and_a_restart_until_it_is
     assert {(site.phase, site.states[-1].max_w) for site in loop.sites.values()} == {("yellow", 10500)}
     await loop.aemp.set_phase("green")
     assert await loop.minutes(1) == "g"
+
+
+async def test_a_limit_set_by_hand_outlasts_the_aemps_database(loop, tmp_path):
+    await loop.aemp.set_phase("yellow", max_w=10500)
+    await loop.start_control()
+    assert await loop.minutes(1) == "r"
+    held = {name: site.states[-1] for name, site in loop.sites.items()}
+    await loop.control.stop()
+    await loop.aemp.stop()
+    (tmp_path / "state" / "aemp.db").unlink()
+    await loop.start_aemp(tmp_path / "state")
+    loop.wish_w, loop.sites["b"].states[:] = 0, [held["b"]]
+    await loop.sites["a"].send(Held(state=held["a"]))
+    await loop.clock.advance(1)
+    await loop.start_control()
+    await loop.minutes(4)
+    assert (loop.control.decision.phase, loop.sites["a"].states[-1].max_w) == ("green", 10500)
+    assert (loop.sites["b"].states, "b cannot be steered" in loop.control.last_error) == ([held["b"]], True)
 
 
 async def test_a_wrong_token_is_explained(loop):

@@ -219,3 +219,16 @@ async def test_a_site_with_a_wrong_clock_is_judged_by_ours(start_lab, clock, ske
     obeyed = await delivery(lab, red)
     assert (obeyed.state, obeyed.late_seconds) == ("obeyed", None)
     assert since <= obeyed.acknowledged_at <= obeyed.obeyed_at <= since + timedelta(seconds=40)
+
+
+@pytest.mark.parametrize("is_wrong_from_the_start", [True, False])
+async def test_a_clock_that_is_ahead_does_not_end_red_early(start_lab, clock, is_wrong_from_the_start):
+    lab = await start_lab()
+    lab.site.ems.clock.skew_s = 1200 * is_wrong_from_the_start
+    red = await lab.aemp.set_phase("red", end=clock.now() + timedelta(minutes=15))
+    await clock.advance(30)
+    lab.site.ems.clock.skew_s, since = 1200, clock.now()
+    await clock.advance(860)
+    assert (lab.wallbox.peak_w(since), (await delivery(lab, red)).state) == (0, "obeyed")
+    await clock.advance(60)
+    assert lab.wallbox.power_w > 10_000

@@ -10,7 +10,7 @@ from ....base.errors import RefusedError
 from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.messages import Acknowledgement, GridState, Held, Hello, Phase, Recall, is_plausible
-from ....wire.states import may_have_forgotten, stricter_of
+from ....wire.states import by_either_clock, may_have_forgotten, stricter_of
 from ...control.limits import Limits, Order
 from ...loop.controller import Controller
 from ...records.store import RETRY_S, Store
@@ -20,6 +20,7 @@ from .uplink import Uplink
 log = logging.getLogger(__name__)
 
 _MAX_UNACKNOWLEDGED = 32
+_CLOCK_SLACK_S = 5.0
 _LONGEST_WAIT_FOR_DEVICES_S = 25.0
 
 
@@ -47,6 +48,11 @@ class Steering(Service):
         self._held_key = f"held/{uplink.name}"
         self._held = self._stored_state()
         self._received_at: datetime | None = None
+        # What the order in force was made from, and when that came in monotonic time.
+        self._obeyed: tuple[GridState, float] | None = None
+        self._lag_s = 0.0
+        self._may_have_jumped = asyncio.Event()
+        controller.listeners.append(self._may_have_jumped.set)
         self._reported_id: int | None = None
         self._unacknowledged: dict[int, datetime] = {}
         self._has_news = asyncio.Event()
@@ -58,6 +64,7 @@ class Steering(Service):
 
     async def start(self) -> None:
         self.spawn(self._acknowledge())
+        self.spawn(self._follow_the_clock())
         if heartbeat := self._uplink.config.heartbeat:
             # Until the aEMP has been heard, the stored limit and the failsafe limit both hold.
             self._apply_failsafe(heartbeat)
@@ -67,12 +74,12 @@ class Steering(Service):
     def _receive(self, payload: bytes) -> None:
         state, held, now = GridState.decode(payload), self._held, self._clock.now()
         if held and may_have_forgotten(state, held, now.timestamp()):
-            self._obey(self._order_of(stricter_of(held, state, now.timestamp()), now))
+            self._obey(stricter_of(held, state, now.timestamp()))
             self._say_what_is_held()
             return
         if held and state.replaces != held.id and state.id < held.id and state.sent_at < held.sent_at:
             raise RefusedError(f"state {state.id} is older than state {held.id}, which stands")
-        self._obey(self._order_of(state, now))
+        self._obey(state)
         if held is None or (held.id, held.run) != (state.id, state.run):
             self._received_at = now
             self._store.put(self._held_key, state)
@@ -85,10 +92,25 @@ class Steering(Service):
         self._has_news.set()
         self._heard.set()
 
-    def _obey(self, order: Order) -> None:
-        known = self._limits.orders.get(self._uplink.name)
+    def _obey(self, state: GridState, received_s: float | None = None) -> None:
+        now, received_s = self._clock.now(), self._clock.monotonic_s() if received_s is None else received_s
+        self._obeyed, self._lag_s = (state, received_s), self._lag_of(state, received_s)
+        # Another aEMP's state may be a retained one, whose age says nothing about the clocks.
+        if state.run is not None and state.announced and abs(self._lag_s) > _CLOCK_SLACK_S and is_plausible(now):
+            state = by_either_clock(state, round(self._lag_s), now.timestamp())
+        order, known = self._order_of(state, now), self._limits.orders.get(self._uplink.name)
         if known is None or _content(known) != _content(order):
             self._set_limit(self._uplink.name, order)
+
+    def _lag_of(self, state: GridState, received_s: float) -> float:
+        """How old the state was when it came, by the clock as it is set now."""
+        return (self._clock.now() - state.sent_at).total_seconds() - (self._clock.monotonic_s() - received_s)
+
+    async def _follow_the_clock(self) -> None:
+        while await self._may_have_jumped.wait():
+            self._may_have_jumped.clear()
+            if self._obeyed and abs(self._lag_of(*self._obeyed) - self._lag_s) > _CLOCK_SLACK_S:
+                self._obey(*self._obeyed)
 
     def _order_of(self, state: GridState, now: datetime) -> Order:
         return Order(
@@ -162,6 +184,7 @@ class Steering(Service):
                 continue
             log.warning("%s: no heartbeat for %g s; the failsafe limit holds", name, heartbeat.timeout_seconds)
             self._apply_failsafe(heartbeat)
+            self._obeyed = None
             if last := self._limits.orders.get(name):  # What it has announced still holds.
                 now = self._clock.now()
                 self._set_limit(

@@ -5,6 +5,7 @@ import pytest
 from smgwkit.aemp import Aemp
 from smgwkit.aemp.fleet.config import SiteConfig
 from smgwkit.aemp.front.roster import edit_sites
+from smgwkit.base.errors import StorageError
 
 
 @pytest.fixture
@@ -33,6 +34,18 @@ async def test_a_new_command_reaches_such_a_site_at_once_under_a_new_id(amnesic,
     await clock.settle()
     assert (named.phase, other.phase, command.id > 1) == ("yellow", None, True)
     assert amnesic.desk.recovery().sites_in_doubt == ["b", "c", "d"]
+
+
+async def test_a_command_that_a_full_disk_kept_out_of_the_database_is_missed(estate, clock, connect, tmp_path):
+    async with Aemp(estate.config(tmp_path), clock) as aemp:
+        site = await connect(aemp, "a")
+        aemp.store._database.query("PRAGMA query_only = ON")
+        site.report(0)
+        await clock.advance(10)
+        with pytest.raises(StorageError):
+            await aemp.set_phase("red")
+    async with Aemp(estate.config(tmp_path), clock) as aemp:
+        assert ((await connect(aemp, "a")).states, list(aemp.problems())) == ([], ["recovery"])
 
 
 async def test_a_site_that_is_enrolled_or_moved_gets_its_groups_red_at_once(estate, clock, connect, tmp_path):

@@ -20,7 +20,11 @@ from workspace import ROOT, lay_out
 
 # The sources of each part, and its tests.
 PARTS = {
-    "fleet": (["aemp/fleet", "wire/obedience.py"], ["tests/aemp/fleet", "tests/wire/test_obedience.py"]),
+    "fleet": (
+        ["aemp/fleet", "wire/obedience.py", "wire/states.py"],
+        # The two model tests are too slow to run for each survivor.
+        ["tests/aemp/fleet", "tests/wire/test_obedience.py", "tests/wire/test_states.py", "--ignore-glob=*_model.py"],
+    ),
     "control": (["ems/control"], ["tests/ems/control"]),
     "protection": (["link/protection", "wire/envelope.py"], ["tests/link/protection", "tests/wire/test_envelope.py"]),
 }
@@ -67,7 +71,7 @@ def examine(part: str, *, only_survivors: bool, only: str, tests: list[str] | No
     excused = read_reasons(reasons)
     code, own_tests = PARTS[part]
     tests = tests or own_tests
-    if missing := [test for test in tests if not (ROOT / test.partition("::")[0]).exists()]:
+    if missing := [test for test in tests if test[0] != "-" and not (ROOT / test.partition("::")[0]).exists()]:
         raise CannotRunError(f"there is no {missing[0]}")
     sources = lay_out(folder, code, tests)
     with chdir(folder):  # mutmut reads its settings from there.

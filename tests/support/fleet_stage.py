@@ -6,9 +6,10 @@ from pathlib import Path
 from smgwkit.aemp import AempConfig
 from smgwkit.aemp.fleet.config import SiteConfig
 from smgwkit.aemp.fleet.models import PhaseRequest
+from smgwkit.aemp.fleet.views import site_view
 from smgwkit.aemp.storage.folder import restore_fleet
 from smgwkit.aemp.storage.store import Batch, Store
-from smgwkit.wire.messages import Acknowledgement, Status
+from smgwkit.wire.messages import Acknowledgement, GridState, Status
 from smgwkit.wire.states import may_have_forgotten, spans_of, stricter_of
 from support.wiring import START
 
@@ -29,6 +30,7 @@ class Stage:
         self.path = Path(folder) / "aemp.db"
         self.now_s, self.places, self.terms = START_S, dict(places), terms
         self.held, self.obeyed = {}, {}
+        self.substations, self.contracts = dict(SUBSTATIONS), {}
         self.start()
 
     def start(self):
@@ -128,6 +130,30 @@ class Stage:
     def limit_w(self, name):
         return self.fleet.sites[name].ruling.max_w
 
+    def limits_w(self):
+        return [self.limit_w(name) for name in sorted(self.places)]
+
+    def course(self, name="a"):
+        """The limits that the site would be told now, each with the seconds until it begins."""
+        state = self.fleet.state(self.fleet.sites[name], self.now_s)
+        return [(round(span.start_s - self.now_s, 3), span.max_w) for span in spans_of(state, self.now_s)]
+
+    def courses(self):
+        """Sorted, since the turns are drawn by lot."""
+        return sorted(map(self.course, self.places), key=lambda course: [after_s for after_s, _ in course])
+
+    def view(self, name="a"):
+        return site_view(self.fleet, self.fleet.sites[name], f"gateway of {name}", self.now_s)
+
+    def connect(self, *names):
+        for name in names or self.places:
+            self.fleet.set_connected(self.fleet.sites[name], True)
+
+    def claim(self, name, phase, max_w=None, **more):
+        """The site says that it holds a state from a run that the database does not know."""
+        fields = {"id": int(START_S * 1000) - 5000, "run": 7, "sent_at": at(START_S - 5)} | more
+        return self.fleet.learn(self.fleet.sites[name], GridState(phase=phase, max_w=max_w, **fields), self.now_s)
+
     def command(self, number):
         self.save()
         return self.store.command(number)
@@ -137,6 +163,8 @@ class Stage:
 
     def _configs(self):
         return {
-            name: SiteConfig(gateway_id=name, transformer=place, substation=SUBSTATIONS[place])
+            name: SiteConfig(
+                gateway_id=name, transformer=place, substation=self.substations[place], **self.contracts.get(name, {})
+            )
             for name, place in self.places.items()
         }

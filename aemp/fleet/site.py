@@ -37,6 +37,8 @@ class Site:
     held: int | None = None
     connected: bool = False
     acknowledged: bool = False
+    # When it was first sent a state that it has not acknowledged, on this connection.
+    awaited_s: float | None = None
     # It has acknowledged some state of this run.
     has_answered: bool = False
     # By how much its clock is ahead.

@@ -65,7 +65,7 @@ class Fleet:
         self._substations = {each.transformer: each.substation for each in configs.values()}
         for name in self.sites.keys() - configs.keys():
             self.absent[name] = site = self.sites.pop(name)
-            site.connected = False
+            self.set_connected(site, False)
             self.totals.remove(name)
         for name, config in configs.items():
             site = self.sites.get(name) or self.absent.pop(name, None)
@@ -224,6 +224,7 @@ class Fleet:
     def set_connected(self, site: Site, connected: bool) -> None:
         """A site that cannot be reached offers nothing."""
         site.connected = connected
+        site.awaited_s = site.awaited_s if connected else None
         report = site.flexibility if connected else None
         self.totals.update(site.name, *((report.reducible_w, report.increasable_w) if report else (0, 0)))
 

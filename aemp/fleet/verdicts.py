@@ -26,6 +26,8 @@ class Judge:
         self._changed = changed
 
     def mark_sent(self, site: Site, now_s: float) -> None:
+        if site.awaited_s is None and not site.acknowledged:
+            site.awaited_s = now_s
         for order in site.orders:
             if order.sent_s is None:
                 order.sent_s = now_s
@@ -56,6 +58,7 @@ class Judge:
         at_s = answer.at.timestamp()
         if answer.id == site.revision:
             site.acknowledged = site.has_answered = True
+            site.awaited_s = None
             site.troubles.pop(GridState.kind, None)
             site.skew_s = _skew_s(site.skew_s, at_s, min(answer.id / 1000, now_s), now_s)
         at_s = min(at_s - site.skew_s, now_s)

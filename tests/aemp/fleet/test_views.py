@@ -179,3 +179,44 @@ def test_a_site_in_doubt_is_in_no_phase_and_not_obeying(stage):
     view = groups(stage)["t1"]
     assert (view.phases, view.in_doubt, view.obeying) == ({"green": 0, "yellow": 1, "red": 0}, 1, 0)
     assert (stage.view().in_doubt, stage.view().obeys) == (True, None)
+
+
+@pytest.mark.parametrize("is_sent", [True, False])
+@pytest.mark.parametrize("how", ["cancelled", "ended"])
+def test_a_limit_that_is_back_in_force_and_not_acknowledged_is_a_problem_after_the_grace(stage, how, is_sent):
+    stage.connect("a")
+    stage.order("red", **A)
+    green = stage.order("green", end_s=500, **A)
+    stage.talk("a")
+    stage.cancel(green) if how == "cancelled" else stage.wait(500)
+    for seconds, is_problem in ((60, False), (1, True)):
+        if is_sent:
+            stage.send("a")
+        assert bool(problem_after(stage, seconds)) is is_problem
+    unsent = "its grid state could not be sent to it, although it is connected"
+    assert stage.view().problem == ("it has not acknowledged its grid state" if is_sent else unsent)
+    stage.talk("a")
+    assert problem_after(stage, 100) is None
+
+
+def test_each_new_state_and_each_new_connection_has_the_whole_grace_for_its_acknowledgement(stage):
+    stage.connect("a")
+    stage.order("red", end_s=500, **A)
+    stage.talk("a")
+    stage.send("a")
+    stage.wait(500)
+    stage.send("a")
+    assert problem_after(stage, 60) is None
+    stage.fleet.set_connected(stage.fleet.sites["a"], False)
+    stage.wait(500)
+    stage.connect("a")
+    stage.send("a")
+    assert problem_after(stage, 60) is None
+    stage.connect("a")
+    assert problem_after(stage, 1) is not None
+
+
+def test_a_silent_site_that_has_never_had_a_command_is_no_problem(stage):
+    stage.restart()
+    stage.connect("a")
+    assert problem_after(stage, 100) is None

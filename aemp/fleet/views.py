@@ -55,9 +55,12 @@ def problem_of(fleet: Fleet, site: Site, now_s: float) -> str | None:
         return None
     if site.troubles and (causes := [site.troubles[kind] for kind in _STEERING_KINDS if kind in site.troubles]):
         return printable(causes[0])
-    if site.acknowledged or fleet.withholds_state(site):
-        return None
     overdue_s = now_s - fleet.terms.obey_within_seconds
+    if fleet.withholds_state(site):
+        is_overdue = max(site.revision, fleet.memory.doubted) // 1000 < overdue_s
+        return "it is in doubt and has not said what it holds, so it gets no grid state" if is_overdue else None
+    if site.acknowledged:
+        return None
     for order in site.orders:
         if order.sent_s is None and order.revision / 1000 < overdue_s:  # A revision is a time in milliseconds.
             return f"command {order.command} could not be sent to it, although it is connected"

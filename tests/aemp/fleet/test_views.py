@@ -220,3 +220,12 @@ def test_a_silent_site_that_has_never_had_a_command_is_no_problem(stage):
     stage.restart()
     stage.connect("a")
     assert problem_after(stage, 100) is None
+
+
+def test_a_connected_site_that_does_not_say_what_it_holds_is_in_doubt_and_then_a_problem(stage):
+    stage.restore()
+    stage.connect("a")
+    assert (stage.view().in_doubt, problem_after(stage, 60)) == (True, None)
+    assert problem_after(stage, 1) == "it is in doubt and has not said what it holds, so it gets no grid state"
+    stage.talk("a")
+    assert (stage.view().in_doubt, stage.view().problem) == (False, None)

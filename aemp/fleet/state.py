@@ -189,7 +189,7 @@ class Fleet:
         """Commands may have gone out that the database does not have."""
         self.memory.suspect_loss(now_s)
         for site in (*self.sites.values(), *self.absent.values()):
-            site.in_doubt = not site.has_answered
+            site.in_doubt |= not site.has_answered
             self.unsaved.sites.add(site)
         self._doubted = {site for site in self.sites.values() if site.in_doubt}
 

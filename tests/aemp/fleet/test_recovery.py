@@ -299,3 +299,12 @@ def test_a_held_state_from_a_clock_that_ran_ahead_holds_now_and_can_be_replaced(
     assert (stage.course(), stage.delivery(red.command).sent_at) == ([(0, 0), (10**8, 3000)], at(stage.now_s))
     stage.order("green", **A)
     assert stage.course() == [(0, None), (10**8, 3000)]
+
+
+def test_a_second_loss_ends_no_doubt_that_the_first_has_left(stage):
+    lose(stage)
+    stage.order("yellow", end_s=100, **A)
+    stage.acknowledge("a", stage.send("a").id)
+    stage.fleet.suspect_loss(stage.now_s)
+    stage.wait(100)
+    assert "a" in withheld(stage)

@@ -18,10 +18,6 @@ class Group(NamedTuple):
     def has(self, site: SiteConfig) -> bool:
         return self.kind == "all" or getattr(site, self.kind) == self.name
 
-    def includes(self, other: "Group", substations: Mapping[str | None, str | None]) -> bool:
-        is_below = (self.kind, other.kind) == ("substation", "transformer") and substations.get(other.name) == self.name
-        return self.kind == "all" or self == other or is_below
-
 
 @dataclass(eq=False)
 class Command:
@@ -43,6 +39,11 @@ class Command:
     cap_w: float | None = None
     cancelled_s: float | None = None
     binds: bool = False
+    # Those below its substation when it was given. One that is moved there later keeps its own commands.
+    transformers: list[str] = field(default_factory=list[str])
+
+    def covers(self, group: Group) -> bool:
+        return self.group in (Group("all"), group) or (group.kind == "transformer" and group.name in self.transformers)
 
     @property
     def ordered_end_s(self) -> float | None:
@@ -100,16 +101,16 @@ class GroupCommands:
         over = {order.command for order in finished([command.order() for command in commands], now_s)}
         return [command for command in commands if command.id not in over]
 
-    def retire(self, substations: Mapping[str | None, str | None], now_s: float) -> list[Command]:
+    def retire(self, now_s: float) -> list[Command]:
         """Drop and return those that have ended, or are replaced for their whole group."""
         orders = {command: command.order() for command in self.by_id.values()}
-        standing = [(each.group, order) for each, order in orders.items() if each.group and order.stands]
+        standing = [(each, order) for each, order in orders.items() if order.stands]
         retired: list[Command] = []
         oldest_kept = math.inf
         for command, order in sorted(orders.items(), key=lambda pair: pair[0].sequence):
             group, end_s = command.group, command.ordered_end_s
             is_replaced = group is not None and any(
-                newer.includes(group, substations) and each.has_replaced(order, now_s) for newer, each in standing
+                newer.covers(group) and each.has_replaced(order, now_s) for newer, each in standing
             )
             is_over = end_s is not None and end_s <= now_s
             still_replaces = order.stands and command.start_s <= (end_s or now_s) and oldest_kept < command.sequence

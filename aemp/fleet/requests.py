@@ -56,6 +56,8 @@ def draft(
     command = Command(
         number, request.phase, target, issuer, now_s, start_s, end_s, request.request_id, sequence, group, *quota
     )
+    if request.substation:
+        command.transformers = sorted({name for site in sites if (name := site.config.transformer)})
     orders = [command.order_for(site.name, site.config, terms) for site in sites]
     if request.min_w is not None and (low := min(orders, key=lambda order: order.allowed_w)).allowed_w < request.min_w:
         raise InputError(f"min_w is above the quota of site {low.site}, {low.max_w:g} W")

@@ -46,7 +46,6 @@ class Fleet:
         self.judge = Judge(terms, self.memory, lambda order: self.unsaved.orders.add(order))
         self._groups = GroupCommands(command for command in commands if command.binds)
         self._learnt = LearntCommands(self.memory, [command for command in commands if not command.sequence])
-        self._substations: dict[str | None, str | None] = {}
         # Sites that a group's next command may not relieve of its last one.
         self._moved: set[Site] = set()
         self._doubted: set[Site] = set()
@@ -62,7 +61,6 @@ class Fleet:
 
     def enrol(self, configs: Mapping[str, SiteConfig], now_s: float) -> list[Site]:
         revision, changed = self.memory.revise(now_s), list[Site]()
-        self._substations = {each.transformer: each.substation for each in configs.values()}
         for name in self.sites.keys() - configs.keys():
             self.absent[name] = site = self.sites.pop(name)
             self.set_connected(site, False)
@@ -292,7 +290,7 @@ class Fleet:
     def _retire(self, now_s: float) -> list[Site]:
         """A command that is replaced for its whole group also ends at the sites that the new one does not reach."""
         changed: list[Site] = []
-        for command in self._groups.retire(self._substations, now_s):
+        for command in self._groups.retire(now_s):
             self.unsaved.commands[command.id] = command
             held = [
                 (site, order)

@@ -236,3 +236,16 @@ def test_a_replaced_command_ends_at_a_site_that_is_off_the_roster(stage):
     stage.place("a", None)
     stage.order("green", **T1)
     assert stage.command(yellow).open_sites == 0
+
+
+@pytest.mark.parametrize("start_s", [None, 50])
+def test_moving_a_transformer_under_a_newer_green_lifts_no_limit(stage, start_s):
+    stage.order("red", **T1)
+    stage.order("green", start_s, substation="south")
+    stage.substations["t1"] = "south"
+    stage.restart()
+    stage.wait(500)
+    assert stage.limits_w() == [1000, 1000, None, None]
+    stage.order("green", substation="south")
+    stage.wait(120)
+    assert stage.limits_w() == [None] * 4

@@ -39,6 +39,7 @@ def test_every_stored_field_comes_back(stage):
         lambda: stage.report("a", 9000),
         lambda: stage.order("red", substation="south"),
         lambda: stage.cancel(3),
+        lambda: stage.order("red", 3000, substation="north"),
         lambda: stage.place("e", "t2"),
         lambda: stage.place("d", None),
         lambda: stage.claim("b", "red", 0, command=50),
@@ -52,7 +53,7 @@ def test_every_stored_field_comes_back(stage):
     for kind, records in ((Order, before["orders"]), (Command, before["commands"])):
         for field in fields(kind):
             default = None if field.default is MISSING else field.default
-            assert any(record[field.name] not in (default, {}, ()) for record in records.values()), field.name
+            assert any(record[field.name] not in (default, {}, []) for record in records.values()), field.name
     stage.restart()
     assert known(stage) == before
 

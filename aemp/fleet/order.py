@@ -75,6 +75,14 @@ class Order:
         ends_s = (self.ordered_end_s, self.ended_s)
         return max(self.ordered_start_s, self.joined_s) <= at_s and all(end is None or at_s < end for end in ends_s)
 
+    def follow_clock_back(self, now_s: float) -> bool:
+        """What has happened stays so when the clock is set back. Return whether any time had to change."""
+        begun_s = min(self.ordered_start_s, now_s) if self.is_immediate else self.ordered_start_s
+        if begun_s == self.ordered_start_s and self.joined_s <= now_s:
+            return False
+        self.ordered_start_s, self.start_s, self.joined_s = begun_s, max(begun_s, now_s), min(self.joined_s, now_s)
+        return True
+
     def overrides(self, other: "Order") -> bool:
         """A newer command that begins no earlier does, if the other bound this site when it was given.
 

@@ -67,9 +67,7 @@ class Site:
 
     def settle(self, now_s: float) -> list[Order]:
         """Find what is in force, and put away what is over. Return the orders that have changed."""
-        changed = [order for order in self.orders if order.is_immediate and order.ordered_start_s > now_s]
-        for order in changed:  # The clock has been set back.
-            order.ordered_start_s = order.start_s = now_s
+        changed = [order for order in self.orders if order.follow_clock_back(now_s)]
         ruling = following(self.ruling, self.orders, now_s)
         if ruling.order is not self.current:
             self.ruling_since_s, self.obeys = now_s, None

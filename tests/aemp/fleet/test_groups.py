@@ -249,3 +249,13 @@ def test_moving_a_transformer_under_a_newer_green_lifts_no_limit(stage, start_s)
     stage.order("green", substation="south")
     stage.wait(120)
     assert stage.limits_w() == [None] * 4
+
+
+@pytest.mark.parametrize(("start_s", "course"), [(None, [(0, 1000)]), (100, [(0, None), (3700, 1000)])])
+def test_a_newcomer_keeps_its_command_when_the_clock_is_set_back(stage, start_s, course):
+    red = stage.order("red", start_s)
+    stage.wait(3600 if start_s is None else 0)
+    stage.place("e", "t1")
+    stage.restart(down_s=-1800 if start_s is None else -3600)
+    assert stage.course("e") == course
+    assert stage.delivery(red, "e").start == at(stage.now_s + course[-1][0])

@@ -308,3 +308,10 @@ def test_a_second_loss_ends_no_doubt_that_the_first_has_left(stage):
     stage.fleet.suspect_loss(stage.now_s)
     stage.wait(100)
     assert "a" in withheld(stage)
+
+
+def test_a_learnt_command_still_holds_when_the_clock_is_set_back(stage):
+    lose(stage)
+    stage.talk()
+    stage.restart(down_s=-5)
+    assert stage.courses() == [[(0, 1000)]] * 4

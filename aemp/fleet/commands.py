@@ -104,6 +104,8 @@ class GroupCommands:
     def retire(self, now_s: float) -> list[Command]:
         """Drop and return those that have ended, or are replaced for their whole group."""
         orders = {command: command.order() for command in self.by_id.values()}
+        for order in orders.values():
+            order.follow_clock_back(now_s)
         standing = [(each, order) for each, order in orders.items() if order.stands]
         retired: list[Command] = []
         oldest_kept = math.inf

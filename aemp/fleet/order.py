@@ -75,6 +75,9 @@ class Order:
         ends_s = (self.ordered_end_s, self.ended_s)
         return max(self.ordered_start_s, self.joined_s) <= at_s and all(end is None or at_s < end for end in ends_s)
 
+    def is_over_at(self, at_s: float) -> bool:
+        return self.ordered_end_s is not None and self.ordered_end_s <= at_s
+
     def follow_clock_back(self, now_s: float) -> bool:
         """What has happened stays so when the clock is set back. Return whether any time had to change."""
         begun_s = min(self.ordered_start_s, now_s) if self.is_immediate else self.ordered_start_s

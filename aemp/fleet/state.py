@@ -261,7 +261,7 @@ class Fleet:
             if (site.left is None or command.sequence <= site.left) if was_member else command not in in_effect:
                 continue
             order = next((each for each in site.orders if each.command == command.id), None)
-            if order is None or not (order.ordered_end_s is None or now_s < order.ordered_end_s):
+            if order is None or order.is_over_at(now_s):
                 order = self._add_order(site, command, revision, now_s)
             order.bound = order.bound if was_member else revision
             self.unsaved.orders.add(order)
@@ -296,7 +296,7 @@ class Fleet:
                 (site, order)
                 for site in (*self._moved, *self.absent.values())
                 for order in site.orders
-                if order.command == command.id and order.is_ordered_at(now_s)
+                if order.command == command.id and not order.is_over_at(now_s)
             ]
             changed += self._withdraw(sorted(held, key=lambda pair: pair[0].name), command.id, now_s) if held else []
         return changed

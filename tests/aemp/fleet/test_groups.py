@@ -259,3 +259,13 @@ def test_a_newcomer_keeps_its_command_when_the_clock_is_set_back(stage, start_s,
     stage.restart(down_s=-1800 if start_s is None else -3600)
     assert stage.course("e") == course
     assert stage.delivery(red, "e").start == at(stage.now_s + course[-1][0])
+
+
+@pytest.mark.parametrize("place", ["t3", None])
+def test_a_command_is_replaced_for_its_whole_group_also_after_the_clock_was_set_back(stage, place):
+    yellow = stage.order("yellow", **T1)
+    stage.place("a", place)
+    stage.now_s -= 3600
+    stage.order("green", **T1)
+    stage.place("e", "t1")
+    assert (stage.command(yellow).open_sites, set(stage.limits_w())) == (0, {None})

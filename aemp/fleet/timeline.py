@@ -67,7 +67,7 @@ def _turn_s(red: Order, orders: Sequence[Order], at_s: float) -> float:
     """By the red's own end, or by what has taken its place."""
     over = finished(orders, at_s)
     turns_s = [order.start_s for order in orders if order.is_ordered_at(at_s) and order not in over]
-    if red.end_s is not None and red.ordered_end_s is not None and red.ordered_end_s <= at_s:
+    if red.end_s is not None and red.is_over_at(at_s):
         turns_s.append(red.end_s)
     return max(turns_s, default=at_s)
 
@@ -91,12 +91,8 @@ def course(orders: Sequence[Order], present: Ruling = GREEN, now_s: float = 0) -
 
 def finished(orders: Sequence[Order], now_s: float) -> list[Order]:
     """The orders that will never be ordered again."""
-    return [
-        order
-        for order in orders
-        if (order.ordered_end_s is not None and order.ordered_end_s <= now_s)
-        or any(other.has_replaced(order, now_s) for other in reversed(orders))
-    ]
+    standing = [order for order in reversed(orders) if order.stands]
+    return [each for each in orders if each.is_over_at(now_s) or any(new.has_replaced(each, now_s) for new in standing)]
 
 
 def take_turns(waiting: Sequence[T], from_s: float, span_s: float, seed: int) -> list[tuple[T, float]]:

@@ -3,6 +3,7 @@
 import pytest
 
 from smgwkit.aemp.fleet.models import Recovery
+from smgwkit.aemp.fleet.order import Order
 from smgwkit.aemp.fleet.views import recovery_view
 from smgwkit.base.errors import InputError, RefusedError
 from smgwkit.wire.messages import Announcement
@@ -315,3 +316,13 @@ def test_a_learnt_command_still_holds_when_the_clock_is_set_back(stage):
     stage.talk()
     stage.restart(down_s=-5)
     assert stage.courses() == [[(0, 1000)]] * 4
+
+
+def test_the_work_for_a_held_state_with_many_reds_grows_no_faster_than_their_square(stage, monkeypatch):
+    spans = [(at(stage.now_s + 100 * n), at(stage.now_s + 100 * n + 50)) for n in range(1, 31)]
+    reds = [Announcement(id=0, phase="red", max_w=0, start=start, end=end) for start, end in spans]
+    stage.claim("a", "green", announced=reds)
+    calls, has_replaced = [], Order.has_replaced
+    monkeypatch.setattr(Order, "has_replaced", lambda *arguments: calls.append(1) or has_replaced(*arguments))
+    assert len(stage.course()) == 61
+    assert len(calls) <= 30 * 30

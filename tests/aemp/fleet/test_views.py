@@ -34,10 +34,25 @@ def test_a_site_shows_its_contract_its_command_and_its_figures_with_their_times(
     stage.wait(10)
     stage.report("a", 4000)
     assert stage.view() == SiteView(
-        **{"name": "a", "gateway_id": "gateway of a", "transformer": "t1", "substation": "north", "connected": True},
-        **{"yellow_w": 6000, "red_w": 1000, "phase": "yellow", "max_w": 5000, "min_w": 100, "command": yellow},
-        **{"acknowledged": True, "next_change": at(T0 + 500), "power_w": 4000, "power_at": at(T0 + 10), "obeys": True},
-        **{"reducible_w": 3000, "increasable_w": 700, "flexibility_at": at(T0)},
+        name="a",
+        gateway_id="gateway of a",
+        transformer="t1",
+        substation="north",
+        connected=True,
+        yellow_w=6000,
+        red_w=1000,
+        phase="yellow",
+        max_w=5000,
+        min_w=100,
+        command=yellow,
+        acknowledged=True,
+        next_change=at(T0 + 500),
+        power_w=4000,
+        power_at=at(T0 + 10),
+        obeys=True,
+        reducible_w=3000,
+        increasable_w=700,
+        flexibility_at=at(T0),
     )
     stage.report("a", None, estimated_w=11_000)
     view = stage.view()
@@ -148,10 +163,22 @@ def test_a_group_sums_what_is_fresh_and_connected_and_says_what_it_lacks(stage):
         offer(stage, name, 400, 30, ago_s)
     stage.fleet.judge.refuse(stage.fleet.sites["g"], "no")
     assert groups(stage)["north"] == GroupView(
-        **{"kind": "substation", "name": "north", "substation": "north", "sites": 6, "connected": 5, "troubled": 1},
-        **{"obeying": 2, "violating": 1, "phases": {"green": 0, "yellow": 0, "red": 6}},
-        **{"power_w": 1400, "unmeasured": 3, "oldest_power_at": at(stage.now_s - 20), "reducible_w": 800},
-        **{"increasable_w": 60, "without_flexibility": 3, "oldest_flexibility_at": at(stage.now_s - 50)},
+        kind="substation",
+        name="north",
+        substation="north",
+        sites=6,
+        connected=5,
+        troubled=1,
+        obeying=2,
+        violating=1,
+        phases={"green": 0, "yellow": 0, "red": 6},
+        power_w=1400,
+        unmeasured=3,
+        oldest_power_at=at(stage.now_s - 20),
+        reducible_w=800,
+        increasable_w=60,
+        without_flexibility=3,
+        oldest_flexibility_at=at(stage.now_s - 50),
     )
     assert [view.known_power_w for view in groups(stage).values()] == [1450, 1400, 1400, None, 50, 50]
     assert [view.reducible_w for view in groups(stage).values()] == [800, 800, 800, 0, 0, 0]

@@ -22,7 +22,7 @@ from workspace import ROOT, lay_out
 PARTS = {
     "fleet": (
         ["aemp/fleet", "wire/obedience.py", "wire/states.py"],
-        # The two model tests are too slow to run for each survivor.
+        # The model tests are too slow to run for each survivor.
         ["tests/aemp/fleet", "tests/wire/test_obedience.py", "tests/wire/test_states.py", "--ignore-glob=*_model.py"],
     ),
     "control": (["ems/control"], ["tests/ems/control"]),

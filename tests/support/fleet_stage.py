@@ -1,7 +1,9 @@
 """The aEMP's rules and its real database, with sites that are only a held state. Time is moved by hand."""
 
 from datetime import UTC, datetime
+from functools import cache
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from smgwkit.aemp import AempConfig
 from smgwkit.aemp.fleet.config import SiteConfig
@@ -23,11 +25,21 @@ def at(seconds):
     return None if seconds is None else datetime.fromtimestamp(seconds, UTC)
 
 
+@cache
+def _empty_database():
+    """Making the tables takes longer than most tests."""
+    with TemporaryDirectory() as folder:
+        path = Path(folder) / "aemp.db"
+        Store(path).close()
+        return path.read_bytes()
+
+
 class Stage:
     """`places` gives each site's transformer. Times that a test passes are seconds from now."""
 
     def __init__(self, folder, places, terms=TERMS):
         self.path = Path(folder) / "aemp.db"
+        self.path.write_bytes(_empty_database())
         self.now_s, self.places, self.terms = START_S, dict(places), terms
         self.held, self.obeyed = {}, {}
         self.substations, self.contracts = dict(SUBSTATIONS), {}

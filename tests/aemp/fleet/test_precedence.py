@@ -77,6 +77,18 @@ def test_a_command_that_is_cancelled_before_it_begins_replaces_nothing(stage):
     assert stage.limits_w() == [1000] * 5
 
 
+def test_green_for_now_leaves_an_announced_red_standing(stage):
+    stage.order("red", 600, 1200, **A)
+    stage.order("green")
+    assert stage.course() == [(0, None), (600, 1000), (1200, None)]
+
+
+def test_an_old_announcement_never_loosens_a_newer_command(stage):
+    stage.order("yellow", 600, 1200)
+    stage.order("red")
+    assert stage.course() == [(0, 1000)]
+
+
 def test_only_what_is_in_force_or_to_come_can_be_cancelled(stage):
     ended, cancelled = stage.order("yellow", end_s=10), stage.order("yellow", 500)
     stage.cancel(cancelled)

@@ -29,11 +29,6 @@ def order(fleet, now, phase, in_minutes=None, for_minutes=None):
     fleet.issue(PhaseRequest(phase=phase, all=True, start=start, end=end), "test", now.timestamp())
 
 
-def phase_at(fleet, minute):
-    fleet.advance(NOW_S + 60 * minute)
-    return fleet.state(fleet.sites["a"], NOW_S + 60 * minute).phase
-
-
 @given(st.lists(commands, min_size=1, max_size=6))
 def test_announcements_foretell_every_later_state(given_commands):
     fleet, now = new_fleet(), START
@@ -51,17 +46,3 @@ def test_announcements_foretell_every_later_state(given_commands):
             (expected,) = running or [state]
             actual = fleet.state(site, later.timestamp())
             assert (actual.phase, actual.max_w) == (expected.phase, expected.max_w)
-
-
-def test_green_for_now_leaves_an_announced_red_standing():
-    fleet = new_fleet()
-    order(fleet, START, "red", 10, 10)
-    order(fleet, START, "green")
-    assert [phase_at(fleet, minute) for minute in (5, 15, 30)] == ["green", "red", "green"]
-
-
-def test_an_old_announcement_never_loosens_a_newer_command():
-    fleet = new_fleet()
-    order(fleet, START, "yellow", 10, 10)
-    order(fleet, START, "red")
-    assert [phase_at(fleet, minute) for minute in (5, 15, 30)] == ["red"] * 3

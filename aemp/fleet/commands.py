@@ -85,8 +85,9 @@ class GroupCommands:
     """A cancelled command stays here for as long as it keeps a newcomer from an older one that it had replaced."""
 
     def __init__(self, commands: Iterable[Command]) -> None:
+        # The oldest first.
         self.by_id = {command.id: command for command in commands}
-        self.next_change_s: float | None = 0
+        self.next_change_s: float | None = None
 
     def add(self, command: Command) -> None:
         command.binds = True
@@ -109,7 +110,7 @@ class GroupCommands:
         standing = [(each, order) for each, order in orders.items() if order.stands]
         retired: list[Command] = []
         oldest_kept = math.inf
-        for command, order in sorted(orders.items(), key=lambda pair: pair[0].sequence):
+        for command, order in orders.items():
             group, end_s = command.group, command.ordered_end_s
             is_replaced = group is not None and any(
                 newer.covers(group) and each.has_replaced(order, now_s) for newer, each in standing

@@ -13,12 +13,11 @@ from .timeline import Ruling, changes_after, following
 
 def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> Iterator[Span]:
     """The limits in a held state that do not follow from the orders from before `bound`, when it was sent."""
-    known = [*site.past, *site.orders]
-    if any(order.is_learnt and order.bound == bound for order in known):
+    if any(order.is_learnt and order.bound == bound for order in (*site.past, *site.orders)):
         return
     earlier = [order for order in site.orders if order.bound <= bound]
     for span in spans_of(state, now_s):
-        if (span.max_w is None and span.min_w is None) or _was_lifted_since(span, known, bound, now_s):
+        if (span.max_w is None and span.min_w is None) or _was_lifted_since(span, site, bound, now_s):
             continue
         end_s = span.end_s
         times_s = [span.start_s, *(at_s for at_s in changes_after(earlier, span.start_s) if not end_s or at_s < end_s)]
@@ -28,11 +27,14 @@ def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> Iterat
             yield span
 
 
-def _was_lifted_since(span: Span, known: list[Order], bound: int, now_s: float) -> bool:
-    later = [order for order in known if order.sequence > bound]
+def was_replaced_since(order: Order, site: Site, bound: int, now_s: float) -> bool:
+    return any(each.sequence > bound and each.has_replaced(order, now_s) for each in (*site.past, *site.orders))
+
+
+def _was_lifted_since(span: Span, site: Site, bound: int, now_s: float) -> bool:
     return any(
-        (order.cancelled_revision or 0) > bound or any(each.has_replaced(order, now_s) for each in later)
-        for order in known
+        order.was_cancelled_since(bound) or was_replaced_since(order, site, bound, now_s)
+        for order in (*site.past, *site.orders)
         if (order.command, order.phase) == (span.command, span.phase) and order.bound <= bound
     )
 
@@ -63,14 +65,14 @@ class LearntCommands:
         return self.by_id.setdefault(number, command)
 
 
-def learnt_order(command: int, site: Site, span: Span, state: GridState, bound: int, now_s: float) -> Order:
+def learnt_order(site: Site, span: Span, state: GridState, bound: int, now_s: float) -> Order:
     """Every command that was given after `bound` overrides it, and it overrides none."""
     is_running = span.start_s <= now_s
     sent_s = min(state.sent_at.timestamp(), now_s)
     # It counts as begun before each later command, which could otherwise not replace it.
     start_s = min(sent_s, bound / 1000) if is_running else span.start_s
     return Order(
-        command=command,
+        command=0,  # Until `LearntCommands` has found it.
         site=site.name,
         phase=span.phase,
         max_w=span.max_w,

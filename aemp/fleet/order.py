@@ -99,5 +99,8 @@ class Order:
         begun_by_s = now_s if self.ordered_end_s is None else min(now_s, self.ordered_end_s)
         return self.stands and self.ordered_start_s <= begun_by_s and self.overrides(other)
 
+    def was_cancelled_since(self, revision: int) -> bool:
+        return self.cancelled_revision is not None and self.cancelled_revision > revision
+
     def is_in_state(self, revision: int) -> bool:
         return self.revision <= revision and (self.last_revision is None or revision <= self.last_revision)

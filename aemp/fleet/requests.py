@@ -21,7 +21,7 @@ class NotFoundError(InputError):
 
 
 def not_found(kind: str, name: str, known: Iterable[str]) -> NotFoundError:
-    meant = suggest(name[:100], list(known))
+    meant = suggest(name, known)
     return NotFoundError(f"there is no {kind} {name[:100]!r}" + (f"; did you mean {meant!r}?" if meant else ""))
 
 

@@ -87,8 +87,8 @@ class Site:
 
     def resume(self, now_s: float) -> list[Order]:
         """`settle` after a restart, when a site that waits for its turn must not lose its place."""
-        is_waiting = any(order.phase is Phase.RED and order.ordered_start_s <= now_s for order in self.orders)
-        if is_waiting and ordered_at(self.orders, now_s).phase is not Phase.RED:
+        has_red = any(order.phase is Phase.RED for order in self.orders)
+        if has_red and ordered_at(self.orders, now_s).phase is not Phase.RED:
             self.ruling = Ruling(self.history(now_s)[-1][1])
         changed = self.settle(now_s)
         self.ruling_since_s = None

@@ -9,7 +9,7 @@ from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
 from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
-from .learning import LearntCommands, learnt_order, lost_spans
+from .learning import LearntCommands, learnt_order, lost_spans, was_replaced_since
 from .memory import Memory
 from .models import PhaseRequest, moment
 from .order import Order
@@ -63,7 +63,7 @@ class Fleet:
         revision, changed = self.memory.revise(now_s), list[Site]()
         for name in self.sites.keys() - configs.keys():
             self.absent[name] = site = self.sites.pop(name)
-            self.set_connected(site, False)
+            site.connected, site.awaited_s = False, None
             self.totals.remove(name)
         for name, config in configs.items():
             site = self.sites.get(name) or self.absent.pop(name, None)
@@ -233,10 +233,9 @@ class Fleet:
         if (spans or highest_id > memory.last_command) and memory.doubted < bound:
             self.suspect_loss(now_s)
         memory.last_command = max(memory.last_command, min(highest_id, 2 * int(now_s)))  # No site can use ids up.
-        later = [order for order in (*site.past, *site.orders) if order.sequence > bound]
         for span in spans:
-            order = learnt_order(0, site, span, state, bound, now_s)
-            if any(each.has_replaced(order, now_s) for each in later):
+            order = learnt_order(site, span, state, bound, now_s)
+            if was_replaced_since(order, site, bound, now_s):
                 continue
             command = self._learnt.find(span, site, now_s)
             if command.cancelled_s is None:
@@ -306,8 +305,8 @@ class Fleet:
         turns_s, revision = dict(take_turns(red, now_s, self.terms.release_seconds, seed)), self.memory.revise(now_s)
         for site, order in held:
             self.judge.await_cancellation(site, order, revision, now_s)
-            order.ordered_end_s = _earlier(order.ordered_end_s, now_s)
-            order.end_s = _earlier(order.end_s, turns_s.get(order, now_s))
+            turn_s = turns_s.get(order, now_s)
+            order.ordered_end_s, order.end_s = now_s, turn_s if order.end_s is None else min(order.end_s, turn_s)
             order.cancelled_revision = revision
             self.unsaved.orders.add(order)
             self._settle(site, revision, now_s)
@@ -325,10 +324,6 @@ class Fleet:
         if site.next_change_s is not None and site.next_change_s != site.scheduled_s:
             heapq.heappush(self._changes, (site.next_change_s, site.name))
         site.scheduled_s = site.next_change_s
-
-
-def _earlier(known_s: float | None, at_s: float) -> float:
-    return at_s if known_s is None else min(known_s, at_s)
 
 
 def _place(site: SiteConfig) -> tuple[str | None, str | None]:

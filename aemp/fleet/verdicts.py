@@ -80,13 +80,13 @@ class Judge:
         since_s, order = site.in_force_at(at_s if at_s < now_s else max(at_s, site.ruling_since_s or 0))
         if order is None:
             verdict = None if status.power_w is None or site.in_doubt else True
-        elif order.revision < (status.grid_id or 0) < self._memory.doubted:
+        elif status.grid_id is not None and order.revision < status.grid_id < self._memory.doubted:
             verdict = None  # The database may have lost that state, and the command that had replaced this order.
-        elif _knows(status, order):
+        elif status.grid_id is None or status.grid_id >= order.revision:
             verdict = self._judge(order, since_s, status, at_s)
         else:
             verdict = None
-            self._judge_by_what_it_held(site, order, status, at_s)
+            self._judge_by_what_it_held(site, status.grid_id, order, status, at_s)
         if order and order.refusal and order.acknowledged_s is None and self._keeps(order, status, at_s) is False:
             verdict = False
         if site.power_at_s is None or at_s >= site.power_at_s:
@@ -113,12 +113,13 @@ class Judge:
                 again.delivered_s = at_s
                 self._changed(order)
 
-    def _judge_by_what_it_held(self, site: Site, undelivered: Order, status: Status, at_s: float) -> None:
+    def _judge_by_what_it_held(
+        self, site: Site, revision: int, undelivered: Order, status: Status, at_s: float
+    ) -> None:
         """A cut that has not arrived is no excuse for breaking the limit before it."""
-        since_s, order = [span for span in site.history(at_s) if span[1] is None or _knows(status, span[1])][-1]
-        revision = status.grid_id or 0
+        since_s, order = [span for span in site.history(at_s) if span[1] is None or span[1].revision <= revision][-1]
         held = [replace(each, ended_s=None) for each in (*site.past, *site.orders) if each.is_in_state(revision)]
-        if order is None or any((each.cancelled_revision or 0) > revision for each in held):
+        if order is None or any(each.was_cancelled_since(revision) for each in held):
             return
         kept = ordered_at(held, at_s).order
         if kept and kept.command == order.command and undelivered.allowed_w <= order.allowed_w:
@@ -170,10 +171,6 @@ class Judge:
     @property
     def _grace_s(self) -> float:
         return self._terms.obey_within_seconds
-
-
-def _knows(status: Status, order: Order) -> bool:
-    return status.grid_id is None or status.grid_id >= order.revision
 
 
 def _due_s(order: Order, since_s: float, at_s: float) -> float | None:

@@ -57,7 +57,7 @@ def problem_of(fleet: Fleet, site: Site, now_s: float) -> str | None:
         return printable(causes[0])
     overdue_s = now_s - fleet.terms.obey_within_seconds
     if fleet.withholds_state(site):
-        is_overdue = max(site.revision, fleet.memory.doubted) // 1000 < overdue_s
+        is_overdue = max(site.revision, fleet.memory.doubted) / 1000 < overdue_s
         return "it is in doubt and has not said what it holds, so it gets no grid state" if is_overdue else None
     if site.acknowledged:
         return None

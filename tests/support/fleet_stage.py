@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 from smgwkit.aemp import AempConfig
 from smgwkit.aemp.fleet.config import SiteConfig
 from smgwkit.aemp.fleet.models import PhaseRequest
-from smgwkit.aemp.fleet.views import site_view
+from smgwkit.aemp.fleet.views import recovery_view, site_view
 from smgwkit.aemp.storage.folder import restore_fleet
 from smgwkit.aemp.storage.store import Batch, Store
 from smgwkit.wire.messages import Acknowledgement, GridState, Status
@@ -165,6 +165,32 @@ class Stage:
         """The site says that it holds a state from a run that the database does not know."""
         fields = {"id": int(START_S * 1000) - 5000, "run": 7, "sent_at": at(START_S - 5)} | more
         return self.fleet.learn(self.fleet.sites[name], GridState(phase=phase, max_w=max_w, **fields), self.now_s)
+
+    def deliver(self, phase="red", *times_s, **terms):
+        number = self.order(phase, *times_s, sites=["a"], **terms)
+        self.talk("a")
+        return number
+
+    def read(self, after_s, power_w, **more):
+        """A reading of site a under the state that it has last taken on. Return whether it then shows as obeying."""
+        self.wait(after_s)
+        self.report("a", power_w, **{"grid_id": self.held["a"].id} | more)
+        return self.view().obeys
+
+    def withheld(self):
+        return [name for name, site in sorted(self.fleet.sites.items()) if self.fleet.withholds_state(site)]
+
+    def doubted(self):
+        return sorted(recovery_view(self.fleet).sites_in_doubt)
+
+    def lose(self, phase="red", *times_s, unnoticed=False, **terms):
+        """Go back to a backup from before this command, which the sites have taken on."""
+        backup = self.backup()
+        self.wait(10)
+        number = self.order(phase, *times_s, **terms)
+        self.talk()
+        self.restore(backup, unnoticed=unnoticed)
+        return number
 
     def command(self, number):
         self.save()

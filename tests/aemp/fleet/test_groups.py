@@ -2,6 +2,7 @@
 
 import pytest
 
+from smgwkit.aemp.fleet.timeline import take_turns
 from smgwkit.base.errors import InputError
 from support.fleet_stage import at
 
@@ -141,11 +142,9 @@ def test_a_move_into_an_older_red_tightens(stage):
 
 def test_a_move_within_a_group_does_not_bring_back_its_command(stage):
     stage.order("red", **NORTH)
-    stage.order("yellow", sites=["a"])
-    stage.order("yellow", max_w=5000, transformer="t2")
-    stage.order("yellow", max_w=4000, sites=["c"])
+    stage.cancel(stage.order("yellow", sites=["c"]))
     stage.place("c", "t1")
-    assert stage.course("c") == [(0, 4000)]
+    assert stage.course("c") == [(0, None)]
 
 
 @pytest.mark.parametrize("start_s", [None, 50])
@@ -155,7 +154,7 @@ def test_a_site_that_has_moved_away_is_released_with_its_old_group(stage, start_
     stage.place("a", "t3")
     _, told = stage.fleet.issue(stage.request("green", start_s, **T1), "test", stage.now_s)
     stage.now_s += 50
-    assert "a" in names(told + stage.fleet.advance(stage.now_s))
+    assert names(stage.fleet.advance(stage.now_s) if start_s else told).count("a") == 1
     assert stage.course("a") == [(0, None), (450, 6000)]
     assert (stage.command(red).open_sites, stage.command(other).open_sites) == (0, 1)
 
@@ -163,8 +162,9 @@ def test_a_site_that_has_moved_away_is_released_with_its_old_group(stage, start_
 def test_a_site_that_has_moved_in_is_released_by_what_was_announced_for_the_wider_group(stage):
     stage.order("yellow", **T1)
     stage.order("green", 50, **NORTH)
-    stage.place("c", "t1")
-    assert stage.limit_w("c") == 6000
+    stage.place("d", "t2")
+    stage.place("d", "t1")
+    assert stage.limit_w("d") == 6000
     stage.wait(50)
     assert stage.limits_w() == [None] * 4
 
@@ -269,3 +269,41 @@ def test_a_command_is_replaced_for_its_whole_group_also_after_the_clock_was_set_
     stage.order("green", **T1)
     stage.place("e", "t1")
     assert (stage.command(yellow).open_sites, set(stage.limits_w())) == (0, {None})
+
+
+def test_every_site_that_an_announced_command_releases_gets_a_new_state(stage):
+    stage.order("yellow", **T1)
+    stage.order("yellow", transformer="t2")
+    stage.place("e", "t2")
+    stage.place("a", "t3")
+    stage.place("c", "t3")
+    stage.order("green", 50, **NORTH)
+    assert names(stage.fleet.advance(stage.now_s + 50)) == ["a", "b", "c", "e"]
+
+
+def test_sites_that_have_moved_away_leave_red_in_turns_too(stage):
+    movers = list("uvwxyz")
+    stage.places |= dict.fromkeys(movers, "t1")
+    stage.restart()
+    red = stage.order("red", **T1)
+    stage.places |= dict.fromkeys(movers, "t3")
+    stage.restart()
+    stage.order("green", **T1)
+    assert {name: stage.course(name)[-1][0] for name in movers} == dict(take_turns(movers, 0, 120, red))
+
+
+def test_a_site_that_returns_to_a_group_is_stored_only_with_its_new_stay(stage):
+    red = stage.order("red", **T1)
+    stage.place("a", "t3")
+    stage.order("green", sites=["a"])
+    stage.place("a", "t1")
+    assert [each.ended_s for each in stage.fleet.unsaved.orders if (each.command, each.site) == (red, "a")] == [None]
+
+
+def test_a_site_from_format_1_is_not_given_its_last_command_again(stage):
+    stage.order("red")
+    site = stage.fleet.sites["a"]
+    site.left = site.current.sequence  # As the migration has it.
+    stage.cancel(stage.order("green", sites=["a"]))
+    stage.place("a", "t1")
+    assert stage.limit_w("a") is None

@@ -34,10 +34,12 @@ def test_a_clock_that_is_set_back_does_not_put_a_reading_under_an_earlier_red(fl
     assert red.violated is None
 
 
-@pytest.mark.parametrize("under_a_lost_state", [True, False])
-def test_a_reading_under_a_state_that_the_database_has_lost_gives_no_verdict(fleet, under_a_lost_state):
+@pytest.mark.parametrize(("later_ms", "obeys"), [(0, False), (100_000, None), (600_000, False)])
+def test_a_reading_under_a_state_that_the_database_has_lost_gives_no_verdict(fleet, later_ms, obeys):
     site, red = acknowledged(fleet, "red", NOW_S)
     fleet.suspect_loss(NOW_S + 600)
-    reading = Status(at=moment(NOW_S + 300), power_w=11_040, grid_id=site.revision + 100_000 * under_a_lost_state)
+    reading = Status(
+        at=moment(NOW_S + 300), power_w=11_040, grid_id=int(NOW_S * 1000) + later_ms if later_ms else site.revision
+    )
     fleet.judge.observe(site, reading, NOW_S + 601)
-    assert (red.violated is None) == under_a_lost_state
+    assert (site.obeys, red.violated is None) == (obeys, obeys is None)

@@ -2,6 +2,7 @@
 
 import pytest
 
+from smgwkit.aemp.fleet.timeline import take_turns
 from smgwkit.base.errors import InputError
 from support.fleet_stage import START_S, at
 
@@ -266,3 +267,56 @@ def test_a_command_for_now_still_holds_when_the_clock_is_set_back(stage):
     stage.restart(down_s=-3600)
     assert stage.course() == [(0, 1000), (3650, 6000)]
     assert stage.delivery(red).start == at(stage.now_s)
+
+
+def test_a_command_that_ends_while_the_aemp_is_down_has_ended_at_its_own_end(stage):
+    yellow = stage.order("yellow", end_s=50)
+    stage.restart(down_s=500)
+    assert stage.delivery(yellow).ended_at == at(START_S + 150)
+
+
+def test_a_site_keeps_its_turn_when_another_interruption_takes_the_place_of_the_first(stage):
+    stage.order("red")
+    first = stage.order("green", end_s=1000)
+    stage.order("green", end_s=1000)
+    stage.cancel(first)
+    assert [(0, 1000), (90, None), (1000, 1000)] in stage.courses()
+    stage.wait(30)
+    assert stage.limits_w().count(None) == 2
+
+
+def test_a_site_keeps_its_turn_after_the_end_of_red_over_a_restart(stage):
+    stage.order("red", end_s=10)
+    stage.restart(down_s=50)
+    assert stage.limits_w().count(None) == 2
+
+
+def test_a_site_that_has_left_red_is_not_put_back_to_wait_for_its_turn(stage):
+    stage.order("red")
+    stage.wait(10)
+    stage.order("green")
+    stage.cancel(stage.order("yellow", end_s=50, max_w=500))
+    assert [stage.report(name, 0) for name in "abcd"] == [("green", None)] * 4
+    stage.restart()
+    assert stage.limits_w() == [None] * 4
+
+
+def test_only_what_is_still_to_come_is_announced_and_green_has_no_command(stage):
+    stage.order("yellow", end_s=300)
+    stage.wait(50)
+    stage.order("red", end_s=100, **A)
+    told = [(each.id, each.start) for each in stage.send("a").announced]
+    assert told == [(1, at(stage.now_s + 100)), (0, at(stage.now_s + 250))]
+
+
+@pytest.mark.parametrize("others", ["ab", "cd", "ac", "bd"])
+def test_cancelling_red_just_before_its_end_delays_no_turn(stage, others):
+    red = stage.order("red", end_s=1)
+    stage.order("red", sites=list(others))
+    before = {name: stage.course(name)[-1][0] for name in "abcd"}
+    stage.cancel(red)
+    assert all(stage.course(name)[-1][0] <= turn_s for name, turn_s in before.items())
+
+
+def test_a_turn_is_no_finer_than_a_message_can_say():
+    assert take_turns(["a"], 0.000_001_4, 120, seed=1) == [("a", 0.000_001)]

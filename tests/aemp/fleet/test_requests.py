@@ -183,3 +183,8 @@ def test_a_time_is_a_span_from_now_or_german_unless_it_has_an_offset(text, expec
 def test_a_time_that_is_not_one_moment_is_refused(text, cause):
     with pytest.raises(InputError, match=cause):
         parse_moment(text, START)
+
+
+def test_the_preview_of_a_cancellation_leaves_out_the_sites_without_the_command(stage):
+    seen = cancellation_preview(stage.fleet, stage.order("red", **A), stage.now_s)
+    assert (seen.sites, seen.loosened_sites) == (1, 1)

@@ -240,7 +240,7 @@ def test_each_new_state_and_each_new_connection_has_the_whole_grace_for_its_ackn
     stage.send("a")
     assert problem_after(stage, 60) is None
     stage.connect("a")
-    assert problem_after(stage, 1) is not None
+    assert problem_after(stage, 1) == "it has not acknowledged its grid state"
 
 
 def test_a_silent_site_that_has_never_had_a_command_is_no_problem(stage):
@@ -250,7 +250,9 @@ def test_a_silent_site_that_has_never_had_a_command_is_no_problem(stage):
 
 
 def test_a_connected_site_that_does_not_say_what_it_holds_is_in_doubt_and_then_a_problem(stage):
-    stage.restore()
+    stage.restart()
+    stage.wait(100)
+    stage.fleet.suspect_loss(stage.now_s)
     stage.connect("a")
     assert (stage.view().in_doubt, problem_after(stage, 60)) == (True, None)
     assert problem_after(stage, 1) == "it is in doubt and has not said what it holds, so it gets no grid state"

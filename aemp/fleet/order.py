@@ -93,7 +93,8 @@ class Order:
         """
         if self.ordered_start_s < other.ordered_start_s or self.sequence <= other.sequence:
             return False
-        return self.bound == other.bound or self.bound == self.sequence > other.bound
+        came_together = self.bound == other.bound and not other.is_learnt
+        return came_together or self.bound == self.sequence > other.bound
 
     def has_replaced(self, other: "Order", now_s: float) -> bool:
         begun_by_s = now_s if self.ordered_end_s is None else min(now_s, self.ordered_end_s)

@@ -278,3 +278,15 @@ def test_a_new_command_replaces_the_lost_limit_in_force_and_leaves_a_lost_announ
     later = Announcement(id=9, phase="yellow", max_w=6000, start=at(stage.now_s + 50))
     stage.claim("a", "red", 0, announced=[later])
     assert stage.course() == [(0, None), (50, 6000)]
+
+
+def test_a_restore_on_a_machine_whose_clock_is_behind_lifts_no_limit(stage):
+    stage.order("yellow")
+    backup = stage.backup()
+    stage.wait(10)
+    stage.order("red")
+    stage.talk()
+    stage.now_s -= 3600
+    stage.restore(backup)
+    stage.talk()
+    assert [stage.kept_w(name) for name in "abcd"] == [1000] * 4

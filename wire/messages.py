@@ -105,6 +105,8 @@ class Announcement(Quota):
     id: int = Field(ge=0, lt=2**63)
     start: Moment
     end: Moment | None = None
+    ordered_from: Moment | None = None
+    """Where its command begins before `start`, beneath another. It only serves an aEMP that learns from `held`."""
 
     @model_validator(mode="after")
     def _ordered_times(self) -> Self:
@@ -129,6 +131,8 @@ class GridState(Message, Quota):
     """Differs with each start of the aEMP, which may then have forgotten what it sent. See `held`."""
     replaces: int | None = Field(default=None, ge=0, lt=2**63)
     """The id of the state that the site has last named in `held`, and that this one takes into account."""
+    last_command: int | None = Field(default=None, ge=0, lt=2**63)
+    """The aEMP's latest command, for whichever site. If a new run has a lower one, it has lost commands."""
     grace_seconds: float | None = Field(default=None, ge=0, le=1e9)
     """How long the site has to come down. With `tolerance_w`, it lets the site's record judge as the aEMP does."""
     tolerance_w: LimitWatts | None = None

@@ -29,7 +29,18 @@ def spans_of(state: GridState, now_s: float) -> list[Span]:
 def may_have_forgotten(offered: GridState, held: GridState, now_s: float) -> bool:
     """The aEMP has started anew, perhaps on an old database, and says something else than the site holds."""
     is_new_run = offered.run is not None and offered.run != held.run
-    return is_new_run and offered.replaces != held.id and spans_of(held, now_s) != spans_of(offered, now_s)
+    if not is_new_run or offered.replaces == held.id:
+        return False
+    has_fewer_commands = (offered.last_command or 0) < (held.last_command or 0)
+    return has_fewer_commands or spans_of(held, now_s) != spans_of(offered, now_s)
+
+
+def ordered_from_s(state: GridState, span: Span) -> float:
+    """When the span's command begins, whether or not it is in force by then."""
+    if span.command == state.command:
+        return min(span.start_s, state.sent_at.timestamp())
+    starts = (each.ordered_from or each.start for each in state.announced if each.id == span.command)
+    return min([span.start_s, *(start.timestamp() for start in starts)])
 
 
 def stricter_of(held: GridState, offered: GridState, now_s: float) -> GridState:

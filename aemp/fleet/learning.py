@@ -1,9 +1,10 @@
 """Taking back from a site the limits that the database has lost. A site's word only ever tightens."""
 
+import math
 from collections.abc import Iterator
 
 from ...wire.messages import GridState, Phase
-from ...wire.states import Span, spans_of
+from ...wire.states import Span, ordered_from_s, spans_of
 from .commands import Command
 from .memory import Memory
 from .order import Order
@@ -65,12 +66,34 @@ class LearntCommands:
         return self.by_id.setdefault(number, command)
 
 
-def learnt_order(site: Site, span: Span, state: GridState, bound: int, now_s: float) -> Order:
+def learnt_orders(
+    site: Site, spans: list[Span], state: GridState, bound: int, now_s: float
+) -> list[tuple[Span, Order]]:
+    """A command that a stricter one interrupts is whole again, so that it holds if that one is cancelled."""
+    everything, learnt = spans_of(state, now_s), list[tuple[Span, Order]]()
+    for span in spans:
+        order = _learnt_order(site, span, state, bound, now_s)
+        for above in reversed(everything[: everything.index(span)]):
+            if above.allowed_w > span.allowed_w or (above.end_s or math.inf) <= order.ordered_start_s:
+                break
+            order.start_s = max(above.start_s, order.ordered_start_s)
+        for place, (known, earlier) in enumerate(learnt):
+            if known[2:] == span[2:] and order.start_s <= (known.end_s or math.inf):
+                earlier.ordered_end_s, earlier.end_s, earlier.stands = span.end_s, span.end_s, order.stands
+                learnt[place] = (known._replace(end_s=span.end_s), earlier)
+                break
+        else:
+            learnt.append((span, order))
+    return learnt
+
+
+def _learnt_order(site: Site, span: Span, state: GridState, bound: int, now_s: float) -> Order:
     """Every command that was given after `bound` overrides it, and it overrides none."""
-    is_running = span.start_s <= now_s
+    ordered_s = ordered_from_s(state, span)
+    is_running = ordered_s <= now_s
     sent_s = min(state.sent_at.timestamp(), now_s)
     # It counts as begun before each later command, which could otherwise not replace it.
-    start_s = min(sent_s, bound / 1000) if is_running else span.start_s
+    start_s = min(sent_s, bound / 1000) if is_running else ordered_s
     return Order(
         command=0,  # Until `LearntCommands` has found it.
         site=site.name,

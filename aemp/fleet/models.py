@@ -108,7 +108,7 @@ class Delivery(BaseModel):
     late_seconds: float | None = None
     """By how much it came too late, if that was more than the grace. That is the link's fault, and no violation."""
     undelivered: bool = False
-    """It has ended, and the site has not said that it ever had it."""
+    """It has ended and the site never said that it had it, or it holds again and the site has not heard of that."""
     obeyed_w: float | None = None
     """The reading of `obeyed_at`."""
     violated_w: float | None = None

@@ -17,6 +17,8 @@ class Reinstatement:
     start_s: float
     # When the site heard, or the cancelled command would have ended anyway.
     delivered_s: float | None = None
+    # It is a cut, and the site has not said that it has heard.
+    is_awaited: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -73,7 +75,9 @@ class Order:
 
     def is_ordered_at(self, at_s: float) -> bool:
         ends_s = (self.ordered_end_s, self.ended_s)
-        return max(self.ordered_start_s, self.joined_s) <= at_s and all(end is None or at_s < end for end in ends_s)
+        # Of a learnt order, the part after an interruption is known, and not the interruption itself.
+        from_s = max(self.start_s if self.is_learnt else self.ordered_start_s, self.joined_s)
+        return from_s <= at_s and all(end is None or at_s < end for end in ends_s)
 
     def is_over_at(self, at_s: float) -> bool:
         return self.ordered_end_s is not None and self.ordered_end_s <= at_s

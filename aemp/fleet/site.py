@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from datetime import datetime
 from itertools import pairwise
 
 from ...wire.messages import Announcement, Flexibility, Phase
@@ -41,6 +42,8 @@ class Site:
     awaited_s: float | None = None
     # It has acknowledged some state of this run.
     has_answered: bool = False
+    # Its latest reading's time by its own clock, and its power.
+    latest_reading: tuple[datetime, float | None] | None = None
     # By how much its clock is ahead.
     skew_s: float = 0
     # For each kind of message, why the latest was refused.
@@ -115,6 +118,7 @@ class Site:
                 id=ruling.order.command if ruling.order else 0,
                 start=moment(start_s),
                 end=moment(end_s),
+                ordered_from=_begun_before(ruling.order, start_s),
                 phase=ruling.phase,
                 max_w=ruling.max_w,
                 min_w=ruling.min_w,
@@ -137,3 +141,7 @@ class Site:
         if self.ruling_since_s is not None and at_s >= self.ruling_since_s:
             return self.ruling_since_s, self.current
         return self.history(at_s)[-1]
+
+
+def _begun_before(order: Order | None, start_s: float) -> datetime | None:
+    return moment(order.ordered_start_s) if order and order.ordered_start_s < start_s else None

@@ -9,7 +9,7 @@ from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
 from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
-from .learning import LearntCommands, learnt_order, lost_spans, was_replaced_since
+from .learning import LearntCommands, learnt_orders, lost_spans, was_replaced_since
 from .memory import Memory
 from .models import PhaseRequest, moment
 from .order import Order
@@ -168,6 +168,7 @@ class Fleet:
             announced=site.announcements(now_s),
             run=self.run,
             replaces=site.held,
+            last_command=self.memory.last_command,
             grace_seconds=self.terms.obey_within_seconds,
             tolerance_w=self.terms.tolerance_w,
         )
@@ -194,7 +195,7 @@ class Fleet:
     def learn(self, site: Site, state: GridState | None, now_s: float) -> list[Order]:
         """Take the site's word for what it holds, and return what was lost. The site has a new state after that."""
         known = set(site.orders)
-        if state and state.id != site.held and state.run != self.run and not self.memory.remembers(state):
+        if state and state.id != site.held and not self._is_of_this_run(state) and not self.memory.remembers(state):
             if len(site.orders) > 3 * MAX_ORDERS_A_SITE:
                 raise RefusedError(f"it has {len(site.orders)} open commands, so no more are learnt; cancel some")
             self._learn(site, state, now_s)
@@ -226,15 +227,18 @@ class Fleet:
         report = site.flexibility if connected else None
         self.totals.update(site.name, *((report.reducible_w, report.increasable_w) if report else (0, 0)))
 
+    def _is_of_this_run(self, state: GridState) -> bool:
+        """A site need not repeat `run`."""
+        return state.run == self.run or (state.run is None and self._first_revision <= state.id <= self.memory.revision)
+
     def _learn(self, site: Site, state: GridState, now_s: float) -> None:
         memory, bound = self.memory, min(state.id, self._first_revision - 1)
         spans = list(lost_spans(site, state, bound, now_s))
-        highest_id = max((state.command or 0, *(each.id for each in state.announced)))
+        highest_id = max((state.command or 0, state.last_command or 0, *(each.id for each in state.announced)))
         if (spans or highest_id > memory.last_command) and memory.doubted < bound:
             self.suspect_loss(now_s)
         memory.last_command = max(memory.last_command, min(highest_id, 2 * int(now_s)))  # No site can use ids up.
-        for span in spans:
-            order = learnt_order(site, span, state, bound, now_s)
+        for span, order in learnt_orders(site, spans, state, bound, now_s):
             if was_replaced_since(order, site, bound, now_s):
                 continue
             command = self._learnt.find(span, site, now_s)
@@ -255,18 +259,28 @@ class Fleet:
     def _bind(self, site: Site, before: SiteConfig | None, revision: int, now_s: float) -> None:
         """Give a site the commands of its groups that it lacks: as of now, or in their turn if it was only away."""
         in_effect = self._groups.in_effect(site.config, now_s)
+        has_moved = before is not None and _place(before) != _place(site.config)
         for command in self._groups.of(site.config):
             was_member = before is not None and command.group is not None and command.group.has(before)
-            if (site.left is None or command.sequence <= site.left) if was_member else command not in in_effect:
-                continue
             order = next((each for each in site.orders if each.command == command.id), None)
+            was_missed = was_member and site.left is not None and command.sequence > site.left
+            is_new = not was_member or (has_moved and self._was_displaced(site, command, order, now_s))
+            if not (was_missed or (is_new and command in in_effect)):
+                continue
             if order is None or order.is_over_at(now_s):
                 order = self._add_order(site, command, revision, now_s)
-            order.bound = order.bound if was_member else revision
+            order.bound = order.bound if was_missed else revision
             self.unsaved.orders.add(order)
         site.left = None
         self.unsaved.sites.add(site)
         self._settle(site, revision, now_s)
+
+    def _was_displaced(self, site: Site, command: Command, order: Order | None, now_s: float) -> bool:
+        """Whether a wider command has given way at this site to one for a group that the site has now left."""
+        groups = [(each, self._groups.by_id.get(each.command)) for each in site.orders]
+        if order is None or order.is_over_at(now_s):  # Unless the operator has replaced it for this very site.
+            return not any(by is None and each.has_replaced(command.order(), now_s) for each, by in groups)
+        return any(by and by.group and not by.group.has(site.config) and each.overrides(order) for each, by in groups)
 
     def _add_order(self, site: Site, command: Command, revision: int, now_s: float) -> Order:
         order = command.order_for(site.name, site.config, self.terms)

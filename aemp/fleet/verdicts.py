@@ -1,9 +1,10 @@
 """What a site's answers prove about its orders. The rule itself is in `wire.obedience`."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
-from ...wire.messages import Acknowledgement, GridState, Phase, Status
+from ...wire.messages import Acknowledgement, GridState, Held, Phase, Status
 from ...wire.obedience import Sample, Watch, is_within
 from .config import Terms
 from .memory import Memory
@@ -50,6 +51,8 @@ class Judge:
                     order.reinstatement = Reinstatement(revision, min(start_s, earlier.start_s))
                 else:
                     order.reinstatement = Reinstatement(revision, start_s, cancelled.end_s)
+                is_cut = order.allowed_w < cancelled.allowed_w
+                order.reinstatement.is_awaited = is_cut or (earlier is not None and earlier.is_awaited)
                 self._changed(order)
 
     def acknowledge(self, site: Site, answer: Acknowledgement, now_s: float) -> None:
@@ -60,6 +63,7 @@ class Judge:
             site.acknowledged = site.has_answered = True
             site.awaited_s = None
             site.troubles.pop(GridState.kind, None)
+            site.troubles.pop(Held.kind, None)
             site.skew_s = _skew_s(site.skew_s, at_s, min(answer.id / 1000, now_s), now_s)
         at_s = min(at_s - site.skew_s, now_s)
         received_s = min(at_s, answer.received_at.timestamp() - site.skew_s) if answer.received_at else at_s
@@ -76,12 +80,20 @@ class Judge:
         at_s = _time_of(site, status, now_s)
         if status.grid_id is not None and status.grid_id <= site.revision:
             self._deliver(site, status.grid_id, at_s)
+        # A time in whole seconds may be cut short, which must not put a reading before the rise that allowed it.
+        latest_s = at_s + (0 if status.at.microsecond else 0.999)
         # A reading from now belongs to the present order, even if our clock has been set back to before its start.
-        since_s, order = site.in_force_at(at_s if at_s < now_s else max(at_s, site.ruling_since_s or 0))
+        since_s, order = site.in_force_at(latest_s if latest_s < now_s else max(now_s, site.ruling_since_s or 0))
+        if site.latest_reading and site.latest_reading[0] == status.at and site.latest_reading[1] != status.power_w:
+            return _phase_and_quota(site, order, at_s)  # Only the first of one time is stored, and can be evidence.
+        site.latest_reading = (status.at, status.power_w)
+        is_ahead = status.at.timestamp() - site.skew_s > now_s + _CLOCK_SLACK_S
         if order is None:
             verdict = None if status.power_w is None or site.in_doubt else True
         elif status.grid_id is not None and order.revision < status.grid_id < self._memory.doubted:
             verdict = None  # The database may have lost that state, and the command that had replaced this order.
+        elif is_ahead and self._keeps(order, status, at_s):
+            verdict = None  # It may have been taken at any time.
         elif status.grid_id is None or status.grid_id >= order.revision:
             verdict = self._judge(order, since_s, status, at_s)
         else:
@@ -92,10 +104,7 @@ class Judge:
         if site.power_at_s is None or at_s >= site.power_at_s:
             site.power_w, site.estimated_w, site.power_at_s = status.power_w, status.estimated_w, at_s
             site.obeys = verdict if order is site.current else None
-        if order is None:
-            is_forgotten = len(site.past) == REMEMBERED_ORDERS and at_s < site.past[0].start_s
-            return None if is_forgotten or site.in_doubt else Phase.GREEN, None
-        return order.phase, order.max_w
+        return _phase_and_quota(site, order, at_s)
 
     def _deliver(self, site: Site, revision: int, at_s: float) -> None:
         """The site had this state by then."""
@@ -104,14 +113,20 @@ class Judge:
                 continue
             if order.delivered_s is None or order.delivered_s > max(at_s, order.sent_s):
                 order.delivered_s = max(at_s, order.sent_s)
-                delay_s = order.delivered_s - order.start_s
-                order.late_s = delay_s if delay_s > self._terms.obey_within_seconds else None
+                order.late_s = self._too_late_s(order.delivered_s - order.start_s)
                 self._changed(order)
                 self._convict(order, order.watch, order.watched_from_s)
             again = order.reinstatement
-            if again and again.revision <= revision and (again.delivered_s is None or again.delivered_s > at_s):
-                again.delivered_s = at_s
-                self._changed(order)
+            if again and again.revision <= revision:
+                delivered_s = min(at_s, again.delivered_s or at_s)
+                if again.is_awaited:
+                    order.late_s = self._too_late_s(delivered_s - again.start_s) or order.late_s
+                if again.is_awaited or delivered_s != again.delivered_s:
+                    again.delivered_s, again.is_awaited = delivered_s, False
+                    self._changed(order)
+
+    def _too_late_s(self, delay_s: float) -> float | None:
+        return delay_s if delay_s > self._grace_s else None
 
     def _judge_by_what_it_held(
         self, site: Site, revision: int, undelivered: Order, status: Status, at_s: float
@@ -163,6 +178,8 @@ class Judge:
 
     def _keeps(self, order: Order, status: Status, at_s: float) -> bool | None:
         max_w = None if order.max_w is None else order.max_w + self.shift_w(order.site, at_s)
+        if order.is_learnt and order.phase is Phase.YELLOW and (status.limit_w or 0) > (max_w or math.inf):
+            return None  # It may have bought quota, in a trade that was lost as well.
         if status.power_w is not None:
             return is_within(status.power_w, order.min_w, max_w, self._terms.tolerance_w)
         is_excess = status.least_w is not None and not is_within(status.least_w, None, max_w, self._terms.tolerance_w)
@@ -171,6 +188,13 @@ class Judge:
     @property
     def _grace_s(self) -> float:
         return self._terms.obey_within_seconds
+
+
+def _phase_and_quota(site: Site, order: Order | None, at_s: float) -> tuple[Phase | None, float | None]:
+    if order:
+        return order.phase, order.max_w
+    is_forgotten = len(site.past) == REMEMBERED_ORDERS and at_s < site.past[0].start_s
+    return None if is_forgotten or site.in_doubt else Phase.GREEN, None
 
 
 def _due_s(order: Order, since_s: float, at_s: float) -> float | None:

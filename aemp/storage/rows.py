@@ -14,7 +14,8 @@ PROGRESS = """CASE WHEN violated_at IS NOT NULL THEN 'violated'
     WHEN acknowledged_at IS NOT NULL THEN iif(obeyed_at IS NULL, 'acknowledged', 'obeyed')
     WHEN refusal IS NOT NULL THEN 'refused' WHEN sent_at IS NOT NULL THEN 'sent'
     WHEN ended_at IS NOT NULL THEN 'missed' ELSE 'pending' END"""
-UNDELIVERED = "ended_at IS NOT NULL AND delivered_at IS NULL"
+# The path leads to `Reinstatement.is_awaited`.
+UNDELIVERED = "(ended_at IS NOT NULL AND delivered_at IS NULL) OR json_extract(watch, '$[2][3]') IS 1"
 ORDERS = f"""SELECT orders.*, orders.start_at AS start, orders.end_at AS end, phase, sequence, {PROGRESS} AS state,
     {UNDELIVERED} AS undelivered FROM orders JOIN commands ON id = command"""
 WRITE_COMMAND = """INSERT INTO commands VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)

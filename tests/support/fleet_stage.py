@@ -39,7 +39,8 @@ class Stage:
 
     def __init__(self, folder, places, terms=TERMS):
         self.path = Path(folder) / "aemp.db"
-        self.path.write_bytes(_empty_database())
+        if not self.path.exists():
+            self.path.write_bytes(_empty_database())
         self.now_s, self.places, self.terms = START_S, dict(places), terms
         self.held, self.obeyed = {}, {}
         self.substations, self.contracts = dict(SUBSTATIONS), {}

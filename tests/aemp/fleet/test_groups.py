@@ -140,11 +140,12 @@ def test_a_move_into_an_older_red_tightens(stage):
     assert stage.course("a") == [(0, 1000)]
 
 
-def test_a_move_within_a_group_does_not_bring_back_its_command(stage):
+def test_a_move_brings_back_the_groups_command_once_the_sites_own_is_cancelled(stage):
     stage.order("red", **NORTH)
     stage.cancel(stage.order("yellow", sites=["c"]))
-    stage.place("c", "t1")
     assert stage.course("c") == [(0, None)]
+    stage.place("c", "t1")
+    assert stage.course("c") == [(0, 1000)]
 
 
 @pytest.mark.parametrize("start_s", [None, 50])

@@ -17,7 +17,8 @@ from support.fleet_stage import RELEASE_S, SUBSTATIONS, Stage
 TICK_S = 20
 NAMES = "abcd"
 QUOTAS = [("green", None), ("yellow", 6000), ("yellow", 500), ("red", 1000), ("red", 0), ("red", 4200)]
-TARGETS = ["all", "north", "south", *SUBSTATIONS, "a", "b", "ab"]
+NAMED = ("a", "b", "ab")
+TARGETS = ["all", "north", "south", *SUBSTATIONS, *NAMED]
 
 
 def groups_of(transformer):
@@ -66,7 +67,7 @@ class Reference:
         for name, transformer in self.places.items():
             if name in self.away:
                 continue
-            if said.target in groups_of(transformer) or (said.target in ("a", "b", "ab") and name in said.target):
+            if said.target in groups_of(transformer) or (said.target in NAMED and name in said.target):
                 said.reached[name] = said.step
                 said.given_to.add(name)
 
@@ -76,16 +77,30 @@ class Reference:
             self.away.setdefault(name, step)
             return
         old, left = groups_of(self.places[name]) if name in self.places else set(), self.away.pop(name, step)
-        self.places[name] = transformer
+        has_moved, self.places[name] = self.places.get(name) != transformer, transformer
         there = [each for each in self.said if each.target in groups_of(transformer)]
         for said in there:
             is_replaced = any(other.follows(said) and other.has_begun_for_good(now_s) for other in there)
-            if said.target not in old and not is_replaced and now_s < min(said.end_s, said.cancelled_s):
+            is_new = said.target not in old or (has_moved and self._has_given_way(said, name, now_s))
+            if said.target in old and said.step > left:
+                if not said.is_replaced_for_group:
+                    said.reached[name] = said.step
+                    said.given_to.add(name)
+            elif is_new and not is_replaced and now_s < min(said.end_s, said.cancelled_s):
                 said.reached[name] = step
                 said.replaced_at.discard(name)
-            elif said.target in old and said.step > left and not said.is_replaced_for_group:
-                said.reached[name] = said.step
-                said.given_to.add(name)
+
+    def _has_given_way(self, said, name, now_s):
+        """To a command for a group that the site has left, and not to one that names the site."""
+        others = [each for each in self.open_at(name, now_s) if each.follows(said)]
+        if said not in self.open_at(name, now_s):
+            return not any(each.target in NAMED and each.has_begun_for_good(now_s) for each in others)
+        here = {*NAMED, *groups_of(self.places[name])}
+        return any(each.target not in here and each.overrides(said, name) for each in others)
+
+    def open_at(self, name, now_s):
+        mine = [each for each in self.said if name in each.reached.keys() - each.replaced_at]
+        return [each for each in mine if now_s < min(each.end_s, each.cancelled_s) and not each.is_replaced_for_group]
 
     def pass_time(self, now_s):
         for newer in (each for each in self.said if each.has_begun_for_good(now_s)):
@@ -93,15 +108,11 @@ class Reference:
                 both = newer.reached.keys() & older.reached.keys()
                 older.replaced_at |= {name for name in both if newer.overrides(older, name)}
                 wider = groups_of(older.target) if older.target in SUBSTATIONS else {"all", older.target}
-                if older.target not in ("a", "b", "ab") and newer.target in wider and newer.follows(older):
+                if older.target not in NAMED and newer.target in wider and newer.follows(older):
                     older.is_replaced_for_group = True
 
     def holding(self, name, now_s):
-        running = [
-            each
-            for each in self.said
-            if name in each.reached.keys() - each.replaced_at and each.runs(now_s) and not each.is_replaced_for_group
-        ]
+        running = [each for each in self.open_at(name, now_s) if each.runs(now_s)]
         return [each for each in running if not any(other.overrides(each, name) for other in running)]
 
     def allowed_w(self, name, now_s):
@@ -206,6 +217,9 @@ class Operator(RuleBasedStateMachine):
 
     def _check_no_stricter(self, name, limit_w, allowed_w):
         now_s = self.stage.now_s
+        # No command names these three, so whatever its way there, d may have no more than its neighbour.
+        if name == "d" and (neighbour := {"t2": "c", "t3": "e"}.get(self.stage.places[name])):
+            assert limit_w <= self.reference.allowed_w(neighbour, now_s), "d has escaped a command for its group"
         if limit_w < allowed_w:
             assert self.stage.fleet.sites[name].ruling.phase == "red"
             assert now_s < self.red_until_s[name] + RELEASE_S, f"{name} is never released"

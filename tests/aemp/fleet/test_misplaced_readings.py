@@ -43,3 +43,39 @@ def test_a_reading_under_a_state_that_the_database_has_lost_gives_no_verdict(fle
     )
     fleet.judge.observe(site, reading, NOW_S + 601)
     assert (site.obeys, red.violated is None) == (obeys, obeys is None)
+
+
+def test_a_time_cut_to_whole_seconds_does_not_put_a_reading_back_into_red(stage):
+    red = stage.order("red", sites=["a"])
+    stage.talk()
+    stage.wait(100.5)
+    stage.order("green")
+    stage.wait(3)
+    stage.report("a", 11_000, ago_s=3.5)
+    assert stage.delivery(red).state == "acknowledged"
+    stage.report("a", 11_000, ago_s=4.5)
+    assert stage.delivery(red).state == "violated"
+
+
+def test_neither_a_second_value_for_one_time_nor_a_reading_from_the_future_proves_obedience(stage):
+    red = stage.order("red")
+    stage.talk()
+    stage.wait(10)
+    stage.report("a", 11_000)
+    stage.report("a", 0)
+    stage.report("b", 0, ago_s=-3600)
+    assert [stage.delivery(red, name).state for name in "ab"] == ["acknowledged"] * 2
+
+
+@pytest.mark.parametrize(
+    ("phase", "limit_w", "state"),
+    [("yellow", 9000, "acknowledged"), ("yellow", 6000, "violated"), ("red", 9000, "violated")],
+)
+def test_a_site_is_not_convicted_of_quota_that_it_may_have_bought_before_the_loss(stage, phase, limit_w, state):
+    command = stage.order(phase, max_w=6000)
+    stage.talk()
+    stage.restore()
+    stage.talk()
+    stage.wait(100)
+    stage.report("a", 8900, limit_w=limit_w)
+    assert stage.delivery(command).state == state

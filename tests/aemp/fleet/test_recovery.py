@@ -52,6 +52,7 @@ def test_a_lost_command_comes_back_as_one_under_its_old_id(stage, unnoticed):
 
 def test_a_loss_that_one_site_reveals_puts_those_in_doubt_that_have_not_answered(stage):
     stage.lose(sites=["a", "c"], unnoticed=True)
+    del stage.held["b"]
     stage.talk("b")
     assert stage.withheld() == []
     stage.talk("a")
@@ -86,7 +87,7 @@ def test_a_lost_announcement_comes_back_with_its_times(stage):
     assert stage.course() == [(0, None), (100, 6000), (200, None)]
 
 
-def test_a_limit_around_a_lost_interruption_is_learnt_as_two_commands(stage):
+def test_a_limit_around_a_lost_interruption_is_learnt_as_one_command(stage):
     backup = stage.backup()
     yellow = stage.order("yellow")
     red = stage.order("red", 110, 210, **A)
@@ -95,7 +96,7 @@ def test_a_limit_around_a_lost_interruption_is_learnt_as_two_commands(stage):
     stage.restore(backup)
     stage.talk()
     assert stage.course("a") == stage.course("b") == [(0, 6000), (100, 1000), (200, 6000)]
-    assert recovery_view(stage.fleet).learnt_commands == [yellow, red, red + 1, stage.now_s + 1]
+    assert recovery_view(stage.fleet).learnt_commands == [yellow, red, red + 1]
 
 
 def test_a_limit_that_the_database_still_has_is_not_learnt(stage):

@@ -54,6 +54,7 @@ def test_a_site_shows_its_contract_its_command_and_its_figures_with_their_times(
         increasable_w=700,
         flexibility_at=at(T0),
     )
+    stage.wait(1)
     stage.report("a", None, estimated_w=11_000)
     view = stage.view()
     assert (view.power_w, view.estimated_w, view.obeys, view.stale) == (None, 11_000, None, False)

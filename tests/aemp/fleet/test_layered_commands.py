@@ -1,0 +1,95 @@
+"""Commands that lie one over another, through a move, a lost database and a late cancellation."""
+
+import pytest
+
+from smgwkit.aemp.fleet.views import recovery_view
+from support.fleet_stage import RELEASE_S
+
+
+@pytest.mark.parametrize(("over", "end_s"), [("red", None), ("green", None), ("green", 1000)])
+def test_a_site_that_leaves_a_group_gets_back_the_wider_command_that_the_groups_had_displaced(stage, over, end_s):
+    stage.order("yellow")
+    stage.order(over, end_s=end_s, transformer="t1")
+    stage.wait(10)
+    stage.place("a", "t2")
+    assert stage.limit_w("a") == (1000 if over == "red" else 6000)
+    stage.order("green", transformer="t1")
+    stage.wait(RELEASE_S)
+    assert [stage.limit_w(name) for name in "abc"] == [6000, None, 6000]
+
+
+def test_a_site_that_was_freed_by_name_stays_free_of_the_wider_command_when_it_moves(stage):
+    stage.order("yellow")
+    stage.order("green", sites=["a"])
+    stage.place("a", "t2")
+    assert stage.limit_w("a") is None
+
+
+def lose_the_database(stage):
+    stage.talk()
+    stage.wait(20)
+    stage.restore()
+    stage.talk()
+
+
+@pytest.mark.parametrize("red_start_s", [None, 200])
+def test_cancelling_a_learnt_red_leaves_the_learnt_yellow_beneath_it(stage, red_start_s):
+    yellow, red = stage.order("yellow", sites=["a"]), stage.order("red", red_start_s, 1000, sites=["a"])
+    lose_the_database(stage)
+    assert (recovery_view(stage.fleet).learnt_commands, stage.command(yellow).end) == ([yellow, red], None)
+    stage.wait(300)
+    assert stage.limit_w("a") == 1000
+    stage.cancel(red)
+    assert stage.limit_w("a") == 6000
+    stage.wait(2000)
+    assert stage.limit_w("a") == 6000
+
+
+@pytest.mark.parametrize(("over", "limit_w"), [("red", 1000), ("green", None)])
+def test_green_frees_a_site_for_good_of_a_learnt_command_that_was_interrupted(stage, over, limit_w):
+    stage.order("yellow", sites=["a"])
+    stage.order(over, end_s=1000, sites=["a"])
+    lose_the_database(stage)
+    assert stage.limit_w("a") == limit_w
+    assert [each.max_w for each in stage.held["a"].announced] == [6000]
+    stage.order("green")
+    stage.wait(2000)
+    assert stage.limit_w("a") is None
+
+
+def test_green_for_now_leaves_a_learnt_announcement_standing_which_begins_no_earlier(stage):
+    stage.order("yellow", 500, sites=["a"])
+    stage.order("red", end_s=500, sites=["a"])
+    lose_the_database(stage)
+    stage.order("green")
+    stage.wait(RELEASE_S)
+    assert stage.limit_w("a") is None
+    stage.wait(400)
+    assert stage.limit_w("a") == 6000
+
+
+def test_a_site_that_holds_no_limit_still_shows_that_ids_were_used(stage):
+    stage.cancel(used := stage.order("yellow"))
+    stage.talk()
+    stage.restore(unnoticed=True)
+    stage.talk("a")
+    assert stage.order("yellow") > used
+
+
+def test_a_held_state_of_this_run_needs_no_run(stage):
+    red = stage.order("red", end_s=1000, sites=["a"])
+    held = stage.send("a").model_copy(update={"run": None})
+    stage.cancel(red)
+    assert stage.fleet.learn(stage.fleet.sites["a"], held, stage.now_s) == []
+    assert (stage.limit_w("a"), recovery_view(stage.fleet).needed) == (None, False)
+
+
+def test_a_cancellation_that_puts_red_back_is_undelivered_until_it_arrives_and_then_late(stage):
+    red, pause = stage.order("red", sites=["a"]), stage.order("green", end_s=3000, sites=["a"])
+    stage.talk()
+    stage.cancel(pause)
+    stage.wait(1800)
+    assert (stage.delivery(red).undelivered, stage.command(red).undelivered_sites) == (True, 1)
+    stage.restart()
+    stage.talk()
+    assert (stage.delivery(red).undelivered, stage.delivery(red).late_seconds) == (False, 1800)

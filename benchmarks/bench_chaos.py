@@ -139,6 +139,7 @@ class Chaos:
         print(f"Kills: {_listed(faults.kills)}; inside a write: {_listed(faults.kills_in_writes)}")
         print(f"Full disks: {'tmpfs and ' * world.disks.are_mounted}file size limit")
         print(f"Acknowledged: limit {sum(each.acknowledgements for each in witnesses)}, {_listed(world.ledger.counts)}")
+        print(f"Readings dated over a day ahead, which the aEMP may confirm and drop: {world.ledger.misdated}")
         print(f"Sites drew at least nine tenths of a yellow limit for {accounts.held_down_s / HOUR_S:.0f} h")
         print(f"Verdicts on limits: {_listed(accounts.verdicts)}")
         print(f"Also: {_listed(world.tally)}")

@@ -12,12 +12,15 @@ from pathlib import Path
 
 from chaos.judges.times import seconds, spell
 
+_DAY_S = 86_400
+
 
 class Ledger:
     """It is kept in a file, so that it does not count as a leak. The checks yield what is missing."""
 
     def __init__(self, path):
         self.counts = Counter()
+        self.misdated = 0
         self._path = path
         self._latest = {}
         self._ids = array("q")
@@ -32,7 +35,9 @@ class Ledger:
 
     def add_reading(self, site, at_s, sent_s):
         """The confirmation of a reading that went into a database that is lost since may still be on its way."""
-        if sent_s > self._lost_s:
+        if at_s > sent_s + _DAY_S:  # The aEMP drops these on purpose, and says so in its log and its health.
+            self.misdated += 1
+        elif sent_s > self._lost_s:
             self.add("reading", site, at_s)
 
     def take_id(self, number):

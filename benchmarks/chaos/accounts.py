@@ -67,10 +67,10 @@ class Accounts:
 
     def _judge_delivery(self, house, delivery, start_s, records):
         world, what = self._world, f"command {delivery.command} at {house.name}"
-        since_s = min(start_s, house.witness.arrived_s.get(delivery.command, start_s))
+        since_s, due_s = sorted((start_s, house.witness.arrived_s.get(delivery.command, start_s)))
 
         def were_clocks_right(until):
-            until_s = max(start_s, until.timestamp()) if until else world.now_s
+            until_s = max(due_s, until.timestamp()) if until else world.now_s
             return not any(each.touch(since_s, until_s) for each in (house.wrong_clock, world.wrong_aemp_clock))
 
         is_timed = were_clocks_right(delivery.violated_at or delivery.obeyed_at or delivery.ended_at)

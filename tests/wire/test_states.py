@@ -3,7 +3,7 @@ from datetime import UTC, datetime
 import pytest
 
 from smgwkit.wire.messages import Announcement, GridState
-from smgwkit.wire.states import may_have_forgotten, spans_of, stricter_of
+from smgwkit.wire.states import by_either_clock, may_have_forgotten, spans_of, stricter_of
 
 NOW_S = 1_750_000_000
 
@@ -83,3 +83,10 @@ def test_the_higher_minimum_holds_as_far_as_the_quota_allows():
     held = state("yellow", 6000, min_w=2000)
     offered = state("yellow", 5000, announced(1, 10, None, "red", 1000), min_w=300)
     assert [span[4:] for span in course(stricter_of(held, offered, NOW_S))] == [(5000, 2000), (1000, 1000)]
+
+
+@pytest.mark.parametrize(("lag_s", "from_s", "until_s"), [(30, 100, 230), (-30, 70, 200)])
+def test_where_two_clocks_differ_a_cut_begins_by_the_earlier_and_ends_by_the_later(lag_s, from_s, until_s):
+    red, yellow = announced(1, 100, 200, "red", 0), announced(2, 400, None, "yellow", 6000)
+    told = [(span[0], span[3]) for span in course(by_either_clock(state("green", None, red, yellow), lag_s, NOW_S))]
+    assert told == [(0, "green"), (from_s, "red"), (until_s, "green"), (300 + from_s, "yellow")]

@@ -38,7 +38,7 @@ class Site:
     held: int | None = None
     connected: bool = False
     acknowledged: bool = False
-    # When it was first sent a state that it has not acknowledged, on this connection.
+    # Since when, on this connection, it owes the acknowledgement of a state with an order that it was sent before.
     awaited_s: float | None = None
     # It has acknowledged some state of this run.
     has_answered: bool = False

@@ -27,12 +27,12 @@ class Judge:
         self._changed = changed
 
     def mark_sent(self, site: Site, now_s: float) -> None:
-        if site.awaited_s is None and not site.acknowledged:
-            site.awaited_s = now_s
         for order in site.orders:
             if order.sent_s is None:
                 order.sent_s = now_s
                 self._changed(order)
+            elif site.awaited_s is None and not site.acknowledged:
+                site.awaited_s = now_s
 
     def refuse(self, site: Site, reason: str) -> None:
         site.troubles[GridState.kind] = f"it refuses commands: {reason}"

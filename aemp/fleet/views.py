@@ -66,12 +66,14 @@ def problem_of(fleet: Fleet, site: Site, now_s: float) -> str | None:
             return f"command {order.command} could not be sent to it, although it is connected"
         if order.acknowledged_s is None and order.sent_s is not None and order.sent_s < overdue_s:
             return f"it has not acknowledged command {order.command}"
+    if not site.orders or any(order.acknowledged_s is None for order in site.orders):
+        return None
     # A cancellation or an end changes the state without a new command.
     if site.awaited_s is not None:
         cause, since_s = "it has not acknowledged its grid state", site.awaited_s
     else:
         cause, since_s = "its grid state could not be sent to it, although it is connected", site.revision / 1000
-    return cause if since_s < overdue_s and (site.orders or site.past) else None
+    return cause if since_s < overdue_s else None
 
 
 def cancellation_preview(fleet: Fleet, command: int, now_s: float) -> Preview:

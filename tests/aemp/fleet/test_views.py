@@ -229,7 +229,8 @@ def test_a_limit_that_is_back_in_force_and_not_acknowledged_is_a_problem_after_t
 
 def test_each_new_state_and_each_new_connection_has_the_whole_grace_for_its_acknowledgement(stage):
     stage.connect("a")
-    stage.order("red", end_s=500, **A)
+    stage.order("red", **A)
+    stage.order("green", end_s=500, **A)
     stage.talk("a")
     stage.send("a")
     stage.wait(500)
@@ -244,7 +245,7 @@ def test_each_new_state_and_each_new_connection_has_the_whole_grace_for_its_ackn
     assert problem_after(stage, 1) == "it has not acknowledged its grid state"
 
 
-def test_a_silent_site_that_has_never_had_a_command_is_no_problem(stage):
+def test_a_silent_site_without_a_command_is_no_problem(stage):
     stage.restart()
     stage.connect("a")
     assert problem_after(stage, 100) is None

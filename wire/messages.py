@@ -168,6 +168,8 @@ class Refusal(Message):
     of: str = Field(max_length=64)
     """The kind of that message."""
     reason: str = Field(max_length=300)
+    replayed: bool = False
+    """It seemed older than one that the site had accepted. The aEMP then replaces the working key."""
 
 
 class Prices(Message):

@@ -49,6 +49,8 @@ class Exchange(Service):
         self.front: Front | None = None
         self.counts = Counter[tuple[str, str]]()
         self.on_accepted: Callable[[], object] = lambda: None
+        self.on_replay: Callable[[str], object] = lambda _site: None
+        """Told the site when either end takes the other's message for a replay."""
         self.on_trouble: Callable[[str, str, str], object] = lambda _site, _kind, _cause: None
         """Told the site, the kind and the cause whenever a site's message is refused, or none can be sealed for it."""
         self.bus = Bus(
@@ -148,6 +150,8 @@ class Exchange(Service):
             self._accept(site, kind)
         except Exception as error:  # A bug that one site's message brings out must not cut all sites off.
             self._refuse(site, kind, error)
+            if isinstance(error, MessageRefusedError) and error.reason is Reason.REPLAYED and kind != KEYS_KIND:
+                self.on_replay(site)
         self.on_accepted()
 
     def _handle_reading(self, site: str, kind: str, data: bytes) -> None:

@@ -2,11 +2,13 @@
 
 import asyncio
 import logging
+from collections import defaultdict
 from collections.abc import Callable
 
 from ...base.errors import SmgwkitError
 from ...link.clock import Clock
 from ...link.protection import KEYS_KIND, AempProtection, Layer, MessageRefusedError, Reason
+from ...link.rate import TokenBucket
 from ...link.service import Service
 from ..fleet.state import Fleet
 from .exchange import Exchange
@@ -37,6 +39,8 @@ class KeyKeeper(Service):
         # The sites to attend to, each with the answers that it has sent.
         self._work: dict[str, list[bytes]] = {}
         self._wanted = asyncio.Event()
+        self._renewals = defaultdict[str, TokenBucket](lambda: TokenBucket(per_second=1 / 3600, burst=1))
+        exchange.on_replay = self._renew_for_replay
         exchange.when("subscribed", self._attend)
         exchange.on(KEYS_KIND, self._attend)
 
@@ -55,6 +59,20 @@ class KeyKeeper(Service):
     def save_marks(self) -> None:
         """Have it stored which messages were accepted, so that none can be replayed after a restart."""
         self._wanted.set()
+
+    def _renew_for_replay(self, site: str) -> None:
+        """An end that once ran with its clock ahead, and then lost its count, seems to replay until that time has come.
+
+        Numbers count anew under a new key, and a true replay gains nothing by that.
+        """
+        if self._renewals[site].take(self._clock.monotonic_s()):
+            self.spawn(self._try_to_rotate(site))
+
+    async def _try_to_rotate(self, site: str) -> None:
+        try:
+            await self.rotate(site, Layer.WORKING, compromised=False)
+        except SmgwkitError as error:
+            self._exchange.report_trouble(site, KEYS_KIND, error)
 
     def _attend(self, site: str, answer: bytes | None = None) -> None:
         answers = self._work.setdefault(site, [])

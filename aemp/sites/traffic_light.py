@@ -8,6 +8,7 @@ from itertools import islice
 from ...base.errors import StorageError
 from ...base.text import printable
 from ...link.clock import Clock, Timer
+from ...link.protection import KEYS_KIND
 from ...link.rate import backed_off_s
 from ...link.service import Service
 from ...wire.messages import Acknowledgement, GridState, Held, Recall, Refusal
@@ -174,6 +175,8 @@ class TrafficLight(Service):
         refusal = Refusal.decode(payload)
         reason = printable(refusal.reason)
         self._exchange.warn(name, f"has refused a {printable(refusal.of)} message: {reason}")
+        if refusal.replayed and refusal.of != KEYS_KIND:
+            self._exchange.on_replay(name)
         if refusal.of in (GridState.kind, Recall.kind):
             site = self._fleet.sites[name]
             self._fleet.judge.refuse(site, reason)

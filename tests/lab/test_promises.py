@@ -232,3 +232,27 @@ async def test_a_clock_that_is_ahead_does_not_end_red_early(start_lab, clock, is
     assert (lab.wallbox.peak_w(since), (await delivery(lab, red)).state) == (0, "obeyed")
     await clock.advance(60)
     assert lab.wallbox.power_w > 10_000
+
+
+@pytest.mark.parametrize("end", ["aemp", "ems"])
+async def test_red_gets_through_when_one_end_has_counted_from_a_wrong_clock_and_lost_its_count(start_lab, clock, end):
+    lab = await start_lab()
+    part = aemp_part(lab) if end == "aemp" else lab.site.ems
+    await part.stop()
+    part.clock.skew_s = 86_400
+    await part.start()
+    part.clock.skew_s = 0
+    if end == "ems":  # It then says what it holds, under its new count.
+        await aemp_part(lab).stop()
+    await aemp_part(lab).start()
+    await lab.aemp.set_phase("yellow")
+    await clock.advance(400)
+    await part.stop()
+    await aemp_part(lab).stop()
+    for path in (lab.folder / "state" / end).glob("protection*"):
+        path.unlink()
+    await part.start()
+    await aemp_part(lab).start()
+    red = await lab.aemp.set_phase("red")
+    await clock.advance(400)
+    assert (lab.wallbox.power_w, (await delivery(lab, red)).state, lab.aemp.problems()) == (0, "obeyed", {})

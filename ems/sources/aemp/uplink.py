@@ -154,7 +154,8 @@ class Uplink(Service):
         self._complain(f"refused a message of kind {kind[:40]!r}: {error}")
         # Each kind has its own allowance, so that unwanted prices cannot hide a refused limit.
         if self._refusals[kind if kind in self.handlers or kind == KEYS_KIND else None].take(self._clock.monotonic_s()):
-            self.send(Refusal(of=kind[:64], reason=self._reason_to_tell(kind, error)[:300]))
+            replayed = isinstance(error, MessageRefusedError) and error.reason is Reason.REPLAYED
+            self.send(Refusal(of=kind[:64], reason=self._reason_to_tell(kind, error)[:300], replayed=replayed))
 
     def _reason_to_tell(self, kind: str, error: SmgwkitError) -> str:
         """A handler's error may quote the message, and a storage error names the household's files."""

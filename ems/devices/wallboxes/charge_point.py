@@ -30,6 +30,8 @@ _SMALL_REST_KWH = 0.25
 _DONE_KWH = 0.01
 # A car has ramped up by then.
 _STEADY_S = 30.0
+# A high voltage that the box does not report, and a meter's error, explain this much above an offer.
+_ABOVE_OFFER, _ABOVE_OFFER_W = 1.1, 200
 
 
 class _Memory(CarMemory):
@@ -40,6 +42,8 @@ class _Memory(CarMemory):
     meter_kwh: float | None = None
     metered_at: datetime | None = None
     fallback: Fallback | None = None
+    exceeds_offer: bool = False
+    """The latest reading that could tell showed more than the box had confirmed."""
 
 
 class ChargePoint(ControlledDevice):
@@ -135,7 +139,7 @@ class ChargePoint(ControlledDevice):
     @property
     def most_w(self) -> float:
         """Whether or not a car was there, since one may have come."""
-        return self._car.power_w(self.wallbox.state.offered_a)
+        return self.full_w if self._memory.exceeds_offer else self._car.power_w(self.wallbox.state.offered_a)
 
     @property
     def pending_w(self) -> float:
@@ -276,6 +280,7 @@ class ChargePoint(ControlledDevice):
             self._counted_s = state.reading.at_s
             if self.setpoint and self._car.learn(state, self.setpoint, is_steady=self.is_steady):
                 self._plan_again()
+            self._compare_with_offer()
         if state.plugged is not None and state.plugged != self.plugged:
             self._take_plug(state.plugged, now)
         self._check_progress(now)
@@ -287,6 +292,14 @@ class ChargePoint(ControlledDevice):
         self._car.watch_use(self.power_w, now_s, is_offered=state.confirmed and state.offered_a > 0)
         if state.fallback != self._memory.fallback:
             self._memory.fallback = state.fallback
+            self._save()
+
+    def _compare_with_offer(self) -> None:
+        """Of a box that confirms a current and gives more, neither that current nor the failsafe can be believed."""
+        state = self.wallbox.state
+        exceeds = state.reading.known_w > self._car.power_w(state.offered_a) * _ABOVE_OFFER + _ABOVE_OFFER_W
+        if self._offers.has_shown(state) and exceeds != self._memory.exceeds_offer:
+            self._memory.exceeds_offer = exceeds
             self._save()
 
     def _log_trouble(self, trouble: str | None) -> None:

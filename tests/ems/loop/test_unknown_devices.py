@@ -176,3 +176,27 @@ async def test_the_load_of_a_house_whose_meter_falls_silent_still_counts(house):
     ems.request_charge(50, None)
     await house.wait(300)
     assert (ems.viewer.describe().house.quality, house.box.peak_w()) == ("unknown", approx(7000, abs=1))
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_a_charger_that_ignored_its_profile_is_not_believed_once_it_is_silent(house, monkeypatch, restarts):
+    async with equipped(house, "keba", "ocpp") as boxes:
+        for name in boxes:
+            house.ems.request_charge(50, None, name)
+        await house.wait(30)
+        monkeypatch.setattr(boxes["ocpp"], "_offer", lambda _current_a: None)
+        house.limit(16_000)
+        await house.wait(60)
+        since = house.clock.now()
+        set_silent(boxes["ocpp"], True)
+        if restarts:
+            await house.restart(keeps_limits=True)
+        await house.wait(400)
+        assert peak_of_sum_w(boxes.values(), since) == approx(16_000, abs=1)
+
+        monkeypatch.undo()
+        set_silent(boxes["ocpp"], False)
+        await house.wait(90)
+        set_silent(boxes["ocpp"], True)
+        await house.wait(400)
+        assert [box.power_w for box in boxes.values()] == [FULL_W, 0]

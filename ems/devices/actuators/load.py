@@ -40,6 +40,10 @@ class SwitchedLoad(ControlledDevice):
         return Reading(quality, actuator.power_w, actuator.power_s, actuator.heard_s + lasts_s)
 
     @property
+    def most_w(self) -> float:
+        return max(self._rated_w, self._actuator.last_power_w)
+
+    @property
     def pending_w(self) -> float:
         """Behind a closed contact, a thermostat can switch the load on at any time."""
         return (

@@ -51,6 +51,8 @@ class Actuator:
     heard_s: float = -math.inf
     power_s: float = -math.inf
     """When it last reported its power."""
+    last_power_w: float = 0
+    """What it reported then. Unlike `power_w`, this outlasts a switching and a silence."""
     wanted_s: float = -math.inf
     """A status from this time on has been asked for."""
     step: Step = Step.ASK
@@ -101,7 +103,7 @@ class SwitchSchedule:
             if isinstance(message, Measurement):
                 actuator.measured[message.quantity] = message.value
                 if message.quantity is Quantity.POWER_W:
-                    actuator.power_s = now_s
+                    actuator.power_s, actuator.last_power_w = now_s, actuator.power_w or 0
             elif isinstance(message, Status):
                 self._take_status(actuator, message.on, now_s)
 

@@ -64,6 +64,7 @@ class HouseholdDevice(ControlledDevice):
         self._state: Device | None = None
         self._planned_as: Device | None = None
         self._asked_as: Device | None = None
+        self._last_measured_w = 0.0
         self._refresh_state()
 
     @property
@@ -112,6 +113,12 @@ class HouseholdDevice(ControlledDevice):
         if self.runs_once and reading.is_known:
             return replace(reading, quality=Quality.ESTIMATED, power_w=self.setpoint_w)
         return reading
+
+    @property
+    def most_w(self) -> float:
+        """A backup heater can take it far above its rating."""
+        rated_w = self._switch.most_w if self._switch else super().most_w
+        return max(rated_w, self._last_measured_w)
 
     @property
     def pending_w(self) -> float:
@@ -253,6 +260,8 @@ class HouseholdDevice(ControlledDevice):
         if (fault is None) != (self.fault is None):
             log.log(logging.WARNING if fault else logging.INFO, "%s: %s", self.id, fault or "it answers again")
         self.fault = fault
+        if driver and fault is None:
+            self._last_measured_w = driver.readings.get(POWER, 0)
 
     def _take_news(self) -> None:
         was_known = self._state is not None

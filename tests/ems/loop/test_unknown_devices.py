@@ -200,3 +200,25 @@ async def test_a_charger_that_ignored_its_profile_is_not_believed_once_it_is_sil
         set_silent(boxes["ocpp"], True)
         await house.wait(400)
         assert [box.power_w for box in boxes.values()] == [FULL_W, 0]
+
+
+async def test_a_silent_device_that_was_above_its_rating_counts_with_its_last_reading(house, monkeypatch):
+    async with equipped(house, "keba", "pump") as parts:
+        monkeypatch.setattr(parts["pump"], "choose_w", lambda: 9000)
+        house.ems.request_charge(50, None, "keba")
+        house.limit(14_000)
+        await house.wait(60)
+        set_silent(parts["pump"], True)
+        await house.wait(60)
+        assert parts["keba"].power_w == approx(5000, abs=1)
+
+
+async def test_a_lost_actuator_whose_load_was_above_its_rating_counts_with_its_last_reading(house):
+    async with ActuatorGateway(house.clock, {1: 3000}) as gateway:
+        switching = {"address": str(gateway.address), "actuators": {"boiler": 1}, "loads_w": {"boiler": 2000}}
+        ems = await house.charging(switching=switching)
+        boiler = ems.controller.devices[1]
+        await house.wait(600)
+        assert boiler.power_w == 3000
+    await house.wait(1100)
+    assert (boiler.reading.quality, boiler.held_w) == ("unknown", 3000)

@@ -222,3 +222,31 @@ async def test_a_lost_actuator_whose_load_was_above_its_rating_counts_with_its_l
         assert boiler.power_w == 3000
     await house.wait(1100)
     assert (boiler.reading.quality, boiler.held_w) == ("unknown", 3000)
+
+
+@pytest.mark.parametrize(
+    ("measurand", "entries", "quality", "obeyed"),
+    [
+        ("Current.Import", ["1"], "estimated", None),
+        ("Power.Active.Import", ["1"], "estimated", None),
+        ("Power.Active.Import", ["1", "2", "3"], "measured", False),
+    ],
+)
+async def test_one_phase_of_three_does_not_pass_for_the_whole(house, monkeypatch, measurand, entries, quality, obeyed):
+    async with equipped(house, "ocpp") as boxes:
+        box = boxes["ocpp"]
+
+        def send_samples():
+            value = str(box.power_w / 3 / (230 if measurand == "Current.Import" else 1))
+            samples = [{"measurand": measurand, "phase": f"L{each}", "value": value} for each in entries]
+            values = [{"timestamp": house.clock.now().isoformat(), "sampled_value": [each]} for each in samples]
+            box._queue("MeterValues", connector_id=1, meter_value=values)
+
+        monkeypatch.setattr(box, "_queue_meter_values", send_samples)
+        house.ems.request_charge(50, None)
+        await house.wait(30)
+        monkeypatch.setattr(box, "_offer", lambda _current_a: None)
+        house.limit(4200)
+        await house.wait(90)
+        reading, [record] = house.ems.charge_point().reading, await house.ems.recorder.read()
+        assert (reading.quality, reading.power_w, record.obeyed) == (quality, approx(FULL_W), obeyed)

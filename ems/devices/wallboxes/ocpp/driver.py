@@ -15,7 +15,7 @@ from ..config import WallboxConfig
 from ..interface import Fallback, Setpoint, Wallbox
 from .charger_clock import ChargerClock
 from .profile import Profile, timestamp
-from .readings import CURRENT, ENERGY, POWER, VOLTAGE, read_samples
+from .readings import CURRENT, ENERGY, POWER, VOLTAGE, by_time, read_samples
 
 log = logging.getLogger(__name__)
 
@@ -236,12 +236,14 @@ class OcppWallbox(Wallbox):
         if message["connector_id"] > 1:
             return {}
         state = self.state
-        for entry in message["meter_value"]:
-            samples, age_s = read_samples(entry["sampled_value"]), self._age_s(entry["timestamp"])
+        phases = (self._wanted and self._wanted.phases) or self.config.phases
+        for stamp, values in by_time(message["meter_value"]).items():
+            samples, age_s = read_samples(values, phases), self._age_s(stamp)
             self._count(samples.energy_kwh)
             taken_s = self._clock.monotonic_s() - age_s
             if samples.power_w is not None and taken_s >= state.reading.at_s and age_s < self._lasts_s:
-                state.reading = Reading.measured(samples.power_w, taken_s, self._lasts_s)
+                reading_of = Reading.measured if samples.is_whole else Reading.estimated
+                state.reading = reading_of(samples.power_w, taken_s, self._lasts_s)
                 state.volts, state.active_phases = samples.volts or state.volts, samples.active_phases
                 if not age_s:
                     self._postpone_poll()

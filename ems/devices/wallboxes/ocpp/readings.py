@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from ....planning.ratings import NOMINAL_VOLTS
 
@@ -17,10 +18,20 @@ class Samples:
     energy_kwh: float | None
     volts: float | None
     active_phases: int
+    is_whole: bool
+    """If not, `power_w` takes the phases that were left out to carry as much as the highest one."""
 
 
-def read_samples(samples: Sequence[Mapping[str, str]]) -> Samples:
-    """Samples that are no plain numbers, or not of the outlet, are left out."""
+def by_time(entries: Sequence[Mapping[str, Any]]) -> dict[str, list[Mapping[str, str]]]:
+    """The samples of one moment may be spread over several entries of a message."""
+    samples: dict[str, list[Mapping[str, str]]] = {}
+    for entry in entries:
+        samples.setdefault(entry["timestamp"], []).extend(entry["sampled_value"])
+    return samples
+
+
+def read_samples(samples: Sequence[Mapping[str, str]], phases: int = 1) -> Samples:
+    """Of a charger that supplies so many phases. What is no plain number, or not of the outlet, is left out."""
     values: dict[str, dict[str, float]] = {POWER: {}, ENERGY: {}, CURRENT: {}, VOLTAGE: {}}
     for sample in samples:
         measurand, phase = sample.get("measurand", ENERGY), _PHASES.get(sample.get("phase"))
@@ -37,13 +48,25 @@ def read_samples(samples: Sequence[Mapping[str, str]]) -> Samples:
 
     voltages = [volts for volts in values[VOLTAGE].values() if volts > 100]
     volts = sum(voltages) / len(voltages) if voltages else None
-    currents_a = [current_a for phase, current_a in values[CURRENT].items() if phase != "total"]
-    power_w, energy_wh = _total(values[POWER]), _total(values[ENERGY])
-    if power_w is None and currents_a:
-        power_w = sum(currents_a) * (volts or NOMINAL_VOLTS)
+    currents_a = {phase: current_a for phase, current_a in values[CURRENT].items() if phase != "total"}
+    by_current_w = {phase: current_a * (volts or NOMINAL_VOLTS) for phase, current_a in currents_a.items()}
+    power_w, is_whole = _power_w((values[POWER], by_current_w), phases)
+    energy_wh = _total(values[ENERGY])
     # A charger that reports one phase only says nothing about the others.
-    active_phases = sum(current_a > _FLOWING_A for current_a in currents_a) if len(currents_a) == 3 else 0
-    return Samples(power_w, None if energy_wh is None else energy_wh / 1000, volts, active_phases)
+    active_phases = sum(current_a > _FLOWING_A for current_a in currents_a.values()) if len(currents_a) == 3 else 0
+    return Samples(power_w, None if energy_wh is None else energy_wh / 1000, volts, active_phases, is_whole)
+
+
+def _power_w(candidates: Sequence[dict[str, float]], phases: int) -> tuple[float | None, bool]:
+    """From the first that covers all phases. Every car draws on L1, so only that says something about the others."""
+    for by_phase in candidates:
+        if "total" in by_phase or len(by_phase) >= phases:
+            return _total(by_phase), True
+    for by_phase in candidates:
+        if "1" in by_phase:
+            highest_w = max(by_phase.values())
+            return sum(by_phase.values()) + (phases - len(by_phase)) * highest_w, not highest_w
+    return None, False
 
 
 def _total(by_phase: dict[str, float]) -> float | None:

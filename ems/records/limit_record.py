@@ -46,6 +46,8 @@ class LimitRecord(BaseModel):
     violated_at: datetime | None = None
     """The first measurement that proves the limit broken."""
     violated_w: float | None = None
+    grace_ended_at: datetime | None = None
+    """After a trade of quota, when the site had first come down under the same command."""
 
     @computed_field
     @property
@@ -62,6 +64,12 @@ class LimitRecord(BaseModel):
     def is_about(self, demand: Demand | None) -> bool:
         mine = (self.command_id, self.phase, self.max_w, self.min_w)
         return demand is not None and mine == (command_of(demand), demand.phase, demand.max_w, demand.min_w)
+
+    def continue_from(self, earlier: "LimitRecord") -> None:
+        """A trade moves the quota of a command, and grants no new grace."""
+        is_same = (earlier.command_id, earlier.phase, earlier.min_w) == (self.command_id, self.phase, self.min_w)
+        if is_same and earlier.due_at:
+            self.due_at, self.grace_ended_at = earlier.due_at, earlier.grace_ended_at or earlier.came_down_at
 
     def resume(self) -> None:
         """After a restart. An open record of the first release keeps its verdict, and goes on by today's rule."""
@@ -95,7 +103,8 @@ class LimitRecord(BaseModel):
         return False
 
     def forgives(self, excess_at: datetime) -> bool:
-        came_down = self.came_down_at and Sample(self.came_down_at.timestamp(), self.came_down_w or 0)
+        came_down_at = self.grace_ended_at or self.came_down_at
+        came_down = came_down_at and Sample(came_down_at.timestamp(), self.came_down_w or 0)
         due_s = (self.due_at or self.started_at).timestamp()
         return Watch(came_down).forgives(excess_at.timestamp(), due_s, self.grace_seconds)
 

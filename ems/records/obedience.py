@@ -94,18 +94,20 @@ class Recorder:
     def observe(self) -> None:
         in_force, now, now_s = self._sharing.in_force, self._clock.now(), self._clock.monotonic_s()
         self.decisive = {}
-        for source, entry in list(self._open.items()):
+        earlier = dict(self._open)
+        for source, entry in earlier.items():
             if not entry.record.is_about(in_force.of(source)):
                 self._end(entry.record, now, now_s)
         for demand in in_force.demands:
             if demand.is_limit:
-                self._follow(self._open.get(demand.source) or self._begin(demand, now, now_s), demand, now, now_s)
+                entry = self._open.get(demand.source) or self._begin(demand, earlier.get(demand.source), now, now_s)
+                self._follow(entry, demand, now, now_s)
         for source, witness in self._witnesses.items():
             if source not in self._open:
                 witness.take(witness.count(now_s), now, now_s)
         self._has_observed = True
 
-    def _begin(self, demand: Demand, now: datetime, now_s: float) -> _Open:
+    def _begin(self, demand: Demand, earlier: _Open | None, now: datetime, now_s: float) -> _Open:
         witness, before = self.witness(demand.source, demand.scope), self._sharing.count(demand.scope, None, now_s)
         record = LimitRecord(
             source=demand.source,
@@ -121,6 +123,8 @@ class Recorder:
             power_before_w=before.power_w if before.is_measured else None,
         )
         record.unmeasured = record.due_at != now
+        if earlier and demand.command is not None:
+            record.continue_from(earlier.record)
         self._open[demand.source] = entry = _Open(record)
         self._save(record)
         witness.begin(now_s, now_s)

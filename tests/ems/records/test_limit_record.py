@@ -97,3 +97,26 @@ async def test_a_limit_that_began_while_the_ems_was_down_was_due_then(house):
     async with ems:
         [found] = await ems.recorder.read()
     assert (found.due_at, found.started_at, found.unmeasured) == (moment(30), moment(100), True)
+
+
+@pytest.mark.parametrize(
+    ("first_w", "trades_after_s", "command", "obeyed"),
+    [
+        pytest.param(12_000, 20, 7, False, id="it had come down"),
+        pytest.param(9000, 40, 7, False, id="the grace runs out"),
+        pytest.param(9000, 10, 7, None, id="the grace goes on"),
+        pytest.param(12_000, 20, 8, None, id="a new command has its own"),
+    ],
+)
+async def test_a_trade_grants_no_new_grace(house, monkeypatch, first_w, trades_after_s, command, obeyed):
+    ems = await house.charging(wallbox={"poll_seconds": 10})
+    monkeypatch.setattr(house.box, "_offer", lambda _current_a: None)
+    house.limit(first_w, command=7)
+    await house.wait(trades_after_s)
+    for traded_w in (7000, 6000):
+        ems.limits.adjusters["test"] = lambda _demand, max_w=traded_w: max_w
+        house.limit(first_w, command=command)
+        await house.wait(1)
+    await house.wait(35)
+    first, _, last = await ems.recorder.read()
+    assert (last.max_w, last.obeyed, last.due_at == first.due_at) == (6000, obeyed, command == 7)

@@ -59,6 +59,7 @@ class ChargePoint(ControlledDevice):
         *,
         on_change: Callable[[], object],
         replan: Callable[[], object],
+        has_rival: Callable[["ChargePoint"], bool],
     ) -> None:
         self.id = config.id
         self.config = config
@@ -69,11 +70,12 @@ class ChargePoint(ControlledDevice):
         self._clock = clock
         self._on_change = on_change
         self._replan = replan
+        self._has_rival = has_rival
         self._memory = store.get(f"wallbox/{config.id}", _Memory) or _Memory()
         self._car = PluggedCar(config, self._memory)
         self._car.forget()
         self._planned_for: Charge | None = None
-        self._awaits_plan = False
+        self._awaits_plan = self._is_left_out = False
         self._earlier_kwh = 0.0  # Of the energy that the next reading will bring, what flowed before the request.
         self._steady_from_s = self._planned_s = self._counted_s = -math.inf
         self._trouble: str | None = None
@@ -103,6 +105,7 @@ class ChargePoint(ControlledDevice):
             raise InputError(f"the departure must lie within the next {MAX_AHEAD.days} days")
         self._earlier_kwh = self._unmetered_kwh
         self._car.give_another_try()
+        self._is_left_out = False
         self._memory.charge = charge = Charge(
             energy_kwh=energy_kwh,
             departure=departure and departure.astimezone(UTC),
@@ -171,7 +174,7 @@ class ChargePoint(ControlledDevice):
 
     def urgency(self, now: datetime) -> float:
         charge = self.running_charge
-        if self._car.declines(self._clock.monotonic_s()):
+        if self._declines:
             return -math.inf
         if charge is None or charge.departure is None:
             return -HANDOVER_S  # So it hands over to a car that has no time to spare.
@@ -185,7 +188,7 @@ class ChargePoint(ControlledDevice):
         charge = self.running_charge
         if charge is None or not self.plugged:
             return 0
-        if charge.is_at_once(now):
+        if charge.is_at_once(now) or self._is_left_out:
             return self.full_w
         power_w = next((period.power_w for period in charge.periods if period.start <= now < period.end), 0.0)
         # A car that stays below the offer reaches its top power only when it is offered all.
@@ -226,7 +229,11 @@ class ChargePoint(ControlledDevice):
     def for_planner(self, now: datetime) -> Vehicle | None:
         self._planned_for = charge = self.running_charge
         self._awaits_plan = False
+        self._is_left_out = self._declines and self._has_rival(self)
         if charge is None or not self.plugged:
+            return None
+        if self._is_left_out:  # A plan would keep power for it that the other cars lack. It is offered what they leave.
+            charge.periods = ()
             return None
         departure = charge.departure if charge.departure and charge.departure > now else None
         return Vehicle(
@@ -254,6 +261,10 @@ class ChargePoint(ControlledDevice):
                 log.info("%s: as things stand, %s", self.id, "; ".join(plan.problems))
             charge.shortfall_kwh, charge.shortfall_reason = plan.shortfall_kwh, plan.shortfall_reason
         self._save()
+
+    @property
+    def _declines(self) -> bool:
+        return self._car.declines(self._clock.monotonic_s())
 
     @property
     def _unmetered_kwh(self) -> float:
@@ -355,6 +366,9 @@ class ChargePoint(ControlledDevice):
             return
         if charge.remaining_kwh <= _DONE_KWH:
             self._end("done")
+        elif self._is_left_out:
+            if not (self._awaits_plan or (self._declines and self._has_rival(self))):
+                self._plan_again()
         elif self._clock.monotonic_s() - self._planned_s >= _DRIFT_PAUSE_S and not self._awaits_plan:
             expected_kwh = charge.planned_kwh(now) * self.config.efficiency + charge.shortfall_kwh
             is_overdue = charge.shortfall_kwh and charge.departure and charge.departure <= now

@@ -1,5 +1,6 @@
 """Starts a driver and a charge point for each configured wallbox."""
 
+import math
 from collections.abc import Callable, Sequence
 
 from ....base.address import Address
@@ -62,6 +63,7 @@ class Wallboxes(Service):
                 self._clock,
                 on_change=self._controller.update,
                 replan=self._replan,
+                has_rival=self._has_rival,
             )
             await self.add(boxes[each.id])
         self._controller.devices += self.points.values()
@@ -73,3 +75,9 @@ class Wallboxes(Service):
         if wallbox not in self.points:
             raise InputError(f"name one of this site's wallboxes: {', '.join(self.points) or 'it has none'}")
         return self.points[wallbox]
+
+    def _has_rival(self, point: ChargePoint) -> bool:
+        """Another car wants energy, and there is a limit that the two could meet."""
+        is_limited = self._controller.budget_w < math.inf or bool(point.setpoint and point.setpoint.cut_s)
+        others = (each for each in self.points.values() if each is not point)
+        return is_limited and any(each.plugged and each.running_charge for each in others)

@@ -94,3 +94,34 @@ async def test_a_profile_of_the_second_kind_does_not_outlast_the_first_kinds_ret
         house.limit(phase="green")
         await house.wait(30)
         assert box.power_w == FULL_W
+
+
+@pytest.mark.parametrize("first", [{"stored_kwh": 100}], ids=["full"])
+async def test_a_plan_keeps_nothing_for_a_car_that_does_not_take_it(house, first):
+    async with equipped(house, "keba-1", "keba-2", wallbox=SLOW_POLLS) as boxes:
+        boxes["keba-1"].plug_in(Car(**first))
+        await house.wait(20)
+        house.set_prices(30, 30, 30)
+        house.limit(6000)
+        for name, energy_kwh in zip(boxes, (30, 20), strict=True):
+            house.ems.request_charge(energy_kwh, house.clock.now() + timedelta(hours=2), name)
+        await house.wait(2 * HOUR)
+        assert boxes["keba-2"].energy_kwh > 11
+
+
+async def test_a_car_that_wakes_up_gets_its_plan_back(house):
+    async with equipped(house, "keba-1", "keba-2") as boxes:
+        sleeper = boxes["keba-1"].plug_in(Car(stored_kwh=100))
+        await house.wait(20)
+        house.set_prices(10, 90, 20, 20)
+        house.limit(23_000)
+        for name in boxes:
+            house.ems.request_charge(15, house.clock.now() + timedelta(hours=3.5), name)
+        await house.wait_until_hour(1.2)
+        assert house.ems.charge_point("keba-1").charge.periods == ()
+        sleeper.stored_kwh = 0
+        boxes["keba-1"]._flow()
+        await house.wait_until_hour(2)
+        assert 0 < boxes["keba-1"].energy_kwh < 0.1
+        await house.wait_until_hour(3.6)
+        assert boxes["keba-1"].energy_kwh == approx(15, abs=0.1)

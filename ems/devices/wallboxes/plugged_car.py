@@ -14,6 +14,8 @@ _POWER_TOLERANCE = 0.02
 _HEADROOM = 1.05
 # A car that leaves its offer unused for the first time is full or asleep, and gives way to others for the second.
 _IDLE_S, _DECLINES_S = 120.0, 3600.0
+# Well below the least offer, which is 6 A on one phase. Such a car only trickles, and would hold 4.1 kW for it.
+_TRICKLE_W = 1000
 
 
 class CarMemory(BaseModel):
@@ -60,7 +62,7 @@ class PluggedCar:
         return now_s < self._declines_until_s
 
     def watch_use(self, power_w: float | None, now_s: float, *, is_offered: bool) -> None:
-        if power_w is not None and power_w > MIN_FLOW_W:
+        if power_w is not None and power_w > _TRICKLE_W:
             self.give_another_try()
         elif power_w is None or not is_offered:
             self._idle_since_s = None

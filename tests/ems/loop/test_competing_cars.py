@@ -40,6 +40,7 @@ async def test_two_cars_that_share_6_kw_hand_over_rarely_and_get_all_of_it(house
         pytest.param({}, 15_000, [10_860, 4140], id="the rest is too small for the second"),
         pytest.param({"max_a": 10}, 12_000, [6900, 4755], id="the first takes less than it may"),
         pytest.param({"stored_kwh": 100}, 6000, [0, 6000], id="the first is full"),
+        pytest.param({"max_a": 1}, 6000, [0, 6000], id="the first only trickles"),
     ],
 )
 async def test_what_one_car_leaves_goes_to_the_other(house, first, limit_w, powers_w):
@@ -96,7 +97,7 @@ async def test_a_profile_of_the_second_kind_does_not_outlast_the_first_kinds_ret
         assert box.power_w == FULL_W
 
 
-@pytest.mark.parametrize("first", [{"stored_kwh": 100}], ids=["full"])
+@pytest.mark.parametrize("first", [{"stored_kwh": 100}, {"max_a": 1}], ids=["full", "trickling"])
 async def test_a_plan_keeps_nothing_for_a_car_that_does_not_take_it(house, first):
     async with equipped(house, "keba-1", "keba-2", wallbox=SLOW_POLLS) as boxes:
         boxes["keba-1"].plug_in(Car(**first))

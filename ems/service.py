@@ -17,6 +17,7 @@ from .interfaces.view import Viewer
 from .loop.controller import Controller
 from .loop.limit_keeper import LimitKeeper
 from .loop.replanning import Replanner
+from .records.base_load import BaseLoadMemory
 from .records.obedience import Recorder
 from .records.prices import PriceBook
 from .records.store import Store
@@ -111,6 +112,8 @@ class Ems(Service):
             self.links[name] = await self.add(AempLink(uplink, config.state, *parts))
         if config.grid_meter:
             self.spawn(obey_grid_meter(config.grid_meter, self.keeper, clock).run())
+        if config.house_meter and config.house_meter.allowed:
+            controller.listeners.append(BaseLoadMemory(controller.house, self.store, clock).observe)
         if config.house_meter:
             self.spawn(HouseMeter(config.house_meter, clock, controller.set_house_power).run())
         if config.frequency_response:

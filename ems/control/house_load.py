@@ -34,6 +34,10 @@ class HouseLoad:
     def least_base_w(self) -> float:
         return min(0.0, self._last_base_w)
 
+    def recall(self, base_w: float) -> None:
+        """From before a restart. It counts as it does for a meter that has fallen silent."""
+        self._last_base_w = base_w
+
     def take(self, reading: Reading, devices: Sequence[ControlledDevice]) -> None:
         if reading == self.reading:  # The devices have moved on since.
             return
@@ -48,9 +52,9 @@ class HouseLoad:
         if not all(device.is_steady for device in known):
             # The two meters disagree while a device changes, so only a load that no device explains is believed.
             most_w = sum(max(device.held_w, device.given_w or 0) for device in known)
-            base_w, is_measured = max(self.base_w, reading.power_w - most_w), False
+            base_w, is_measured = max(self.most_base_w, reading.power_w - most_w), False
         elif not reading.is_since(self._unsteady_s):  # It is from before the devices' latest change.
-            base_w, is_measured = self.base_w, False
+            base_w, is_measured = self.most_base_w, False
         if self._unknown:  # Their power stays in the base load, but what they deliver is no surplus.
             base_w, is_measured = max(0.0, base_w), False
         self._believe(base_w, is_measured=is_measured)

@@ -163,3 +163,17 @@ def test_a_guess_proves_nothing_and_takes_no_readings_place():
     assert witness.latest is None
     assert Witness(Site(base_load_w=300).sharing, "test", Scope.SITE).count(7) == estimate(300, 7, 0)
     assert Witness(Site().sharing, "test", Scope.DEVICES).guess(moment(9), 9).reading == Reading.estimated(0, 9)
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_a_base_load_from_before_a_restart_counts_until_a_reading_can_replace_it(is_steady):
+    charging = car("a", 6000, given_w=6000, is_steady=False)
+    site = Site(charging).limit(9000, scope=Scope.SITE)
+    site.sharing.house.recall(3000)
+    assert site.shares(1) == [6000]
+    charging.is_steady = is_steady
+    site.sharing.house.take(Reading.measured(7000, 0, 120), [charging])
+    assert site.shares() == [6000]
+    charging.is_steady = True
+    site.now_s += 10
+    assert site.meter(7000).shares() == [8000]

@@ -1,5 +1,8 @@
 """The grid telegram, actuators and frequency response inside a running EMS."""
 
+import asyncio
+from types import SimpleNamespace
+
 import pytest
 
 from smgwkit.base.errors import InputError
@@ -78,3 +81,33 @@ async def test_house_power_comes_from_the_gateway(house, tmp_path):
         await house.wait(30)
         assert house.ems.controller.house_w == -2500
         await house.stop_ems()
+
+
+@pytest.mark.parametrize("answers_after_s", [3, 300])
+async def test_a_restart_does_not_hand_the_house_load_to_the_car(house, tmp_path, monkeypatch, answers_after_s):
+    async def follow(seconds, base_w):
+        for _ in range(seconds // 10):
+            house.measure_house(base_w + house.box.power_w)
+            await house.wait(10)
+
+    monkeypatch.setattr("smgwkit.ems.service.HouseMeter", lambda *_: SimpleNamespace(run=asyncio.Event().wait))
+    meter = {
+        "allowed": True,
+        "address": "127.0.0.1:1",
+        "gateway_certificate": tmp_path,
+        "username": "a",
+        "password": "b",
+    }
+    await house.charging(house_meter=meter)
+    house.limit(9000, "red", scope="site")
+    await follow(100, 3000)
+    since = house.clock.now()
+    await house.restart(keeps_limits=True)
+    await house.wait(answers_after_s)
+    await follow(100, 3000)
+    assert house.box.peak_w(since) == house.box.power_w == pytest.approx(6000, abs=1)
+
+    await follow(1000, 500)
+    await house.restart(keeps_limits=True)
+    await house.wait(60)
+    assert house.box.power_w == pytest.approx(8500, abs=1)

@@ -158,7 +158,10 @@ class Viewer:
         if point.setpoint and point.setpoint.current_a:
             return "charging" if point.power_w else "offering"
         is_held = point.id in self.controller.shed or not point.fit_w(min(self.controller.budget_w, point.full_w))
-        return "held" if is_held else "waiting"
+        now, charge = self.clock.now(), point.running_charge
+        coming = charge.periods_from(now)
+        is_due = coming[0][0] <= now if coming else charge.is_at_once(now)  # So other devices have the power.
+        return "held" if is_held or is_due else "waiting"
 
     def _describe_charge(self, point: ChargePoint, charge: Charge) -> ChargeView:
         now = self.clock.now()

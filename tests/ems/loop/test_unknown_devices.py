@@ -250,3 +250,12 @@ async def test_one_phase_of_three_does_not_pass_for_the_whole(house, monkeypatch
         await house.wait(90)
         reading, [record] = house.ems.charge_point().reading, await house.ems.recorder.read()
         assert (reading.quality, reading.power_w, record.obeyed) == (quality, approx(FULL_W), obeyed)
+
+
+async def test_a_car_that_a_silent_device_keeps_from_charging_is_shown_as_held(house):
+    async with equipped(house, "keba", "battery") as parts:
+        house.limit(8000)
+        house.ems.request_charge(50, None, "keba")
+        set_silent(parts["battery"], True)
+        await house.wait(60)
+        assert (parts["keba"].power_w, house.ems.viewer.describe().wallboxes[0].activity) == (0, "held")

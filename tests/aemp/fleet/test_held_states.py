@@ -142,3 +142,10 @@ def test_a_state_with_an_id_from_the_future_counts_as_the_last_before_this_run(s
     stage.places["d"] = "t1"
     stage.restart()
     assert [len(stage.claim(name, "yellow", 6000, command=yellow, id=2**62)) for name in "ad"] == [0, 1]
+
+
+def test_two_lost_commands_whose_ids_are_taken_stay_two(stage):
+    taken = [stage.order("green", sites=["d"]) for _ in range(2)]
+    stage.restart(down_s=10)
+    first, second = (stage.claim(name, "red", 0, command=number)[0] for name, number in zip("ab", taken, strict=True))
+    assert first.command != second.command

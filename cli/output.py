@@ -48,7 +48,7 @@ def print_table(headings: Sequence[str], rows: Iterable[Sequence[object]]) -> No
 
 def print_records(columns: Sequence[str], records: Iterable[Mapping[str, Any]]) -> None:
     """Print some fields of records as a table, under the names that they have in JSON."""
-    print_table(columns, ([spell_field(name, record[name]) for name in columns] for record in records))
+    print_table(columns, ([spell_field(name, record.get(name)) for name in columns] for record in records))
 
 
 def spell_field(name: str, value: Any) -> str:

@@ -184,6 +184,7 @@ class GridControl(Service):
 
     def _update_ceilings(self, sites: list[_Site], now: datetime) -> None:
         ceilings, covered, ended = self._state.ceilings, dict[int, list[str]](), dict[int, list[str]]()
+        ends = {each.command: each.end for each in ceilings.values()}
         for site in sites:
             if self._state.is_own(site.name, site.command):
                 if site.name in ceilings:
@@ -196,16 +197,21 @@ class GridControl(Service):
             if site.command is None or site.max_w is None:
                 ceilings.pop(site.name, None)
                 continue
-            if site.command not in {each.command for each in ceilings.values()}:
+            if site.command not in ends:
                 log.info("command %d is someone else's; its limit stands until it ends or is replaced", site.command)
-            ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w)
+                ends[site.command] = self._call("GET", f"commands/{site.command}", _Command, missing=_LOST).end
+            end = ends[site.command]
+            ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w, end=end)
         for number in covered.keys() | ended.keys():
             # A command that the aEMP no longer knows was lost, and not lifted.
             command = self._call("GET", f"commands/{number}", _Command, missing=_LOST)
-            is_over = command.cancelled_at or (command.end and command.end <= now)
-            for name in (*(covered.get(number, ()) if is_over else ()), *ended.get(number, ())):
-                if command is not _LOST:
-                    del ceilings[name]
+            end = ends[number] if command is _LOST else command.end
+            if command.cancelled_at or (end and end <= now):
+                over = [*covered.get(number, ()), *ended.get(number, ())]
+            else:
+                over = [] if command is _LOST else ended.get(number, [])
+            for name in over:
+                del ceilings[name]
 
     def _targets(self, decision: Decision, sites: list[_Site]) -> dict[str, tuple[Phase, float | None]]:
         """Someone else's limit may be tightened, but is never eased."""

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal, Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import AwareDatetime, BaseModel, ValidationError
 
 from ..base.errors import InputError
 from ..base.text import read_bytes
@@ -19,6 +19,7 @@ class Ceiling(BaseModel):
     command: int
     phase: Phase
     max_w: float
+    end: AwareDatetime | None = None
 
 
 class ControlState(BaseModel):

@@ -7,7 +7,7 @@ from ...wire.messages import GridState, Phase
 from ...wire.states import Span, ordered_from_s, spans_of
 from .commands import Command
 from .memory import Memory
-from .order import Order
+from .order import Order, Reinstatement
 from .site import Site
 from .timeline import Ruling, changes_after, following
 
@@ -83,7 +83,7 @@ def learnt_orders(
                 learnt[place] = (known._replace(end_s=span.end_s), earlier)
                 break
         else:
-            learnt.append((span, order))
+            learnt.append((span._replace(start_s=order.start_s), order))
     return learnt
 
 
@@ -113,3 +113,25 @@ def _learnt_order(site: Site, span: Span, state: GridState, bound: int, now_s: f
         sent_s=sent_s,
         delivered_s=sent_s,
     )
+
+
+def other_parts(site: Site, order: Order) -> list[Order]:
+    """A command that a looser one interrupts is learnt in parts, which are cancelled together."""
+
+    def origin(each: Order) -> tuple[object, ...]:
+        return each.is_learnt, each.bound, each.ordered_start_s, each.phase, each.max_w, each.min_w
+
+    return [each for each in site.orders if order.is_learnt and each is not order and origin(each) == origin(order)]
+
+
+def close_gap(site: Site, cancelled: Order, revision: int, now_s: float) -> list[Order]:
+    """Without a learnt interruption, the part that would have resumed at its end holds from its start."""
+    beneath = [
+        each
+        for each in site.orders
+        if cancelled.is_learnt and each.is_learnt and each.ordered_start_s < each.start_s == cancelled.end_s
+    ]
+    for each in beneath:
+        each.start_s = max(now_s, cancelled.start_s, each.ordered_start_s)
+        each.reinstatement = Reinstatement(revision, each.start_s, cancelled.end_s, is_awaited=True)
+    return beneath

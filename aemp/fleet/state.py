@@ -9,7 +9,7 @@ from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
 from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
-from .learning import LearntCommands, learnt_orders, lost_spans, was_replaced_since
+from .learning import LearntCommands, close_gap, learnt_orders, lost_spans, other_parts, was_replaced_since
 from .memory import Memory
 from .models import PhaseRequest, moment
 from .order import Order
@@ -131,6 +131,7 @@ class Fleet:
         if command and command.cancelled_s is None:
             command.cancelled_s = now_s
             self.unsaved.commands[number] = command
+        held += [(site, part) for site, order in held for part in other_parts(site, order)]
         return self._withdraw(held, number, now_s) + self._retire(now_s)
 
     @property
@@ -259,12 +260,17 @@ class Fleet:
     def _bind(self, site: Site, before: SiteConfig | None, revision: int, now_s: float) -> None:
         """Give a site the commands of its groups that it lacks: as of now, or in their turn if it was only away."""
         in_effect = self._groups.in_effect(site.config, now_s)
-        has_moved = before is not None and _place(before) != _place(site.config)
+        has_moved, has_brought_back = before is not None and _place(before) != _place(site.config), False
         for command in self._groups.of(site.config):
             was_member = before is not None and command.group is not None and command.group.has(before)
             order = next((each for each in site.orders if each.command == command.id), None)
             was_missed = was_member and site.left is not None and command.sequence > site.left
-            is_new = not was_member or (has_moved and self._was_displaced(site, command, order, now_s))
+            is_back = (
+                was_member and has_moved and command in in_effect and self._was_displaced(site, command, order, now_s)
+            )
+            # What came after such a command must still override it.
+            is_new = not was_member or is_back or (has_brought_back and order is not None)
+            has_brought_back |= is_back
             if not (was_missed or (is_new and command in in_effect)):
                 continue
             if order is None or order.is_over_at(now_s):
@@ -319,6 +325,7 @@ class Fleet:
         turns_s, revision = dict(take_turns(red, now_s, self.terms.release_seconds, seed)), self.memory.revise(now_s)
         for site, order in held:
             self.judge.await_cancellation(site, order, revision, now_s)
+            self.unsaved.orders.update(close_gap(site, order, revision, now_s))
             turn_s = turns_s.get(order, now_s)
             order.ordered_end_s, order.end_s = now_s, turn_s if order.end_s is None else min(order.end_s, turn_s)
             order.cancelled_revision = revision

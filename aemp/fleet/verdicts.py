@@ -22,6 +22,7 @@ class Judge:
     def __init__(self, terms: Terms, memory: Memory, changed: Callable[[Order], object]) -> None:
         # What trades add to a site's quota at a time.
         self.shift_w: Callable[[str, float], float] = lambda _site, _at_s: 0
+        self.has_trades = False
         self._terms = terms
         self._memory = memory
         self._changed = changed
@@ -51,7 +52,10 @@ class Judge:
                     order.reinstatement = Reinstatement(revision, min(start_s, earlier.start_s))
                 else:
                     order.reinstatement = Reinstatement(revision, start_s, cancelled.end_s)
-                is_cut = order.allowed_w < cancelled.allowed_w
+                overlap_s = min(each.ordered_end_s or math.inf for each in (order, cancelled)) - max(
+                    start_s, order.ordered_start_s
+                )
+                is_cut = order.allowed_w < cancelled.allowed_w and overlap_s > 0
                 order.reinstatement.is_awaited = is_cut or (earlier is not None and earlier.is_awaited)
                 self._changed(order)
 
@@ -178,7 +182,12 @@ class Judge:
 
     def _keeps(self, order: Order, status: Status, at_s: float) -> bool | None:
         max_w = None if order.max_w is None else order.max_w + self.shift_w(order.site, at_s)
-        if order.is_learnt and order.phase is Phase.YELLOW and (status.limit_w or 0) > (max_w or math.inf):
+        if (
+            self.has_trades
+            and order.is_learnt
+            and order.phase is Phase.YELLOW
+            and (status.limit_w or 0) > order.allowed_w
+        ):
             return None  # It may have bought quota, in a trade that was lost as well.
         if status.power_w is not None:
             return is_within(status.power_w, order.min_w, max_w, self._terms.tolerance_w)

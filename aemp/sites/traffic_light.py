@@ -158,6 +158,8 @@ class TrafficLight(Service):
         self._fleet.acknowledge(site, Acknowledgement.decode(payload), self._now_s())
         if site.acknowledged:
             self._awaited.pop(site, None)
+            if self._fleet.withholds_state(site):  # The doubt arose while its answer was under way.
+                self._send([site])
         if self._fleet.unsaved:
             self._recorder.save()
 

@@ -24,4 +24,5 @@ def relay_trades(config: TradeRelayConfig, fleet: Fleet, exchange: Exchange, clo
     relay = TradeRelay(config, lambda name: name in sites and sites[name].connected, quota_of)
     exchange.on("trade", forward)
     fleet.judge.shift_w = lambda name, at_s: relay.shift_w(name, moment(at_s))
+    fleet.judge.has_trades = True
     return relay

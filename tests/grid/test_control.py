@@ -129,7 +129,7 @@ async def test_a_limit_set_by_hand_outlasts_tightening_and_a_restart_until_it_is
 
 
 async def test_a_limit_set_by_hand_outlasts_the_aemps_database(loop, tmp_path):
-    await loop.aemp.set_phase("yellow", max_w=10500)
+    await loop.aemp.set_phase("yellow", max_w=10500, end=START + timedelta(minutes=7))
     await loop.start_control()
     assert await loop.minutes(1) == "r"
     held = {name: site.states[-1] for name, site in loop.sites.items()}
@@ -144,6 +144,7 @@ async def test_a_limit_set_by_hand_outlasts_the_aemps_database(loop, tmp_path):
     await loop.minutes(4)
     assert (loop.control.decision.phase, loop.sites["a"].states[-1].max_w) == ("green", 10500)
     assert (loop.sites["b"].states, "b cannot be steered" in loop.control.last_error) == ([held["b"]], True)
+    assert (await loop.minutes(4))[-1] == "g"
 
 
 async def test_a_wrong_token_is_explained(loop):

@@ -256,3 +256,36 @@ async def test_red_gets_through_when_one_end_has_counted_from_a_wrong_clock_and_
     red = await lab.aemp.set_phase("red")
     await clock.advance(400)
     assert (lab.wallbox.power_w, (await delivery(lab, red)).state, lab.aemp.problems()) == (0, "obeyed", {})
+
+
+async def test_a_clock_that_jumps_after_a_restart_without_a_link_does_not_end_red(start_lab, clock):
+    lab = await start_lab()
+    await lab.aemp.set_phase("red", end=clock.now() + timedelta(minutes=15))
+    await clock.advance(30)
+    await aemp_part(lab).stop()
+    await lab.site.ems.stop()
+    await lab.site.ems.start()
+    await clock.advance(30)
+    lab.site.ems.clock.skew_s, since = 3600, clock.now()
+    await clock.advance(600)
+    assert lab.wallbox.peak_w(since) == 0
+
+
+async def test_a_site_that_comes_into_doubt_while_it_answers_is_asked(start_lab, clock, monkeypatch):
+    lab = await start_lab()
+    await aemp_part(lab).stop()
+    real = TrafficLight._acknowledged
+
+    def after_another_site_has_shown_a_loss(light, *arguments):
+        if not light._fleet.memory.doubted:
+            light._fleet.suspect_loss(clock.now().timestamp())
+        real(light, *arguments)
+
+    monkeypatch.setattr(TrafficLight, "_acknowledged", after_another_site_has_shown_a_loss)
+    await aemp_part(lab).start()
+    await clock.advance(300)
+    assert (lab.aemp.fleet.memory.doubted > 0, lab.aemp.site("house").in_doubt, lab.aemp.problems()) == (
+        True,
+        False,
+        {},
+    )

@@ -64,6 +64,7 @@ class Steering(Service):
 
     async def start(self) -> None:
         self.spawn(self._acknowledge())
+        self._resume_following()
         self.spawn(self._follow_the_clock())
         if heartbeat := self._uplink.config.heartbeat:
             # Until the aEMP has been heard, the stored limit and the failsafe limit both hold.
@@ -105,6 +106,13 @@ class Steering(Service):
     def _lag_of(self, state: GridState, received_s: float) -> float:
         """How old the state was when it came, by the clock as it is set now."""
         return (self._clock.now() - state.sent_at).total_seconds() - (self._clock.monotonic_s() - received_s)
+
+    def _resume_following(self) -> None:
+        """The stored order allows for the clock as it was, so only a jump from now on is news."""
+        order, now = self._limits.orders.get(self._uplink.name), self._clock.now()
+        if self._held and order and order.id is not None and is_plausible(now):
+            state = GridState.model_validate(order, from_attributes=True)
+            self._obeyed = state.model_copy(update={"run": self._held.run, "sent_at": now}), self._clock.monotonic_s()
 
     async def _follow_the_clock(self) -> None:
         while await self._may_have_jumped.wait():

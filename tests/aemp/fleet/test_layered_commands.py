@@ -93,3 +93,37 @@ def test_a_cancellation_that_puts_red_back_is_undelivered_until_it_arrives_and_t
     stage.restart()
     stage.talk()
     assert (stage.delivery(red).undelivered, stage.delivery(red).late_seconds) == (False, 1800)
+
+
+def test_a_command_that_comes_back_with_a_move_still_gives_way_to_the_later_ones(stage):
+    stage.order("red")
+    stage.order("yellow", end_s=1000, transformer="t1")
+    stage.order("green", 2000, substation="north")
+    stage.place("a", "t2")
+    assert stage.limit_w("a") == 1000
+    stage.wait(2000 + RELEASE_S)
+    assert [stage.limit_w(name) for name in "acd"] == [None, None, 1000]
+
+
+@pytest.mark.parametrize("start_s", [None, 200])
+def test_cancelling_a_learnt_yellow_brings_back_the_learnt_red_that_it_interrupted(stage, start_s):
+    stage.order("red", sites=["a"])
+    yellow = stage.order("yellow", start_s, 1000, sites=["a"])
+    lose_the_database(stage)
+    stage.cancel(yellow)
+    assert {limit_w for _, limit_w in stage.course("a")} == {1000}
+
+
+def test_a_learnt_red_is_cancelled_whole_although_a_yellow_parts_it(stage):
+    red = stage.order("red", sites=["a"])
+    stage.order("yellow", 230, 1030, sites=["a"])
+    lose_the_database(stage)
+    stage.cancel(red)
+    assert [limit_w for _, limit_w in stage.course("a")][-3:] == [None, 6000, None]
+
+
+def test_a_cancellation_for_another_time_leaves_a_delivered_red_delivered(stage):
+    red, later = stage.order("red", end_s=240, sites=["a"]), stage.order("yellow", 36_000, 37_000, sites=["a"])
+    stage.talk()
+    stage.cancel(later)
+    assert not stage.delivery(red).undelivered

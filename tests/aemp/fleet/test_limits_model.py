@@ -79,14 +79,18 @@ class Reference:
         old, left = groups_of(self.places[name]) if name in self.places else set(), self.away.pop(name, step)
         has_moved, self.places[name] = self.places.get(name) != transformer, transformer
         there = [each for each in self.said if each.target in groups_of(transformer)]
+        any_is_back = False
         for said in there:
             is_replaced = any(other.follows(said) and other.has_begun_for_good(now_s) for other in there)
-            is_new = said.target not in old or (has_moved and self._has_given_way(said, name, now_s))
+            is_in_effect = not is_replaced and now_s < min(said.end_s, said.cancelled_s)
+            is_back = said.target in old and has_moved and is_in_effect and self._has_given_way(said, name, now_s)
+            is_new = said.target not in old or is_back or (any_is_back and said in self.open_at(name, now_s))
+            any_is_back |= is_back
             if said.target in old and said.step > left:
                 if not said.is_replaced_for_group:
                     said.reached[name] = said.step
                     said.given_to.add(name)
-            elif is_new and not is_replaced and now_s < min(said.end_s, said.cancelled_s):
+            elif is_new and is_in_effect:
                 said.reached[name] = step
                 said.replaced_at.discard(name)
 

@@ -77,5 +77,7 @@ def test_a_site_is_not_convicted_of_quota_that_it_may_have_bought_before_the_los
     stage.restore()
     stage.talk()
     stage.wait(100)
+    stage.report("b", 8900, limit_w=limit_w)
+    stage.fleet.judge.has_trades = True
     stage.report("a", 8900, limit_w=limit_w)
-    assert stage.delivery(command).state == state
+    assert [stage.delivery(command, name).state for name in "ab"] == [state, "violated"]

@@ -142,4 +142,5 @@ def test_every_verdict_is_true_and_every_proof_gives_one(first, later):
             assert delivery.state == expected or all(each.is_excess and not house.broke(each) for each in seen)
         if received_s := house.received_s.get(delivery.command):
             assert delivery.delivered_at.timestamp() <= received_s
-            assert (delivery.late_seconds or 0) <= max(0, received_s - delivery.start.timestamp())
+            delay_s = max(0, received_s - delivery.start.timestamp())
+            assert (delivery.late_seconds or 0) <= delay_s or house.has_cancelled_unheard

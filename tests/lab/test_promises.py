@@ -14,6 +14,7 @@ from smgwkit.lab import Lab, LabSpec
 from smgwkit.lab.runner.play import run_scenario
 from smgwkit.lab.runner.scenario import load_scenario
 from smgwkit.link import SimulatedClock
+from smgwkit.wire.messages import Status
 from support.wiring import START
 
 PLAIN = {"protection": {"levels": {"grid": "none"}}}
@@ -289,3 +290,13 @@ async def test_a_site_that_comes_into_doubt_while_it_answers_is_asked(start_lab,
         False,
         {},
     )
+
+
+async def test_two_readings_of_one_instant_are_both_stored(start_lab, clock):
+    lab = await start_lab()
+    at, outbox = clock.now() - timedelta(seconds=0.5), lab.ems.links["aemp"].outbox
+    for power_w in (None, 1234):
+        outbox.put(Status(at=at, power_w=power_w))
+        await clock.advance(2)
+    stored = await lab.aemp.readings("house", at, at + timedelta(milliseconds=1))
+    assert ([each.power_w for each in stored], lab.aemp.problems()) == ([None, 1234], {})

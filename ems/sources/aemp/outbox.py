@@ -2,7 +2,8 @@
 
 import asyncio
 import logging
-from collections import OrderedDict
+from collections import OrderedDict, deque
+from datetime import timedelta
 
 from ....link.clock import Clock
 from ....link.service import Service
@@ -27,6 +28,7 @@ class Outbox(Service):
         self._store = store
         self._clock = clock
         self._readings: OrderedDict[str, bytes] = OrderedDict()
+        self._latest: deque[str] = deque(maxlen=2 * _WINDOW)
         self._sent: set[str] = set()
         self._has_backlog = asyncio.Event()
         self._is_overflowing = False
@@ -43,9 +45,11 @@ class Outbox(Service):
         self.spawn(self._send_backlog())
 
     def put(self, status: Status) -> None:
-        at, name = status.at.isoformat(timespec="microseconds"), self._uplink.name
-        if at in self._readings:
-            return
+        # The aEMP stores one reading for each time, and a measurement can bear that of the estimate before it.
+        while (at := status.at.isoformat(timespec="microseconds")) in self._readings or at in self._latest:
+            status = status.model_copy(update={"at": status.at + timedelta(microseconds=1)})
+        self._latest.append(at)
+        name = self._uplink.name
         payload = self._readings[at] = status.encode()
         self._store.write((name, at), "INSERT OR REPLACE INTO outbox VALUES (?, ?, ?)", (name, at, payload))
         is_overflowing = len(self._readings) > MAX_READINGS

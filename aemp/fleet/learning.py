@@ -74,7 +74,7 @@ def learnt_orders(
     for span in spans:
         order = _learnt_order(site, span, state, bound, now_s)
         for above in reversed(everything[: everything.index(span)]):
-            if above.allowed_w > span.allowed_w or (above.end_s or math.inf) <= order.ordered_start_s:
+            if above.allowed_w > span.allowed_w:
                 break
             order.start_s = max(above.start_s, order.ordered_start_s)
         for place, (known, earlier) in enumerate(learnt):

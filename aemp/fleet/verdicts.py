@@ -96,6 +96,8 @@ class Judge:
             verdict = None if status.power_w is None or site.in_doubt else True
         elif status.grid_id is not None and order.revision < status.grid_id < self._memory.doubted:
             verdict = None  # The database may have lost that state, and the command that had replaced this order.
+        elif status.grid_id is not None and status.grid_id >= order.revision and not order.is_in_state(status.grid_id):
+            verdict = None  # The site had a later state without this order, so one of the clocks is wrong.
         elif is_ahead and self._keeps(order, status, at_s):
             verdict = None  # It may have been taken at any time.
         elif status.grid_id is None or status.grid_id >= order.revision:

@@ -6,6 +6,7 @@ from datetime import datetime
 from enum import StrEnum
 from typing import Literal
 
+from .examining.evidence import Evidence
 from .examining.examiner import Examiner
 from .examining.terms import ROLE_TITLES, NotTested, Role
 
@@ -62,6 +63,7 @@ class Result:
     detail: str
     duration_s: float
     blocked: bool = False
+    evidence: tuple[Evidence, ...] = ()
 
 
 @dataclass(frozen=True)

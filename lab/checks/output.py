@@ -41,6 +41,9 @@ def as_json(reports: Sequence[Report]) -> dict[str, Any]:
             "status": each.status,
             "detail": each.detail,
             "fix": each.check.fix if each.status is Status.FAIL else None,
+            "evidence": [
+                {"at": seen.at, "did": seen.did, "saw": seen.saw, "bytes": seen.data.hex()} for seen in each.evidence
+            ],
             "duration_s": round(each.duration_s, 3),
         }
         for report in reports

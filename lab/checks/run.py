@@ -114,13 +114,14 @@ async def examine(
     await examiner.get_acquainted()
     for check in checks:
         start_s, blocked = clock.monotonic_s(), False
+        examiner.evidence = []
         try:
             status, detail = Status.PASS, await check.run(examiner)
         except Failed as failure:
             status, detail = Status.FAIL, str(failure)
         except NotTested as reason:
             status, detail, blocked = Status.NOT_TESTED, str(reason), isinstance(reason, Blocked)
-        results.append(Result(check, status, detail, clock.monotonic_s() - start_s, blocked))
+        results.append(Result(check, status, detail, clock.monotonic_s() - start_s, blocked, (*examiner.evidence,)))
         if on_result:
             on_result(results[-1])
     return Report(examiner.role, str(examiner.address), started_at, tuple(results))

@@ -1,6 +1,9 @@
 """Our side of opening a tunnel, in each role. It goes on past a device's faults wherever it can."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+
+from OpenSSL import SSL
 
 from ....link.clock import Clock
 from ....link.tunnel.channel import OPEN_TIMEOUT_S
@@ -23,6 +26,8 @@ class Stance:
     identity: Identity | None
     policy: TlsPolicy = CONFORMANT
     server_name: str | None = None
+    tune: Callable[[SSL.Context], object] | None = None
+    """Changes what no policy can say."""
     data_in_handshake: bool = False
     split: bool = False
     """Cut TLS records across SOCKS frames, and frames across TCP segments."""

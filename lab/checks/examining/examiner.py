@@ -19,6 +19,7 @@ from ....wire.tls.engine import TlsContext, TlsEngine
 from ....wire.tls.policy import CONFORMANT
 from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
 from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
+from .evidence import MAX_SHOWN_BYTES, Evidence
 from .keys import CheckKeys
 from .terms import Blocked, NotTested, Role
 
@@ -67,6 +68,8 @@ class Examiner(Service):
         self.usual = Stance(target.keys.identity, server_name=target.server_name)
         """The stance that gets a tunnel from this device."""
         self.connections = 0
+        self.evidence: list[Evidence] = []
+        """Of the check that is running."""
         self._trace = trace
         self._first: Outcome | None = None
         self._outcomes: dict[Stance, Outcome] = {}
@@ -95,6 +98,10 @@ class Examiner(Service):
                 await self._find_a_way()
         except Blocked as absence:
             raise LinkError(str(absence)) from None
+
+    def note(self, did: str, saw: str, data: bytes = b"") -> None:
+        """Add to the running check's evidence."""
+        self.evidence.append(Evidence(self.clock.now(), did, saw, data[:MAX_SHOWN_BYTES]))
 
     def connecting(self, name: str | None = None) -> dict[str, Any]:
         """The change of stance that has a SOCKS gateway open its WAN leg."""
@@ -140,8 +147,10 @@ class Examiner(Service):
     async def meet(self, **changes: Any) -> AsyncGenerator[Encounter]:
         stance = replace(self.usual, **changes)
         context = TlsContext(stance.identity, server=self.role in Role.CLIENT, policy=stance.policy)
+        if stance.tune:
+            stance.tune(context.openssl)
         tls = TlsEngine(context, lambda _chain: None, stance.server_name)  # Checks judge the certificate afterwards.
-        channel = await self._connect()
+        channel = await self.connect()
         self.connections += 1
         met = Encounter(
             channel, tls, self.clock, framed=self.role in Role.FRAMED, split=stance.split, trace=self._trace
@@ -186,7 +195,8 @@ class Examiner(Service):
             self._arrived.clear()
             await self.clock.wait(self._arrived, min(left_s, 0.05) if self._arrivals else left_s)
 
-    async def _connect(self) -> Channel:
+    async def connect(self) -> Channel:
+        """A bare connection with the device, for a check that writes every byte itself."""
         if self.role in Role.SERVER:
             try:
                 return await dial(self.address, Engine(), self.clock)

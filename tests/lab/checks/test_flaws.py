@@ -7,7 +7,6 @@ import pytest
 
 from smgwkit.lab.checks.examining.examiner import Examiner, Target
 from smgwkit.lab.checks.examining.keys import KeyFolder
-from smgwkit.lab.checks.examining.terms import Role
 from smgwkit.lab.checks.model import Status
 from smgwkit.lab.checks.run import CHECKS, choose, examine
 from smgwkit.link.clock import SimulatedClock
@@ -16,88 +15,14 @@ from smgwkit.link.tunnel.listener import Listener
 from smgwkit.pki.ca.authority import Pki
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
+from support.flaws import offers, sessions, socks
+from support.flaws.roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCKS
 from support.wiring import ANY_PORT, START
 
-SOCKS, SNI, LISTENING, AEMP = Role.SOCKS_CLS, Role.SNI_CLS, Role.LISTENING_CLS, Role.AEMP
-GATEWAY, SNI_GATEWAY = Role.SOCKS_GATEWAY, Role.SNI_GATEWAY
-
-# Flaws, the peers that get them, and every check that must then fail.
-FLAWS = [
-    ("socks-4", [SOCKS], "socks-greeting handshake"),
-    ("draft-method", [SOCKS, GATEWAY], "socks-method"),
-    ("any-method", [SOCKS], "socks-other-method"),
-    ("plain-socks", [GATEWAY], "socks-other-method"),
-    ("sub-authentication", [SOCKS, GATEWAY], "sub-authentication"),
-    ("bind", [SOCKS], "connect-command"),
-    ("bad-name", [SOCKS], "connect-name"),
-    ("connect-in-state-2", [SOCKS], "connect-state"),
-    ("connect-in-clear", [SOCKS], "connect-state handshake"),
-    ("reads-bound-address", [SOCKS], "bound-address"),
-    ("ignores-refusal", [SOCKS], "refusal"),
-    ("asks-again", [SOCKS], "new-session"),
-    ("stays-after-refusal", [SOCKS, GATEWAY], "refusal-close"),
-    ("hasty", [SOCKS], "retry-delay"),
-    ("slow", [SOCKS], "retry-delay"),
-    ("fixed-delay", [SOCKS], "retry-delay"),
-    ("no-profile", [GATEWAY], "connect"),
-    ("any-case", [GATEWAY], "connect-name"),
-    ("bind", [GATEWAY], "connect-only"),
-    ("any-state", [GATEWAY], "connect-only"),
-    ("any-name", [GATEWAY], "unknown-name"),
-    ("wrong-reply", [GATEWAY], "reply-code"),
-    ("no-reply", [GATEWAY], "refusal-close"),
-    ("bound-address", [GATEWAY], "bound-address"),
-    ("frame-version", [SOCKS, GATEWAY], "frames handshake"),
-    ("data-in-state-1", [SOCKS, GATEWAY], "data-frames"),
-    ("read-is-frame", [SOCKS, GATEWAY], "split-frames"),
-    ("no-closing-frame", [SOCKS, GATEWAY], "close"),
-    ("close-in-state-3", [SOCKS], "close alert-frames"),
-    ("empty-close", [SOCKS, GATEWAY], "alert-frames"),
-    ("alert-in-state-1", [SOCKS], "alert-frames"),
-    ("only-1.3", [SOCKS, AEMP], "tls-1.2"),
-    ("only-1.2", [SNI, LISTENING, AEMP], "tls-1.3"),
-    ("fails-in-1.3", [AEMP], "handshake tls-1.3"),
-    ("old-versions", [SOCKS, LISTENING], "old-versions other-suites"),
-    ("rsa", [SOCKS, AEMP], "signatures"),
-    ("no-sha-512", [SNI, LISTENING], "signatures"),
-    ("no-etm", [SOCKS, AEMP], "encrypt-then-mac"),
-    ("no-ems", [SOCKS, AEMP], "extended-master-secret"),
-    ("truncated-hmac", [SNI], "forbidden-extensions handshake"),
-    ("early-data", [SNI], "forbidden-extensions handshake"),
-    ("time-in-hello", [SNI], "hello-random handshake"),
-    ("no-sni", [SOCKS, SNI], "server-name"),
-    ("bad-sni", [SNI], "server-name"),
-    ("no-cbc", [SOCKS, AEMP], "suites"),
-    ("no-ccm", [SNI, LISTENING, AEMP], "recommended-algorithms"),
-    ("no-brainpool-512", [SNI, LISTENING], "recommended-algorithms"),
-    ("no-brainpool-384", [SOCKS, LISTENING], "curves"),
-    ("no-brainpool-384 only-1.2", [LISTENING], "curves tls-1.3"),
-    ("chacha-1.2", [SOCKS, AEMP], "other-suites"),
-    ("chacha-1.3", [GATEWAY], "other-suites"),
-    ("x25519", [SOCKS, AEMP], "other-curves"),
-    ("x25519 only-1.2", [LISTENING], "other-curves tls-1.3"),
-    ("small-curves-first", [SNI], "curve-order"),
-    ("expired-certificate", [SOCKS, AEMP], "own-certificate"),
-    ("optional-certificate", [LISTENING, AEMP, GATEWAY], "no-certificate"),
-    ("trusts-names", [SOCKS, SNI, LISTENING, AEMP, GATEWAY], "forged-certificate"),
-    ("no-alert", [SOCKS, AEMP], "certificate-alert"),
-    ("judges-late", [SNI, LISTENING], "certificate-alert"),
-    ("trusts-any-root", [AEMP], "foreign-certificate"),
-    ("ignores-expiry", [AEMP], "certificate-dates"),
-    ("ignores-start", [AEMP], "certificate-dates"),
-    ("ignores-usage", [AEMP], "certificate-usage"),
-    ("ignores-role", [AEMP], "certificate-role"),
-    ("ignores-crl", [AEMP], "revoked-certificate"),
-    ("renegotiates", [SOCKS, SNI, AEMP, GATEWAY], "renegotiation"),
-    ("stays-after-error", [SOCKS, AEMP], "data-in-handshake"),
-    ("no-alert-in-tunnel", [SOCKS, AEMP], "spoilt-record"),
-    ("stays-after-alert", [SOCKS, AEMP], "fatal-alert"),
-    ("stays-after-close", [SOCKS, SNI, AEMP, GATEWAY], "close"),
-    ("gives-up-after-cut", [SOCKS, AEMP], "reconnect"),
-    ("one-at-a-time", [LISTENING, AEMP], "silent-cut"),
-]
+SUBJECTS = (socks, offers, sessions)
+FLAWS = [row for subject in SUBJECTS for row in subject.FLAWS]
 CASES = [(flaws, role, set(failing.split())) for flaws, roles, failing in FLAWS for role in roles]
-NEVER_TESTED = {"connect-address", "resumption", "authority-list", "long-padding", "alert-log"}
+NEVER_TESTED = {name for subject in SUBJECTS for name in subject.NEVER_TESTED}
 
 
 @pytest.fixture(scope="module")

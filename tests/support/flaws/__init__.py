@@ -1,0 +1,1 @@
+"""For each subject: flaws, the peers that get them, and every check that must then fail."""

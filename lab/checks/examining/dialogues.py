@@ -1,7 +1,7 @@
 """Our side of opening a tunnel, in each role. It goes on past a device's faults wherever it can."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from OpenSSL import SSL
 
@@ -39,6 +39,8 @@ class Stance:
     """As SOCKS client. Without one, no WAN leg is opened."""
     request_state: State = State.DATA
     reply: bytes = encode_reply(Reply.SUCCEEDED)
+    about: str = field(default="", compare=False)
+    """For the evidence: what is special here and shows in no other field, such as what `tune` does."""
 
 
 async def shake_hands(met: Encounter, greeting_bytes: int = 0) -> bool:

@@ -54,6 +54,8 @@ class Encounter:
         self.muted = False
         """Our TLS engine hears and answers nothing more."""
         self.after_first_flight = b""
+        self.deeds: list[str] = []
+        """What we did once the dialogue was over, for the evidence."""
 
         # What the dialogue found.
         self.problem: str | None = None
@@ -154,6 +156,8 @@ class Encounter:
         self.send_records(self.tls.send(plain), state)
 
     def send_records(self, records: bytes, state: State) -> None:
+        if records is SPOILT_RECORD:
+            self.deeds.append("sent a record that no key opens")
         size = _SPLIT_FRAME_BYTES if self._split else len(records)
         if records and self._framed:
             self.write(b"".join(frame(state, records[at : at + size]) for at in range(0, len(records), size)))
@@ -161,17 +165,21 @@ class Encounter:
             self.write(records)
 
     def send_close_notify(self) -> None:
+        if "sent close_notify" not in self.deeds:
+            self.deeds.append("sent close_notify")
         self.tls.close()
         self._flush(State.CLOSING)
 
     def send_fatal_alert(self) -> None:
         """OpenSSL sends an alert only for a reason, so give it one."""
+        self.deeds.append("sent a fatal alert")
         self.tls.receive(SPOILT_RECORD)
         self._flush(State.CLOSING)
         self.muted = True
 
     def ask_to_renegotiate(self) -> None:
         connection, self.muted = self.tls.connection, True
+        self.deeds.append("asked to renegotiate")
         connection.renegotiate()
         with suppress(SSL.WantReadError):
             connection.do_handshake()
@@ -180,6 +188,8 @@ class Encounter:
     async def leave(self) -> None:
         """Close in good order, since a server may take one connection at a time."""
         if self.tls.established and not self.channel.closing and not self.muted:
+            if not self.ended and not self.deeds:
+                self.deeds.append("found the tunnel still open")
             self.send_close_notify()
             await self.closes_within(_GOODBYE_S)
         self.channel.close()

@@ -1,7 +1,7 @@
 """Meeting the examined device again and again, at the one address that was given."""
 
 import asyncio
-from collections.abc import AsyncGenerator, Awaitable, Callable
+from collections.abc import AsyncGenerator, Awaitable, Callable, Hashable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
@@ -17,11 +17,12 @@ from ....wire.engine import Engine
 from ....wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_request
 from ....wire.tls.engine import TlsContext, TlsEngine
 from ....wire.tls.policy import CONFORMANT
+from .account import how_it_opened, how_it_went_on, what_we_did
 from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
 from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
-from .evidence import MAX_SHOWN_BYTES, Evidence
+from .evidence import MAX_SHOWN_BYTES, MAX_SHOWN_CHARACTERS, Evidence, keep
 from .keys import CheckKeys
-from .terms import Blocked, NotTested, Role
+from .terms import Blocked, NotTested, Role, Speaks
 
 T = TypeVar("T")
 
@@ -41,6 +42,8 @@ class Target:
     """How long a client may take to connect."""
     settle_s: float = 2
     """How long a tunnel must stand to count as accepted."""
+    speaks: Speaks | None = None
+    """The protocol in the tunnel. None goes by the device's first bytes."""
 
 
 @dataclass(frozen=True)
@@ -72,8 +75,8 @@ class Examiner(Service):
         """Of the check that is running."""
         self._trace = trace
         self._first: Outcome | None = None
-        self._outcomes: dict[Stance, Outcome] = {}
-        self._experiments: dict[str, Any] = {}
+        self._experiments: dict[Hashable, tuple[Any, list[Evidence]]] = {}
+        self._recordings: list[list[Evidence]] = []
         self._arrivals: list[Channel] = []
         self._arrived = asyncio.Event()
         self._given_up = False
@@ -86,6 +89,7 @@ class Examiner(Service):
     def first(self) -> Outcome:
         """The connection in which we behaved well."""
         assert self._first
+        self._keep(*next(seen for result, seen in self._experiments.values() if result is self._first))
         return self._first
 
     async def get_acquainted(self) -> None:
@@ -101,7 +105,8 @@ class Examiner(Service):
 
     def note(self, did: str, saw: str, data: bytes = b"") -> None:
         """Add to the running check's evidence."""
-        self.evidence.append(Evidence(self.clock.now(), did, saw, data[:MAX_SHOWN_BYTES]))
+        did, saw = did[:MAX_SHOWN_CHARACTERS], saw[:MAX_SHOWN_CHARACTERS]
+        self._keep(Evidence(self.clock.now(), did, saw, data[:MAX_SHOWN_BYTES]))
 
     def connecting(self, name: str | None = None) -> dict[str, Any]:
         """The change of stance that has a SOCKS gateway open its WAN leg."""
@@ -123,17 +128,24 @@ class Examiner(Service):
 
     async def attempt(self, *, linger: bool = False, **changes: Any) -> Outcome:
         """Meet once with the usual stance so changed. The same stance is never tried twice."""
-        stance = replace(self.usual, **changes)
-        if stance not in self._outcomes:
-            async with self.meet(**changes) as met:
-                self._outcomes[stance] = await self.judge(met, linger=linger)
-        return self._outcomes[stance]
 
-    async def once(self, name: str, experiment: Callable[[], Awaitable[T]]) -> T:
-        """Run an experiment that several checks read."""
+        async def experiment() -> Outcome:
+            async with self.meet(**changes) as met:
+                return await self.judge(met, linger=linger)
+
+        return await self.once(replace(self.usual, **changes), experiment)
+
+    async def once(self, name: Hashable, experiment: Callable[[], Awaitable[T]]) -> T:
+        """Run an experiment that several checks read. Each of them gets its evidence."""
         if name not in self._experiments:
-            self._experiments[name] = await experiment()
-        return self._experiments[name]
+            self._recordings.append(seen := [])
+            try:
+                self._experiments[name] = await experiment(), seen
+            finally:
+                self._recordings.pop()
+        result, seen = self._experiments[name]
+        self._keep(*seen)
+        return result
 
     async def judge(self, met: Encounter, *, linger: bool) -> Outcome:
         # In TLS 1.3 a client finishes before the server has judged it.
@@ -156,6 +168,7 @@ class Examiner(Service):
             channel, tls, self.clock, framed=self.role in Role.FRAMED, split=stance.split, trace=self._trace
         )
         met.after_first_flight = SPOILT_RECORD if stance.data_in_handshake else b""
+        opened_s = None
         try:
             if self.role is Role.SOCKS_CLS:
                 await serve_socks(met, stance, self.clock)
@@ -163,12 +176,17 @@ class Examiner(Service):
                 await ask_socks(met, stance, self.clock)
             else:
                 await shake_hands(met)
+            self.note(what_we_did(self.role, stance, self.usual), *how_it_opened(met))
+            opened_s = self.clock.monotonic_s()
             yield met
         except asyncio.CancelledError:
             channel.abort()
             raise
         finally:
             await met.leave()
+            if opened_s is not None and (met.deeds or not met.problem):
+                went_on = how_it_went_on(met, opened_s, self.clock.monotonic_s())
+                self.note(f"then we {', '.join(met.deeds) or 'watched'}", went_on, met.plain)
             if channel.received_bytes > MAX_RECEIVED_BYTES:
                 raise Blocked(f"it sent more than {MAX_RECEIVED_BYTES >> 20} MiB in one connection")
 
@@ -191,6 +209,7 @@ class Examiner(Service):
                 return talking
             if (left_s := deadline_s - self.clock.monotonic_s()) <= 0:
                 self._given_up = True
+                self.note(f"we waited for it on {self.address}", "it did not connect")
                 return None
             self._arrived.clear()
             await self.clock.wait(self._arrived, min(left_s, 0.05) if self._arrivals else left_s)
@@ -201,12 +220,18 @@ class Examiner(Service):
             try:
                 return await dial(self.address, Engine(), self.clock)
             except LinkError as error:
+                self.note(f"we dialled {self.address}", str(error))
                 raise Blocked(str(error)) from error
         if (channel := await self.next_arrival()) is None:
             again = " again" if self.connections else ""
             raise Blocked(f"no CLS connected{again} to {self.address} within {self.target.wait_s:g} s")
         self._arrivals.remove(channel)
         return channel
+
+    def _keep(self, *entries: Evidence) -> None:
+        for kept in (self.evidence, *self._recordings):
+            for entry in entries:
+                keep(kept, entry)
 
     async def _hold(self, channel: Channel) -> None:
         self._arrivals.append(channel)

@@ -1,6 +1,9 @@
 """What the examined device can be, and the ways in which a check ends early."""
 
 from enum import Flag, auto
+from typing import Literal
+
+Speaks = Literal["mqtt", "http", "echo"]
 
 
 class Role(Flag):

@@ -28,6 +28,16 @@ class Via(StrEnum):
     SNI = "sni"
 
 
+class Protocol(StrEnum):
+    MQTT = "mqtt"
+    HTTP = "http"
+    ECHO = "echo"
+
+
+SpeaksOption = Annotated[
+    Protocol | None,
+    typer.Option(case_sensitive=False, help="The protocol in the tunnel; by default told from the first bytes."),
+]
 PkiOption = Annotated[
     Path | None, typer.Option("--pki", "--lab", metavar="DIR", help="A PKI's or a lab's folder; by default . or ./pki.")
 ]
@@ -55,6 +65,7 @@ class _Options:
     form: ResultFormat
     trace: Path | None
     settle_s: float
+    speaks: Protocol | None
     quick: bool = False
 
 
@@ -81,12 +92,13 @@ def cls(
     form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
+    speaks: SpeaksOption = None,
 ) -> None:
     """Play the gateway to your CLS. This is no certification."""
     from ...lab.checks.targets import cls_target
 
     target = cls_target(address, listen, sni=via is Via.SNI, pki=pki, certificate=certificate)
-    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, trace, settle, quick))
+    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, trace, settle, speaks, quick))
 
 
 @app.command("aemp")
@@ -102,11 +114,12 @@ def aemp(
     form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
+    speaks: SpeaksOption = None,
 ) -> None:
     """Play a gateway to your aEMP's server. This is no certification."""
     from ...lab.checks.targets import aemp_target
 
-    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, trace, settle))
+    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, trace, settle, speaks))
 
 
 @app.command("gateway")
@@ -129,6 +142,7 @@ def gateway(
     form: ResultFormatOption = ResultFormat.TEXT,
     trace: Trace = None,
     settle: Settle = 2,
+    speaks: SpeaksOption = None,
 ) -> None:
     """Play a CLS to your gateway, and find out its dialect. This is no certification."""
     from ...lab.checks.targets import gateway_targets
@@ -139,7 +153,7 @@ def gateway(
         raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
     targets = gateway_targets(address, sni, server_name, pki, certificate)
     name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
-    _run(targets, _Options(only, skip, strict, form, trace, settle), name or "found", dialect)
+    _run(targets, _Options(only, skip, strict, form, trace, settle, speaks), name or "found", dialect)
 
 
 @app.command("list")
@@ -185,7 +199,8 @@ def _run(
     for path in filter(None, (options.trace, dialect_file)):
         require_writable(path)
     chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
-    plan = [(replace(each, settle_s=options.settle_s), chosen[each.role]) for each in targets]
+    speaks = options.speaks.value if options.speaks else None
+    plan = [(replace(each, settle_s=options.settle_s, speaks=speaks), chosen[each.role]) for each in targets]
     numbers, total = count(1), sum(map(len, chosen.values()))
 
     def show(result: "Result") -> None:

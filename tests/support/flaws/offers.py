@@ -28,3 +28,7 @@ FLAWS = [
     ("small-curves-first", [SNI], "curve-order"),
 ]
 NEVER_TESTED = set()
+# OpenSSL sends no signature_algorithms_cert, and has one list of signatures for TLS 1.2 and 1.3.
+STOCK_FAILURES = {"certificate-signatures", "requested-signatures"}
+# By the peers of tests/lab/checks/tls/.
+PROVED_ELSEWHERE = set()

@@ -99,6 +99,7 @@ class Container(Term):
     PEM = "pem"
     DER = "der"
     PKCS12 = "pkcs12"
+    JKS = "jks"
 
 
 DEFAULT_GATEWAY_ID = "EKIT0000000001"

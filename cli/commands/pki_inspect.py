@@ -57,23 +57,43 @@ def verify(
 
 def export(
     file: CertificateFile,
-    out: Annotated[Path, typer.Argument(metavar="OUT", help="The new file: .pem, .der, .cer, .p12 or .pfx.")],
+    out: Annotated[
+        Path,
+        typer.Argument(
+            metavar="OUT", help="The new file: .pem, .crt, .der, .cer, .p12, .pfx, .jks, or .key for the key alone."
+        ),
+    ],
     container: Annotated[
-        str | None, typer.Option("--as", metavar="KIND", help="pem, der or pkcs12, whatever OUT is called.")
+        str | None, typer.Option("--as", metavar="KIND", help="pem, der, pkcs12 or jks, whatever OUT is called.")
     ] = None,
     with_key: Annotated[bool, typer.Option("--with-key", help="Add the key that lies beside FILE.")] = False,
     key: Annotated[Path | None, typer.Option(help="Add the key from this file.")] = None,
-    password_file: Annotated[Path | None, typer.Option(help="Encrypt the key with this file's first line.")] = None,
+    password_file: Annotated[
+        Path | None, typer.Option(help="Protect the key or store with this file's first line.")
+    ] = None,
     legacy: Annotated[bool, typer.Option("--legacy", help="Encrypt PKCS#12 with 3DES, for old programs.")] = False,
+    truststore: Annotated[
+        bool, typer.Option("--truststore", help="Mark the certificates as trusted, and leave any key out.")
+    ] = False,
+    sec1: Annotated[bool, typer.Option("--sec1", help="Write the key as SEC1 (EC PRIVATE KEY), not PKCS#8.")] = False,
 ) -> None:
-    """Write a certificate, and its key if wanted, as PEM, DER or PKCS#12."""
+    """Write certificates and keys as PEM, DER or PKCS#12, or a truststore for Java."""
     from ...pki import export as exporting
 
     password = None if password_file is None else exporting.read_password(password_file)
-    for path in exporting.export(
-        file, out, container, key_path=key, with_key=with_key, password=password, legacy=legacy
-    ):
-        say(f"Wrote {path}")
+    written = exporting.export(
+        file,
+        out,
+        container,
+        key_path=key,
+        with_key=with_key,
+        password=password,
+        legacy=legacy,
+        truststore=truststore,
+        sec1=sec1,
+    )
+    for path, content in written.items():
+        say(f"Wrote {path}: {content}")
 
 
 def lint(

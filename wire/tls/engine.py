@@ -47,6 +47,8 @@ class TlsContext:
         context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_COMPRESSION | SSL.OP_CIPHER_SERVER_PREFERENCE)
         context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
         context.set_options(0 if policy.allow_renegotiation else SSL.OP_NO_RENEGOTIATION)
+        # RFC 5746 protects renegotiation, which never happens here. TR-03116-3 does not ask a peer for it.
+        context.set_options(SSL.OP_LEGACY_SERVER_CONNECT)
         context.set_mode(SSL.MODE_RELEASE_BUFFERS)
         if older_suites := [suite for suite in policy.suites if not suite.startswith("TLS_")]:
             context.set_cipher_list(":".join(older_suites).encode())

@@ -4,6 +4,7 @@ import logging
 import ssl
 from collections.abc import Callable, Iterable
 from datetime import datetime
+from functools import cache
 from typing import Literal, TypeVar
 from zoneinfo import ZoneInfo
 
@@ -85,6 +86,13 @@ class _Command(BaseModel):
 
 
 _LOST = _Command(id=0)
+
+
+def _is_over(ceiling: Ceiling, command: _Command, now: datetime, *, is_covered: bool) -> bool:
+    """For a limit that its site no longer shows. It is covered if a command of the loop's own lies over it."""
+    if command is _LOST:  # The aEMP has lost it, which lifts nothing.
+        return ceiling.end is not None and ceiling.end <= now
+    return not is_covered or command.cancelled_at is not None or (command.end is not None and command.end <= now)
 
 
 class GridControl(Service):
@@ -183,35 +191,30 @@ class GridControl(Service):
         log.info("steering %d sites, from %s on", len(sites), phase)
 
     def _update_ceilings(self, sites: list[_Site], now: datetime) -> None:
-        ceilings, covered, ended = self._state.ceilings, dict[int, list[str]](), dict[int, list[str]]()
-        ends = {each.command: each.end for each in ceilings.values()}
+        """Note the limits that someone else has set, and drop those that are over."""
+        ceilings = self._state.ceilings
+
+        @cache
+        def look_up(number: int) -> _Command:
+            return self._call("GET", f"commands/{number}", _Command, missing=_LOST)
+
         for site in sites:
-            if self._state.is_own(site.name, site.command):
-                if site.name in ceilings:
-                    covered.setdefault(ceilings[site.name].command, []).append(site.name)
-                continue
-            self._sent[site.name] = (site.phase, site.max_w)
-            if site.command is None and site.name in ceilings:
-                ended.setdefault(ceilings[site.name].command, []).append(site.name)
-                continue
-            if site.command is None or site.max_w is None:
+            is_own, ceiling = self._state.is_own(site.name, site.command), ceilings.get(site.name)
+            if not is_own:
+                self._sent[site.name] = (site.phase, site.max_w)
+            if is_own or site.command is None:
+                if ceiling and _is_over(ceiling, look_up(ceiling.command), now, is_covered=is_own):
+                    del ceilings[site.name]
+            elif site.max_w is None:
                 ceilings.pop(site.name, None)
-                continue
-            if site.command not in ends:
-                log.info("command %d is someone else's; its limit stands until it ends or is replaced", site.command)
-                ends[site.command] = self._call("GET", f"commands/{site.command}", _Command, missing=_LOST).end
-            end = ends[site.command]
-            ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w, end=end)
-        for number in covered.keys() | ended.keys():
-            # A command that the aEMP no longer knows was lost, and not lifted.
-            command = self._call("GET", f"commands/{number}", _Command, missing=_LOST)
-            end = ends[number] if command is _LOST else command.end
-            if command.cancelled_at or (end and end <= now):
-                over = [*covered.get(number, ()), *ended.get(number, ())]
             else:
-                over = [] if command is _LOST else ended.get(number, [])
-            for name in over:
-                del ceilings[name]
+                same = next((each for each in ceilings.values() if each.command == site.command), None)
+                if same is None:
+                    log.info(
+                        "command %d is someone else's; its limit stands until it ends or is replaced", site.command
+                    )
+                end = (same or look_up(site.command)).end
+                ceilings[site.name] = Ceiling(command=site.command, phase=site.phase, max_w=site.max_w, end=end)
 
     def _targets(self, decision: Decision, sites: list[_Site]) -> dict[str, tuple[Phase, float | None]]:
         """Someone else's limit may be tightened, but is never eased."""

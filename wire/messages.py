@@ -15,6 +15,7 @@ from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
 from .prices.slots import PriceSlot
 
+MAX_ANNOUNCEMENTS = 500
 MAX_MESSAGE_BYTES = 262_144
 SITE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")  # Nothing that means something in a topic.
 
@@ -126,7 +127,9 @@ class GridState(Message, Quota):
     command: int | None = Field(default=None, ge=0, lt=2**63)
     """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
-    announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
+    announced: tuple[Announcement, ...] = Field(default=(), max_length=MAX_ANNOUNCEMENTS)
+    beneath: tuple[Announcement, ...] = Field(default=(), max_length=MAX_ANNOUNCEMENTS)
+    """What is ordered too, but hidden by a limit that is no looser. A site only hands it back in `held`."""
     run: int | None = Field(default=None, ge=0, lt=2**63)
     """Differs with each start of the aEMP, which may then have forgotten what it sent. See `held`."""
     replaces: int | None = Field(default=None, ge=0, lt=2**63)

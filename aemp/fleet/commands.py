@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from itertools import combinations
 from typing import Literal, NamedTuple
 
 from ...wire.messages import Phase
@@ -41,6 +42,14 @@ class Command:
     binds: bool = False
     # Those below its substation when it was given. One that is moved there later keeps its own commands.
     transformers: list[str] = field(default_factory=list[str])
+    # Those above its transformer when it was given.
+    substations: list[str] = field(default_factory=list[str])
+
+    def knew_of(self, older: "Command") -> bool:
+        """It did not, if one is for a substation and the other for a transformer that was moved there afterwards."""
+        if not (self.group and older.group) or {self.group.kind, older.group.kind} != {"substation", "transformer"}:
+            return True
+        return older.group.name in (self.transformers if self.group.kind == "substation" else self.substations)
 
     def covers(self, group: Group) -> bool:
         return self.group in (Group("all"), group) or (group.kind == "transformer" and group.name in self.transformers)
@@ -98,9 +107,19 @@ class GroupCommands:
 
     def in_effect(self, site: SiteConfig, now_s: float) -> list[Command]:
         """What holds, or is still to come, at a site that has always been where this one is."""
-        commands = self.of(site)
-        over = {order.command for order in finished([command.order() for command in commands], now_s)}
+        commands, apart = self.of(site), self.apart(site)
+        together = [command for command in commands if command not in apart]
+        for_substation = [command for command in commands if command.group and command.group.kind != "transformer"]
+        over = _finished_ids(together, now_s) | (_finished_ids(for_substation, now_s) & {each.id for each in apart})
         return [command for command in commands if command.id not in over]
+
+    def apart(self, site: SiteConfig) -> list[Command]:
+        """Its substation's commands that came to bind its transformer by a move. They override none of the others."""
+        apart: list[Command] = []
+        for older, newer in combinations(self.of(site), 2):
+            if not newer.knew_of(older):
+                apart.append(newer if newer.group and newer.group.kind == "substation" else older)
+        return apart
 
     def retire(self, now_s: float) -> list[Command]:
         """Drop and return those that have ended, or are replaced for their whole group."""
@@ -125,3 +144,7 @@ class GroupCommands:
         times_s = (at_s for each in self.by_id.values() for at_s in (each.start_s, each.ordered_end_s))
         self.next_change_s = min((at_s for at_s in times_s if at_s is not None and at_s > now_s), default=None)
         return retired
+
+
+def _finished_ids(commands: list[Command], now_s: float) -> set[int]:
+    return {order.command for order in finished([command.order() for command in commands], now_s)}

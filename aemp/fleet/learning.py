@@ -1,10 +1,9 @@
 """Taking back from a site the limits that the database has lost. A site's word only ever tightens."""
 
 import math
-from collections.abc import Iterator
 
 from ...wire.messages import GridState, Phase
-from ...wire.states import Span, ordered_from_s, spans_of
+from ...wire.states import Span, ordered_from_s, spans_beneath, spans_of
 from .commands import Command
 from .memory import Memory
 from .order import Order, Reinstatement
@@ -12,20 +11,26 @@ from .site import Site
 from .timeline import Ruling, changes_after, following
 
 
-def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> Iterator[Span]:
+def lost_spans(site: Site, state: GridState, bound: int, now_s: float) -> list[Span]:
     """The limits in a held state that do not follow from the orders from before `bound`, when it was sent."""
     if any(order.is_learnt and order.bound == bound for order in (*site.past, *site.orders)):
-        return
+        return []
     earlier = [order for order in site.orders if order.bound <= bound]
-    for span in spans_of(state, now_s):
-        if (span.max_w is None and span.min_w is None) or _was_lifted_since(span, site, bound, now_s):
-            continue
-        end_s = span.end_s
-        times_s = [span.start_s, *(at_s for at_s in changes_after(earlier, span.start_s) if not end_s or at_s < end_s)]
-        same = next((order for order in earlier if order.command == span.command), None)
-        rulings = (following(Ruling(same), earlier, at_s) for at_s in times_s)
-        if any(ruling.order is not same or ruling.is_looser_than(span.max_w, span.min_w) for ruling in rulings):
-            yield span
+    ended = [order for order in site.past if (order.ended_s or 0) >= state.sent_at.timestamp()]
+    known = {(order.command, order.phase, order.max_w) for order in (*earlier, *ended)}
+    spans = [span for span in spans_of(state, now_s) if not _follows_from(earlier, span)]
+    spans += [span for span in spans_beneath(state, now_s) if (span.command, span.phase, span.max_w) not in known]
+    limits = (span for span in spans if span.max_w is not None or span.min_w is not None)
+    lost = (span for span in limits if not _was_lifted_since(span, site, bound, now_s))
+    return sorted(lost, key=lambda span: span.start_s)
+
+
+def _follows_from(orders: list[Order], span: Span) -> bool:
+    end_s = span.end_s or math.inf
+    times_s = [span.start_s, *(at_s for at_s in changes_after(orders, span.start_s) if at_s < end_s)]
+    same = next((order for order in orders if order.command == span.command), None)
+    rulings = (following(Ruling(same), orders, at_s) for at_s in times_s)
+    return all(ruling.order is same and not ruling.is_looser_than(span.max_w, span.min_w) for ruling in rulings)
 
 
 def was_replaced_since(order: Order, site: Site, bound: int, now_s: float) -> bool:
@@ -69,21 +74,17 @@ class LearntCommands:
 def learnt_orders(
     site: Site, spans: list[Span], state: GridState, bound: int, now_s: float
 ) -> list[tuple[Span, Order]]:
-    """A command that a stricter one interrupts is whole again, so that it holds if that one is cancelled."""
-    everything, learnt = spans_of(state, now_s), list[tuple[Span, Order]]()
+    """The spans of one command that touch are one order again."""
+    learnt: list[tuple[Span, Order]] = []
     for span in spans:
         order = _learnt_order(site, span, state, bound, now_s)
-        for above in reversed(everything[: everything.index(span)]):
-            if above.allowed_w > span.allowed_w:
-                break
-            order.start_s = max(above.start_s, order.ordered_start_s)
         for place, (known, earlier) in enumerate(learnt):
-            if known[2:] == span[2:] and order.start_s <= (known.end_s or math.inf):
+            if known[2:] == span[2:] and known.end_s == span.start_s:
                 earlier.ordered_end_s, earlier.end_s, earlier.stands = span.end_s, span.end_s, order.stands
                 learnt[place] = (known._replace(end_s=span.end_s), earlier)
                 break
         else:
-            learnt.append((span._replace(start_s=order.start_s), order))
+            learnt.append((span, order))
     return learnt
 
 

@@ -1,10 +1,10 @@
 """One command at one site, and what has become of it. Times are seconds since the epoch."""
 
-import math
 from dataclasses import dataclass
 
 from ...wire.messages import Phase
 from ...wire.obedience import Sample, Watch
+from ...wire.states import ceiling_w
 
 _SEVERITY = {Phase.GREEN: 0, Phase.YELLOW: 1, Phase.RED: 2}
 
@@ -67,17 +67,20 @@ class Order:
 
     @property
     def allowed_w(self) -> float:
-        return math.inf if self.max_w is None else self.max_w
+        return ceiling_w(self.max_w)
 
     @property
     def strictness(self) -> tuple[float, int, int]:
         return -self.allowed_w, _SEVERITY[self.phase], self.command
 
+    @property
+    def binds_from_s(self) -> float:
+        # Of a learnt order, the part after an interruption is known, and not the interruption itself.
+        return max(self.start_s if self.is_learnt else self.ordered_start_s, self.joined_s)
+
     def is_ordered_at(self, at_s: float) -> bool:
         ends_s = (self.ordered_end_s, self.ended_s)
-        # Of a learnt order, the part after an interruption is known, and not the interruption itself.
-        from_s = max(self.start_s if self.is_learnt else self.ordered_start_s, self.joined_s)
-        return from_s <= at_s and all(end is None or at_s < end for end in ends_s)
+        return self.binds_from_s <= at_s and all(end is None or at_s < end for end in ends_s)
 
     def is_over_at(self, at_s: float) -> bool:
         return self.ordered_end_s is not None and self.ordered_end_s <= at_s

@@ -58,6 +58,8 @@ def draft(
     )
     if request.substation:
         command.transformers = sorted({name for site in sites if (name := site.config.transformer)})
+    if request.transformer:
+        command.substations = sorted({name for site in sites if (name := site.config.substation)})
     orders = [command.order_for(site.name, site.config, terms) for site in sites]
     if request.min_w is not None and (low := min(orders, key=lambda order: order.allowed_w)).allowed_w < request.min_w:
         raise InputError(f"min_w is above the quota of site {low.site}, {low.max_w:g} W")

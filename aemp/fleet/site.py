@@ -3,16 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
-from itertools import pairwise
 
-from ...wire.messages import Announcement, Flexibility, Phase
+from ...wire.messages import Flexibility, Phase
 from .config import SiteConfig
-from .models import moment
 from .order import Order
-from .timeline import GREEN, Ruling, changes_after, course, finished, following, ordered_at
+from .timeline import Ruling, changes_after, course, finished, following, ordered_at
 
 REMEMBERED_ORDERS = 16
-_MAX_ANNOUNCEMENTS = 500
 
 
 @dataclass(slots=True, eq=False)
@@ -100,33 +97,6 @@ class Site:
     def coming(self, now_s: float) -> Iterator[tuple[float, Ruling]]:
         return course(self.orders, self.ruling, now_s) if self.next_change_s else iter(())
 
-    def announcements(self, now_s: float) -> tuple[Announcement, ...]:
-        """The coming spans in which something else is in force than now."""
-        spans = [
-            (start_s, end_s, ruling)
-            for (start_s, ruling), (end_s, _) in pairwise([*self.coming(now_s), (None, GREEN)])
-            if ruling != self.ruling
-        ]
-        if self.in_doubt:  # What would follow a rise is not known.
-            spans = [span for span in spans if not span[2].is_looser_than(self.ruling.max_w, self.ruling.min_w)]
-        if len(spans) > _MAX_ANNOUNCEMENTS:  # What does not fit is announced as its strictest.
-            rest = spans[_MAX_ANNOUNCEMENTS - 1 :]
-            strictest = min([self.ruling, *(ruling for _, _, ruling in rest)], key=lambda ruling: ruling.allowed_w)
-            spans[_MAX_ANNOUNCEMENTS - 1 :] = [(rest[0][0], None, strictest)]
-        return tuple(
-            Announcement(
-                id=ruling.order.command if ruling.order else 0,
-                start=moment(start_s),
-                end=moment(end_s),
-                ordered_from=_begun_before(ruling.order, start_s),
-                phase=ruling.phase,
-                max_w=ruling.max_w,
-                min_w=ruling.min_w,
-            )
-            for start_s, end_s, ruling in spans
-            if start_s is not None
-        )
-
     def history(self, at_s: float) -> list[tuple[float, Order | None]]:
         """What has been in force up to `at_s`, as far as it is remembered, each with its start."""
         spans: list[tuple[float, Order | None]] = [(0, None)]
@@ -141,7 +111,3 @@ class Site:
         if self.ruling_since_s is not None and at_s >= self.ruling_since_s:
             return self.ruling_since_s, self.current
         return self.history(at_s)[-1]
-
-
-def _begun_before(order: Order | None, start_s: float) -> datetime | None:
-    return moment(order.ordered_start_s) if order and order.ordered_start_s < start_s else None

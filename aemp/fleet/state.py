@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from ...base.errors import InputError, RefusedError
 from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
+from .announcing import announcements
 from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
 from .learning import LearntCommands, close_gap, learnt_orders, lost_spans, other_parts, was_replaced_since
@@ -22,11 +23,13 @@ from .verdicts import Judge
 @dataclass
 class Unsaved:
     commands: dict[int, Command] = field(default_factory=dict[int, Command])
+    # The time and the command's id, since the fleet does not keep the commands for named sites.
+    cancellations: list[tuple[float, int]] = field(default_factory=list[tuple[float, int]])
     orders: set[Order] = field(default_factory=set[Order])
     sites: set[Site] = field(default_factory=set[Site])
 
     def __bool__(self) -> bool:
-        return bool(self.commands or self.orders or self.sites)
+        return bool(self.commands or self.cancellations or self.orders or self.sites)
 
 
 class Fleet:
@@ -60,6 +63,7 @@ class Fleet:
             self._renumber(site, self.memory.revision)
 
     def enrol(self, configs: Mapping[str, SiteConfig], now_s: float) -> list[Site]:
+        self.memory.revise(now_s)  # Leaves the one before `revision` free for what `_bind` keeps apart.
         revision, changed = self.memory.revise(now_s), list[Site]()
         for name in self.sites.keys() - configs.keys():
             self.absent[name] = site = self.sites.pop(name)
@@ -130,7 +134,7 @@ class Fleet:
             raise InputError(f"command {number} is neither in force nor still to come")
         if command and command.cancelled_s is None:
             command.cancelled_s = now_s
-            self.unsaved.commands[number] = command
+        self.unsaved.cancellations.append((now_s, number))
         held += [(site, part) for site, order in held for part in other_parts(site, order)]
         return self._withdraw(held, number, now_s) + self._retire(now_s)
 
@@ -158,7 +162,7 @@ class Fleet:
         return changed
 
     def state(self, site: Site, now_s: float) -> GridState:
-        ruling = site.ruling
+        ruling, (announced, beneath) = site.ruling, announcements(site, now_s)
         return GridState(
             id=site.revision,
             command=ruling.order.command if ruling.order else None,
@@ -166,7 +170,8 @@ class Fleet:
             phase=ruling.phase,
             max_w=ruling.max_w,
             min_w=ruling.min_w,
-            announced=site.announcements(now_s),
+            announced=announced,
+            beneath=beneath,
             run=self.run,
             replaces=site.held,
             last_command=self.memory.last_command,
@@ -234,8 +239,9 @@ class Fleet:
 
     def _learn(self, site: Site, state: GridState, now_s: float) -> None:
         memory, bound = self.memory, min(state.id, self._first_revision - 1)
-        spans = list(lost_spans(site, state, bound, now_s))
-        highest_id = max((state.command or 0, state.last_command or 0, *(each.id for each in state.announced)))
+        spans = lost_spans(site, state, bound, now_s)
+        named_ids = (each.id for each in state.announced + state.beneath)
+        highest_id = max((state.command or 0, state.last_command or 0, *named_ids))
         if (spans or highest_id > memory.last_command) and memory.doubted < bound:
             self.suspect_loss(now_s)
         memory.last_command = max(memory.last_command, min(highest_id, 2 * int(now_s)))  # No site can use ids up.
@@ -259,7 +265,7 @@ class Fleet:
 
     def _bind(self, site: Site, before: SiteConfig | None, revision: int, now_s: float) -> None:
         """Give a site the commands of its groups that it lacks: as of now, or in their turn if it was only away."""
-        in_effect = self._groups.in_effect(site.config, now_s)
+        in_effect, apart = self._groups.in_effect(site.config, now_s), self._groups.apart(site.config)
         has_moved, has_brought_back = before is not None and _place(before) != _place(site.config), False
         for command in self._groups.of(site.config):
             was_member = before is not None and command.group is not None and command.group.has(before)
@@ -275,7 +281,8 @@ class Fleet:
                 continue
             if order is None or order.is_over_at(now_s):
                 order = self._add_order(site, command, revision, now_s)
-            order.bound = order.bound if was_missed else revision
+            if not was_missed:
+                order.bound = revision - 1 if command in apart else revision
             self.unsaved.orders.add(order)
         site.left = None
         self.unsaved.sites.add(site)

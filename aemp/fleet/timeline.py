@@ -4,13 +4,13 @@
 and can only keep a site in the red that it is already in.
 """
 
-import math
 import random
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
 from ...wire.messages import Phase
+from ...wire.states import ceiling_w
 from .order import Order
 
 T = TypeVar("T")
@@ -35,7 +35,7 @@ class Ruling:
 
     @property
     def allowed_w(self) -> float:
-        return self.order.allowed_w if self.order else math.inf
+        return ceiling_w(self.max_w)
 
     def is_looser_than(self, max_w: float | None, min_w: float | None) -> bool:
         lacks_minimum = min_w is not None and (self.min_w is None or self.min_w < min_w)

@@ -13,7 +13,7 @@ from .site import REMEMBERED_ORDERS, Site
 from .timeline import ordered_at
 
 # Clocks that differ by less count as alike.
-_CLOCK_SLACK_S = 2.0
+_ALIKE_WITHIN_S = 2.0
 
 
 class Judge:
@@ -91,7 +91,7 @@ class Judge:
         if site.latest_reading and site.latest_reading[0] == status.at and site.latest_reading[1] != status.power_w:
             return _phase_and_quota(site, order, at_s)  # Only the first of one time is stored, and can be evidence.
         site.latest_reading = (status.at, status.power_w)
-        is_ahead = status.at.timestamp() - site.skew_s > now_s + _CLOCK_SLACK_S
+        is_ahead = status.at.timestamp() - site.skew_s > now_s + _ALIKE_WITHIN_S
         if order is None:
             verdict = None if status.power_w is None or site.in_doubt else True
         elif status.grid_id is not None and order.revision < status.grid_id < self._memory.doubted:
@@ -155,9 +155,9 @@ class Judge:
         within = self._keeps(order, status, at_s)
         if within is None or (within and not is_due):
             return None
-        if order.watch is None or since_s > order.watched_from_s + _CLOCK_SLACK_S:
+        if order.watch is None or since_s > order.watched_from_s + _ALIKE_WITHIN_S:
             order.watch, order.watched_from_s = Watch(), since_s
-        watch = order.watch if since_s >= order.watched_from_s - _CLOCK_SLACK_S else Watch()
+        watch = order.watch if since_s >= order.watched_from_s - _ALIKE_WITHIN_S else Watch()
         sample = Sample(at_s, status.power_w if status.power_w is not None else status.least_w or 0)
         before = (watch.came_down, watch.latest_excess)
         watch.see(sample, within=within)
@@ -219,15 +219,17 @@ def _due_s(order: Order, since_s: float, at_s: float) -> float | None:
 
 def _skew_s(known_s: float, at_s: float, earliest_s: float, now_s: float) -> float:
     """By the site's clock it answered at `at_s`, and by ours between `earliest_s` and now."""
-    if abs(at_s - now_s) <= _CLOCK_SLACK_S:
+    if abs(at_s - now_s) <= _ALIKE_WITHIN_S:
         return 0
-    fitting_s = (each for each in (known_s, 0) if earliest_s - _CLOCK_SLACK_S <= at_s - each <= now_s + _CLOCK_SLACK_S)
+    fitting_s = (
+        each for each in (known_s, 0) if earliest_s - _ALIKE_WITHIN_S <= at_s - each <= now_s + _ALIKE_WITHIN_S
+    )
     return next(fitting_s, at_s - now_s)
 
 
 def _time_of(site: Site, status: Status, now_s: float) -> float:
     """By our clock."""
     at_s = status.at.timestamp()
-    if site.skew_s and abs(at_s - now_s) <= _CLOCK_SLACK_S:
+    if site.skew_s and abs(at_s - now_s) <= _ALIKE_WITHIN_S:
         site.skew_s = 0  # Its clock has been set.
     return min(at_s - site.skew_s, now_s)

@@ -79,9 +79,7 @@ class TrafficLight(Service):
 
     async def cancel(self, command: int) -> None:
         self._advance()
-        sites = self._fleet.cancel(command, self._now_s())
-        self._recorder.batch.cancellations.append((self._now_s(), command))
-        self.announce(sites)
+        self.announce(self._fleet.cancel(command, self._now_s()))
         log.info("command %d is cancelled", command)
         await self._stored(f"the cancellation of command {command}")
 
@@ -127,7 +125,7 @@ class TrafficLight(Service):
         def encode(site: Site) -> bytes:
             """Most sites of one command get the same message."""
             order = site.current
-            if site.next_change_s or order is None or site.held is not None:
+            if site.next_change_s or len(site.orders) != 1 or order is None or site.held is not None:
                 return self._fleet.state(site, now_s).encode()
             key = (site.revision, order.command, order.max_w, site.ruling.min_w)
             return encoded.get(key) or encoded.setdefault(key, self._fleet.state(site, now_s).encode())

@@ -31,7 +31,9 @@ _NO_SAMPLE = (None, None)
 
 
 def command_row(command: Command) -> tuple[object, ...]:
-    quota = {name: getattr(command, name) for name in ("max_w", "min_w", "quotas_w", "cap_w", "transformers")}
+    quota = {
+        name: getattr(command, name) for name in ("max_w", "min_w", "quotas_w", "cap_w", "transformers", "substations")
+    }
     return (
         *(command.id, command.phase, command.target, command.issuer, command.issued_s, command.start_s, command.end_s),
         *(command.request_id, command.cancelled_s, command.sequence, *(command.group or (None, None))),

@@ -34,7 +34,9 @@ from .rows import (
 )
 from .schema import MIGRATIONS
 
-_SAME_READING = "SELECT 1 FROM readings WHERE site = ? AND at = ? AND (power_w, limit_w, details) IS (?,?,?)"
+_SAME_READING = (
+    "SELECT 1 FROM readings WHERE (site, at) = (?,?) AND (power_w, limit_w, details, estimated_w) IS (?,?,?,?)"
+)
 _DELETED_AT_ONCE = 20_000
 
 Tags = dict[str, str | None]
@@ -62,6 +64,7 @@ class Batch:
     def take_from(self, fleet: Fleet) -> None:
         unsaved, fleet.unsaved = fleet.unsaved, Unsaved()
         self.commands, self.orders, self.sites = list(unsaved.commands.values()), unsaved.orders, unsaved.sites
+        self.cancellations = unsaved.cancellations
         self.run, self.memory = fleet.run, replace(fleet.memory)
 
 
@@ -86,7 +89,9 @@ class Store:
         mark = renew_mark(self._mark_path) if needs_mark else None
         with self._database.transaction() as sql:
             sql.executemany(WRITE_COMMAND, map(command_row, batch.commands))
-            sql.executemany("UPDATE commands SET cancelled_at = ? WHERE id = ?", batch.cancellations)
+            sql.executemany(
+                "UPDATE commands SET cancelled_at = coalesce(cancelled_at, ?) WHERE id = ?", batch.cancellations
+            )
             sql.executemany(WRITE_ORDER, [order_row(order) for order in batch.orders])
             sql.executemany(
                 "INSERT OR REPLACE INTO sites VALUES (?, 1, ?, ?, ?, ?)",
@@ -117,7 +122,7 @@ class Store:
             insert = "INSERT OR IGNORE INTO readings VALUES (?,?,?,?,?,?,?,?)"
             if sql.execute(insert, (*row, status.estimated_w)).rowcount:
                 lines += [reading_line(tags, status, phase, quota_w)] if spooling else []
-            elif not sql.execute(_SAME_READING, (*row[:4], details)).fetchone():
+            elif not sql.execute(_SAME_READING, (*row[:4], details, status.estimated_w)).fetchone():
                 batch.clashes.add((str(tags["site"]), status.at))
         for tags, report in batch.flexibility:
             row = (tags["site"], report.at.timestamp(), report.reducible_w, report.increasable_w)

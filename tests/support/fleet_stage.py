@@ -79,8 +79,8 @@ class Stage:
         self.now_s += 10
         self.start()
 
-    def save(self, *cancellations):
-        batch = Batch(cancellations=list(cancellations))
+    def save(self):
+        batch = Batch()
         batch.take_from(self.fleet)
         self.store.write(batch)
 
@@ -102,7 +102,7 @@ class Stage:
 
     def cancel(self, number):
         self.fleet.cancel(number, self.now_s)
-        self.save((self.now_s, number))
+        self.save()
 
     def place(self, name, transformer):
         """None takes the site off the roster."""

@@ -23,7 +23,7 @@ class Order(NamedTuple):
     moved: int = 0
     """The rank of the move by which the site came under this order."""
     resumes_s: float = -math.inf
-    """A site can tell the aEMP only the pieces of an order that it was going to obey."""
+    """A site can tell the aEMP only the pieces of an order that it was told of."""
 
     def covers(self, at_s):
         return max(self.start_s, self.resumes_s) <= at_s < self.end_s
@@ -78,9 +78,14 @@ def _left_behind(book, new):
 
 
 def _as_told(book, now_s):
+    """A site is told of the order in force, and of those that it hides by being no looser."""
     turns = [now_s, *sorted(at_s for at_s in turns_s([book]) if at_s > now_s), math.inf]
-    pieces = ((in_force(book, from_s), from_s, until_s) for from_s, until_s in itertools.pairwise(turns))
-    return frozenset(order._replace(resumes_s=from_s, end_s=until_s) for order, from_s, until_s in pieces if order)
+    return frozenset(
+        order._replace(resumes_s=from_s, end_s=until_s)
+        for from_s, until_s in itertools.pairwise(turns)
+        for order in book
+        if order.covers(from_s) and order.max_w >= in_force(book, from_s).max_w
+    )
 
 
 class Mandate:

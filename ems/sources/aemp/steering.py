@@ -10,17 +10,17 @@ from ....base.errors import RefusedError
 from ....link.clock import Clock
 from ....link.service import Service
 from ....wire.messages import Acknowledgement, GridState, Held, Hello, Phase, Recall, is_plausible
-from ....wire.states import by_either_clock, may_have_forgotten, stricter_of
+from ....wire.states import may_have_forgotten, stricter_of
 from ...control.limits import Limits, Order
 from ...loop.controller import Controller
 from ...records.store import RETRY_S, Store
 from .config import HeartbeatConfig
+from .timing import TimedState
 from .uplink import Uplink
 
 log = logging.getLogger(__name__)
 
 _MAX_UNACKNOWLEDGED = 32
-_CLOCK_SLACK_S = 5.0
 _LONGEST_WAIT_FOR_DEVICES_S = 25.0
 
 
@@ -48,9 +48,8 @@ class Steering(Service):
         self._held_key = f"held/{uplink.name}"
         self._held = self._stored_state()
         self._received_at: datetime | None = None
-        # What the order in force was made from, and when that came in monotonic time.
-        self._obeyed: tuple[GridState, float] | None = None
-        self._lag_s = 0.0
+        # What the order in force was made from.
+        self._obeyed: TimedState | None = None
         self._may_have_jumped = asyncio.Event()
         controller.listeners.append(self._may_have_jumped.set)
         self._reported_id: int | None = None
@@ -75,12 +74,12 @@ class Steering(Service):
     def _receive(self, payload: bytes) -> None:
         state, held, now = GridState.decode(payload), self._held, self._clock.now()
         if held and may_have_forgotten(state, held, now.timestamp()):
-            self._obey(stricter_of(held, state, now.timestamp()))
+            self._obey(TimedState(stricter_of(held, state, now.timestamp()), self._clock))
             self._say_what_is_held()
             return
         if held and state.replaces != held.id and state.id < held.id and state.sent_at < held.sent_at:
             raise RefusedError(f"state {state.id} is older than state {held.id}, which stands")
-        self._obey(state)
+        self._obey(TimedState(state, self._clock))
         if held is None or (held.id, held.run) != (state.id, state.run):
             self._received_at = now
             self._store.put(self._held_key, state)
@@ -93,32 +92,24 @@ class Steering(Service):
         self._has_news.set()
         self._heard.set()
 
-    def _obey(self, state: GridState, received_s: float | None = None) -> None:
-        now, received_s = self._clock.now(), self._clock.monotonic_s() if received_s is None else received_s
-        self._obeyed, self._lag_s = (state, received_s), self._lag_of(state, received_s)
-        # Another aEMP's state may be a retained one, whose age says nothing about the clocks.
-        if state.run is not None and state.announced and abs(self._lag_s) > _CLOCK_SLACK_S and is_plausible(now):
-            state = by_either_clock(state, round(self._lag_s), now.timestamp())
-        order, known = self._order_of(state, now), self._limits.orders.get(self._uplink.name)
+    def _obey(self, timed: TimedState) -> None:
+        self._obeyed = timed
+        order, known = self._order_of(timed.to_obey(), self._clock.now()), self._limits.orders.get(self._uplink.name)
         if known is None or _content(known) != _content(order):
             self._set_limit(self._uplink.name, order)
-
-    def _lag_of(self, state: GridState, received_s: float) -> float:
-        """How old the state was when it came, by the clock as it is set now."""
-        return (self._clock.now() - state.sent_at).total_seconds() - (self._clock.monotonic_s() - received_s)
 
     def _resume_following(self) -> None:
         """The stored order allows for the clock as it was, so only a jump from now on is news."""
         order, now = self._limits.orders.get(self._uplink.name), self._clock.now()
         if self._held and order and order.id is not None and is_plausible(now):
             state = GridState.model_validate(order, from_attributes=True)
-            self._obeyed = state.model_copy(update={"run": self._held.run, "sent_at": now}), self._clock.monotonic_s()
+            self._obeyed = TimedState(state.model_copy(update={"run": self._held.run, "sent_at": now}), self._clock)
 
     async def _follow_the_clock(self) -> None:
         while await self._may_have_jumped.wait():
             self._may_have_jumped.clear()
-            if self._obeyed and abs(self._lag_of(*self._obeyed) - self._lag_s) > _CLOCK_SLACK_S:
-                self._obey(*self._obeyed)
+            if self._obeyed and self._obeyed.has_clock_jumped:
+                self._obey(self._obeyed)
 
     def _order_of(self, state: GridState, now: datetime) -> Order:
         return Order(

@@ -308,3 +308,28 @@ def test_a_site_from_format_1_is_not_given_its_last_command_again(stage):
     stage.cancel(stage.order("green", sites=["a"]))
     stage.place("a", "t1")
     assert stage.limit_w("a") is None
+
+
+@pytest.mark.parametrize("red_is_for", ["transformer", "substation"])
+@pytest.mark.parametrize("red_is_older", [True, False])
+def test_a_newcomer_to_a_transformer_that_was_moved_gets_what_its_neighbours_have(stage, red_is_for, red_is_older):
+    targets = [T1, {"substation": "south"}][:: 1 if red_is_for == "transformer" else -1]
+    for phase, whom in list(zip(["red", "green"], targets, strict=True))[:: 1 if red_is_older else -1]:
+        stage.order(phase, **whom)
+        stage.wait(10)
+    stage.substations["t1"] = "south"
+    stage.restart()
+    stage.place("new", "t1")
+    assert [stage.limit_w(name) for name in ("a", "new")] == [1000, 1000]
+    stage.order("green", substation="south")
+    stage.place("later", "t1")
+    stage.wait(120)
+    assert [stage.limit_w(name) for name in ("a", "new", "later")] == [None] * 3
+
+
+def test_a_second_cancellation_leaves_the_time_of_the_first(stage):
+    number, first_s = stage.order("red", sites=["a", "b"]), stage.now_s
+    stage.cancel(number)
+    stage.wait(10)
+    stage.cancel(number)
+    assert stage.command(number).cancelled_at == at(first_s)

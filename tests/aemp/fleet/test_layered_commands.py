@@ -127,3 +127,60 @@ def test_a_cancellation_for_another_time_leaves_a_delivered_red_delivered(stage)
     stage.talk()
     stage.cancel(later)
     assert not stage.delivery(red).undelivered
+
+
+def test_an_announcement_that_a_newer_red_hides_comes_after_a_loss_and_a_green(stage):
+    yellow = stage.order("yellow", 1000, max_w=3000)
+    stage.order("red")
+    assert [(each.id, each.end) for each in stage.send("a").beneath] == [(yellow, None)]
+    lose_the_database(stage)
+    stage.order("green", sites=["a"])
+    assert stage.course() == [(0, None), (970, 3000)]
+
+
+def test_an_announcement_outlasts_a_restored_red_and_then_the_loss_of_the_folder(stage):
+    stage.order("red")
+    stage.talk()
+    stage.restore()
+    stage.talk()
+    backup = stage.backup()
+    stage.order("yellow", 1000, max_w=3000, sites=["a"])
+    stage.talk()
+    for content in (backup, b""):
+        stage.restore(content, unnoticed=not content)
+        stage.talk()
+    stage.order("green", sites=["a"])
+    assert stage.course() == [(0, None), (980, 3000)]
+
+
+def test_a_standing_limit_goes_on_when_the_red_that_was_to_follow_is_cancelled_after_a_loss(stage):
+    stage.order("yellow")
+    red = stage.order("red", 1000)
+    lose_the_database(stage)
+    stage.cancel(red)
+    assert stage.course() == [(0, 6000)]
+
+
+def test_a_moved_site_keeps_both_of_its_limits_through_a_loss(stage):
+    red = stage.order("red", transformer="t1")
+    stage.order("yellow", transformer="t2")
+    stage.place("a", "t2")
+    lose_the_database(stage)
+    stage.cancel(red)
+    stage.wait(RELEASE_S)
+    assert [stage.limit_w(name) for name in "ab"] == [6000, None]
+
+
+def test_what_lies_beneath_and_is_in_the_database_is_not_learnt_again(stage):
+    stage.order("yellow", 1000)
+    stage.order("red")
+    green = stage.lose("green", sites=["d"])
+    stage.order("red", sites=["d"])
+    stage.talk()
+    assert (green, recovery_view(stage.fleet).learnt_commands) == (3, [])
+
+
+def test_a_looser_command_hides_nothing_that_is_told(stage):
+    stage.order("red", sites=["a"])
+    stage.order("yellow", 100, 200, sites=["a"])
+    assert stage.send("a").beneath == ()

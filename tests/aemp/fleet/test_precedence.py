@@ -117,7 +117,7 @@ def test_at_the_same_quota_red_outranks_yellow_and_then_the_newer_command_is_nam
 
 
 def test_announcements_that_do_not_fit_are_told_as_their_strictest(stage, monkeypatch):
-    monkeypatch.setattr("smgwkit.aemp.fleet.site._MAX_ANNOUNCEMENTS", 3)
+    monkeypatch.setattr("smgwkit.aemp.fleet.announcing.MAX_ANNOUNCEMENTS", 3)
     for step, max_w in enumerate([500, 5000, 4000], 1):
         stage.order("yellow", 100 * step, 100 * step + 50, max_w=max_w, **A)
     first = [(0, None), (100, 500), (150, None), (200, 5000), (250, None)]

@@ -40,6 +40,7 @@ def test_every_stored_field_comes_back(stage):
         lambda: stage.order("red", substation="south"),
         lambda: stage.cancel(3),
         lambda: stage.order("red", 3000, substation="north"),
+        lambda: stage.order("yellow", 4000, transformer="t2"),
         lambda: stage.place("e", "t2"),
         lambda: stage.place("d", None),
         lambda: stage.claim("b", "red", 0, command=50),

@@ -37,6 +37,7 @@ def what_we_did(role: Role, stance: Stance, usual: Stance) -> str:
     if stance.reply != encode_reply(Reply.SUCCEEDED):
         parts.append(f"the reply {_shortened(stance.reply)}" if stance.reply else "our reply held back")
     flags = {
+        str(stance.engine): stance.engine,
         "renegotiation allowed": policy.allow_renegotiation,
         "application data in the handshake": stance.data_in_handshake,
         "records and frames cut into pieces": stance.split,

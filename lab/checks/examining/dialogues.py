@@ -9,6 +9,7 @@ from ....link.clock import Clock
 from ....link.tunnel.channel import OPEN_TIMEOUT_S
 from ....pki.identity import Identity
 from ....wire.socks.frames import NO_METHOD, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
+from ....wire.tls.engine import TlsContext, TlsEngine
 from ....wire.tls.policy import CONFORMANT, TlsPolicy
 from .encounter import Encounter, Piece
 
@@ -28,6 +29,8 @@ class Stance:
     server_name: str | None = None
     tune: Callable[[SSL.Context], object] | None = None
     """Changes what no policy can say."""
+    engine: "Callable[[TlsContext, Stance], TlsEngine] | None" = None
+    """Makes another TLS engine than OpenSSL's. Its `str` goes into the evidence."""
     data_in_handshake: bool = False
     split: bool = False
     """Cut TLS records across SOCKS frames, and frames across TCP segments."""

@@ -161,7 +161,10 @@ class Examiner(Service):
         context = TlsContext(stance.identity, server=self.role in Role.CLIENT, policy=stance.policy)
         if stance.tune:
             stance.tune(context.openssl)
-        tls = TlsEngine(context, lambda _chain: None, stance.server_name)  # Checks judge the certificate afterwards.
+        # Checks judge the certificate afterwards.
+        tls = (
+            stance.engine(context, stance) if stance.engine else TlsEngine(context, lambda _: None, stance.server_name)
+        )
         channel = await self.connect()
         self.connections += 1
         met = Encounter(

@@ -13,6 +13,11 @@ from .encoding import MALFORMED
 from .roles import HAN_SUFFIXES, WAN_SUFFIXES, Role, Use
 
 DEVICE_ID = re.compile(r"E([A-Z]{3})(?!FF)([0-9A-F]{2})([0-9]{8})")  # Maker, block and number.
+SIGNATURE_ALGORITHMS = {
+    x509.SignatureAlgorithmOID.ECDSA_WITH_SHA256: "SHA-256",
+    x509.SignatureAlgorithmOID.ECDSA_WITH_SHA384: "SHA-384",
+    x509.SignatureAlgorithmOID.ECDSA_WITH_SHA512: "SHA-512",
+}
 SM_PKI_ORGANISATION = re.compile(r"SM-.*PKI", re.IGNORECASE)
 
 _WAN_ROLES = {suffix: role for role, suffix in WAN_SUFFIXES.items()}

@@ -15,7 +15,18 @@ from OpenSSL import crypto
 from ..base.errors import InputError, RefusedError, StorageError
 from ..base.files import stamp_of, write_atomically
 from .crls import CaStatus, Crl, CrlBook
-from .describe import curve_of, extension_of, is_ca, is_han, is_quality_seal, is_self_issued, label_of, role_of, use_of
+from .describe import (
+    SIGNATURE_ALGORITHMS,
+    curve_of,
+    extension_of,
+    is_ca,
+    is_han,
+    is_quality_seal,
+    is_self_issued,
+    label_of,
+    role_of,
+    use_of,
+)
 from .encoding import MALFORMED, load_certificates, load_crls, to_pem
 from .roles import BRAINPOOL_CURVES, Curve, Role, Use
 from .times import utc
@@ -256,6 +267,12 @@ class TrustStore:
         return path
 
     def _describe(self, certificates: tuple[x509.Certificate, ...]) -> _Path:
+        for each in certificates[:-1]:
+            if each.signature_algorithm_oid not in SIGNATURE_ALGORITHMS:
+                raise CertificateRejected(
+                    Reason.BAD_CHAIN,
+                    f"the certificate of {label_of(each.subject)} is not signed with ECDSA and SHA-256 or stronger",
+                )
         issuers = [*(self._crls.status_of(ca) for ca in certificates[1:]), None]
         steps = tuple(
             _Step(

@@ -1,7 +1,7 @@
 """What a check is, and what comes of it."""
 
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import dataclass, replace
 from datetime import datetime
 from enum import StrEnum
 from typing import Literal
@@ -31,17 +31,33 @@ class Check:
     """How many it takes at most, beside the first one that all checks share."""
     run: Callable[[Examiner], Awaitable[str]]
     """Returns what it saw, or raises Failed or NotTested."""
+    shares: tuple[tuple[str, int], ...] = ()
+    """Those of `connections` that it has in common with other checks: the name of each experiment, and how many."""
+    unseen: str = ""
+    """Why it is never tested, if it is not."""
 
 
 class Catalogue(list[Check]):
     def add(
-        self, name: str, requirements: str, roles: Role, *, fix: str, level: Level = "must", connections: int = 0
+        self,
+        name: str,
+        requirements: str,
+        roles: Role,
+        *,
+        fix: str,
+        level: Level = "must",
+        connections: int = 0,
+        shares: Mapping[str, int] | None = None,
     ) -> Callable[[Callable[[Examiner], Awaitable[str]]], Check]:
-        """Register a function as a check. Its docstring is the title; `requirements` are separated by semicolons."""
+        """Register a function as a check. Its docstring is the title; `requirements` are separated by semicolons.
+
+        `connections` counts what the check alone needs from a client, and `shares` what other checks need too.
+        """
 
         def register(run: Callable[[Examiner], Awaitable[str]]) -> Check:
-            ids = tuple(each.strip() for each in requirements.split(";"))
-            self.append(Check(name, ids, run.__doc__ or name, fix, roles, level, connections, run))
+            ids, shared = tuple(each.strip() for each in requirements.split(";")), tuple((shares or {}).items())
+            total = connections + sum(count for _, count in shared)
+            self.append(Check(name, ids, run.__doc__ or name, fix, roles, level, total, run, shared))
             return self[-1]
 
         return register
@@ -54,6 +70,7 @@ class Catalogue(list[Check]):
 
         run.__doc__ = title
         self.add(name, requirements, roles, fix="", level=level)(run)
+        self[-1] = replace(self[-1], unseen=why)
 
 
 @dataclass(frozen=True)

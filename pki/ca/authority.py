@@ -20,6 +20,7 @@ from ..roles import DEFAULT_GATEWAY_ID, TRIPLE, Curve, Defect, RevocationReason,
 from ..times import utc
 from ..tokenkeys import read_reference
 from ..verify import TrustStore
+from . import variants
 from .issuers import CRL_FILE, TRUST_FILE, Issuers
 from .lookup import Target, find_entries, free_stem
 from .orders import Order, holder_of, read_request, spoil, validity_for
@@ -178,6 +179,24 @@ class Pki:
             if defect is Defect.REVOKED:
                 self.revoke(issued, RevocationReason.KEY_COMPROMISE, now=now)
             return issued
+
+    def issue_variants(self, *, now: datetime | None = None) -> dict[str, Issued]:
+        """The other HAN certificates that a gateway may show: one on each allowed curve, and one from the SM-PKI.
+
+        Those that exist are kept. `gateway/variants/all.crt` then holds them all, after the usual one.
+        """
+        with self.batch():
+            for variant in variants.VARIANTS:
+                if not self._register.exists(f"{variants.stem_of(variant)}.crt"):
+                    holder, curve = variants.holder_for(variant), None if variant == variants.SM_PKI else variant
+                    order = Order(holder, validity_for(holder, None, None, utc(now)), curve)
+                    self._issue(order, variants.stem_of(variant))
+        made = {variant: self.identity(f"{variants.FOLDER}/{variant}", Use.HAN) for variant in variants.VARIANTS}
+        with self.batch():
+            usual = [self.identity("gateway", Use.HAN)] if self._register.exists("gateway/han.crt") else []
+            bundle = to_pem(each.certificate for each in (*usual, *made.values()))
+            self._register.write(variants.BUNDLE, bundle, replace=True)
+        return made
 
     def sign(
         self,

@@ -9,14 +9,14 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.x509.oid import NameOID
 
 from ...base.errors import InputError, RefusedError
-from ..describe import attribute_of
+from ..describe import attribute_of, extension_of
 from ..encoding import MALFORMED, parse_csr, read_file
 from ..keys.access import TokenSpec
 from ..roles import BRAINPOOL_CURVES, Curve, Defect, Role, Use
 from ..times import utc
 from .issuers import BACKDATING
 from .register import Entry
-from .templates import Holder, Validity, hosts_in
+from .templates import CLIENT_PURPOSE, Holder, Validity, hosts_in
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,10 @@ def holder_of(entry: Entry) -> Holder:
     if entry.use is None:
         raise InputError(f"{entry.name} is a CA; replace it with: pki rollover")
     unit = attribute_of(entry.certificate.subject, NameOID.ORGANIZATIONAL_UNIT_NAME) or None
-    return Holder(entry.role, entry.use, entry.name, unit, hosts_in(entry.certificate.extensions))
+    client_only = extension_of(entry.certificate, x509.ExtendedKeyUsage) == CLIENT_PURPOSE
+    return Holder(
+        entry.role, entry.use, entry.name, unit, hosts_in(entry.certificate.extensions), client_only=client_only
+    )
 
 
 def read_request(csr: x509.CertificateSigningRequest | bytes | Path | str) -> Request:

@@ -30,6 +30,7 @@ _NOTICE = x509.UserNotice(None, "Test certificate made by smgwkit. Not for produ
 _POLICIES = x509.CertificatePolicies(
     [x509.PolicyInformation(x509.ObjectIdentifier("0.4.0.127.0.7.3.4.1.1.1"), [_NOTICE])]
 )
+CLIENT_PURPOSE = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH])
 _TLS_PURPOSES = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.CLIENT_AUTH, ExtendedKeyUsageOID.SERVER_AUTH])
 _HOST_NAME = re.compile(r"(?=.{1,253}\Z)(\*\.)?[A-Za-z0-9_-]{1,63}(\.[A-Za-z0-9_-]{1,63})*")
 
@@ -46,6 +47,8 @@ class Holder:
     unit: str | None = None
     hosts: tuple[str, ...] = ()
     swapped_key_usage: bool = False
+    client_only: bool = False
+    """Its extended key usage lacks serverAuth, as a gateway's may (detail specifications, 4.3.5.4)."""
 
     @staticmethod
     def of(role: str, name: str, use: str | None, unit: str | None = None, hosts: Sequence[str] = ()) -> "Holder":
@@ -95,7 +98,7 @@ def wan_certificate(
         *_issued_by(issuer),
     ]
     if holder.use is Use.TLS:
-        extensions.append((_TLS_PURPOSES, True))
+        extensions.append((CLIENT_PURPOSE if holder.client_only else _TLS_PURPOSES, True))
     if holder.role is not Role.GATEWAY:
         extensions.append((x509.SubjectAlternativeName([*map(_host, holder.hosts), _CONTACT]), False))
     return _sign(holder.subject(sequence), public_key, validity, extensions, issuer.certificate.subject, issuer.key)

@@ -8,19 +8,12 @@ from asn1crypto import x509 as asn1
 from cryptography import x509
 from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.serialization import Encoding
-from cryptography.x509.oid import SignatureAlgorithmOID
 
-from ..describe import extension_of, is_ca, label_of
+from ..describe import SIGNATURE_ALGORITHMS, extension_of, is_ca, label_of
 from ..encoding import MALFORMED
 from . import rules
 from .facts import criticality_of, serial_bytes
 from .rules import Fault
-
-_ALGORITHMS = (
-    SignatureAlgorithmOID.ECDSA_WITH_SHA256,
-    SignatureAlgorithmOID.ECDSA_WITH_SHA384,
-    SignatureAlgorithmOID.ECDSA_WITH_SHA512,
-)
 
 
 def check_general(certificate: x509.Certificate, at: datetime) -> Iterator[Fault]:
@@ -32,7 +25,7 @@ def check_general(certificate: x509.Certificate, at: datetime) -> Iterator[Fault
         yield rules.VERSION, f"is X.509 {certificate.version.name}"
     if certificate.serial_number <= 0 or serial_bytes(certificate) > 20:
         yield rules.SERIAL, f"has the serial number {certificate.serial_number:X}"
-    if (algorithm := certificate.signature_algorithm_oid) not in _ALGORITHMS:
+    if (algorithm := certificate.signature_algorithm_oid) not in SIGNATURE_ALGORITHMS:
         yield rules.SIGNATURE_ALGORITHM, f"is signed with the algorithm {algorithm.dotted_string}"
     if fault := _key_encoding_fault(certificate):
         yield rules.KEY_ENCODING, fault

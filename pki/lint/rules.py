@@ -100,10 +100,17 @@ WAN_CURVE = _rule(
 )
 WAN_CONTENT_CURVE = _rule(
     "wan-content-curve",
-    "warning",
+    "error",
     "A SIG or ENC key is on brainpoolP256r1",
-    _PRACTICE,
+    f"{_CRYPTO} 8.1.2, 8.2 (tables 21 and 23)",
     "Make a new key on brainpoolP256r1",
+)
+WAN_SIGNATURE_HASH = _rule(
+    "wan-signature-hash",
+    "error",
+    "A root signs with SHA-384 or SHA-512, a sub-CA with SHA-256 or SHA-384",
+    f"{_CRYPTO} 3 (table 5)",
+    f"{_REISSUE} with the hash that belongs to the issuer's curve",
 )
 WAN_LIFETIME = _rule(
     "wan-lifetime",

@@ -11,6 +11,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 
 from ..ca.templates import LIFETIME_YEARS, TEST_ORGANISATION
 from ..describe import (
+    SIGNATURE_ALGORITHMS,
     attribute_of,
     common_name_of,
     curve_of,
@@ -43,6 +44,7 @@ def check_wan(certificate: x509.Certificate) -> Iterator[Fault]:
         role = role_of(certificate)
     yield from _check_names(certificate, role)
     yield from _check_curve(certificate, role)
+    yield from _check_hash(certificate, role)
     if role is not None and (excess := facts.overlong(certificate, LIFETIME_YEARS[role])):
         is_confirmed = role in (Role.GATEWAY, Role.EMT, Role.SUB_CA)
         yield rules.WAN_LIFETIME if is_confirmed else rules.WAN_USUAL_LIFETIME, excess
@@ -75,11 +77,18 @@ def _check_curve(certificate: x509.Certificate, role: Role | None) -> Iterator[F
     curve = curve_of(certificate)
     allowed = BRAINPOOL_CURVES if role is None else _CA_CURVES.get(role, (Curve.BRAINPOOL_P256,))
     if curve not in allowed:
-        is_mild = curve in BRAINPOOL_CURVES and use_of(certificate) in (Use.SIG, Use.ENC)
+        is_content = curve in BRAINPOOL_CURVES and use_of(certificate) in (Use.SIG, Use.ENC)
         yield (
-            rules.WAN_CONTENT_CURVE if is_mild else rules.WAN_CURVE,
+            rules.WAN_CONTENT_CURVE if is_content else rules.WAN_CURVE,
             f"has a key on {curve or 'no known elliptic curve'}; it needs {' or '.join(allowed)}",
         )
+
+
+def _check_hash(certificate: x509.Certificate, role: Role | None) -> Iterator[Fault]:
+    used = SIGNATURE_ALGORITHMS.get(certificate.signature_algorithm_oid)
+    issuer, allowed = ("root", ("SHA-384", "SHA-512")) if role in CA_ROLES else ("sub-CA", ("SHA-256", "SHA-384"))
+    if role is not None and used is not None and used not in allowed:
+        yield rules.WAN_SIGNATURE_HASH, f"is signed with {used}; a {issuer} signs with {' or '.join(allowed)}"
 
 
 def _check_extensions(extensions: dict[str, bool], role: Role | None) -> Iterator[Fault]:

@@ -42,7 +42,7 @@ def make():
         return han(role, issuer=name("CN=Service CA"), flip=flip, **changes)
 
     def sub_ca(**changes):
-        return altered(pki.trusted_certificates()[1], other_key, **changes)
+        return altered(pki.trusted_certificates()[1], other_key, digest=hashes.SHA384(), **changes)
 
     def edited(change):
         """For what cryptography refuses to build."""
@@ -78,6 +78,7 @@ CASES = {
     "cert-leaf-can-certify": lambda make: make.han(put=[(key_usage("digital_signature", "key_cert_sign"), False)]),
     "wan-curve": lambda make: make.issue(broken="wrong-curve").certificate,
     "wan-content-curve": lambda make: make.issue(use="enc", curve="brainpoolP384r1").certificate,
+    "wan-signature-hash": lambda make: make.wan(digest=hashes.SHA512()),
     "wan-lifetime": lambda make: make.wan("gateway", days=740),
     "wan-unusual-lifetime": lambda make: make.wan("gwa", days=1200),
     "wan-organisation": lambda make: make.wan(subject=name("serialNumber=1,C=DE,O=Shop,CN=a.EMT")),
@@ -137,6 +138,12 @@ VARIATIONS = {
 @pytest.mark.parametrize("variation", VARIATIONS)
 def test_the_ways_in_which_real_certificates_vary_pass(make, variation):
     assert codes(VARIATIONS[variation](make)) == []
+
+
+@pytest.mark.parametrize("use", ["sig", "enc"])
+def test_a_content_key_on_a_larger_curve_is_an_error(make, use):
+    [finding] = lint_certificates([make.issue(use=use, curve="brainpoolP512r1").certificate], "file", NOW)
+    assert (finding.code, finding.severity) == ("wan-content-curve", "error")
 
 
 def test_the_rules_can_be_forced(make):

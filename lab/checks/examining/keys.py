@@ -1,6 +1,7 @@
 """Whom a check plays, from the user's PKI or lab, and the false certificates that it shows. It changes no file."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
@@ -12,8 +13,9 @@ from ....base.config import load_config
 from ....base.errors import InputError
 from ....link.com_handler import ClsHandlerConfig
 from ....pki.ca.authority import Pki
+from ....pki.ca.variants import SM_PKI, VARIANTS, stem_of
 from ....pki.describe import curve_of, device_id_of
-from ....pki.identity import Identity, generate_key
+from ....pki.identity import Identity, generate_key, load_certificates
 from ....pki.keyfiles import hash_for
 from ....pki.roles import Role as Holder
 from ....pki.roles import Use
@@ -30,6 +32,23 @@ class CheckKeys:
     """The sub-CA with its key, to sign false gateway certificates for an aEMP."""
     revoked: Identity | None = None
     trust: TrustStore | None = None
+    variants: tuple[Identity, ...] = ()
+    """The other HAN certificates of a gateway that the PKI holds."""
+    other_gateway: Identity | None = None
+    """A gateway's SM-PKI certificate that no CLS was told to trust."""
+    trusted: tuple[x509.Certificate, ...] = ()
+    """What the user says the device was told to trust."""
+
+    @staticmethod
+    def showing(certificate: Path) -> "CheckKeys":
+        """For a HAN certificate that the user names. Its key is beside it, or in the same file."""
+        key = certificate.with_suffix(".key")
+        identity = Identity.load(certificate, key if key.exists() else certificate)
+        pki = next((each for each in certificate.resolve().parents[:4] if (each / "trust.crt").exists()), None)
+        return _with_variants(identity, pki) if pki else CheckKeys(identity)
+
+    def told(self, files: Iterable[Path]) -> "CheckKeys":
+        return replace(self, trusted=tuple(dict.fromkeys(each for file in files for each in load_certificates(file))))
 
     @cached_property
     def forgery(self) -> Identity:
@@ -65,7 +84,7 @@ class KeyFolder:
             certificate = self.lab.certificate if self.lab else self.pki / "cls" / "han.crt"
         else:
             certificate = self.lab.gateway_certificate if self.lab else self.pki / "gateway" / "han.crt"
-        return CheckKeys(Identity.load(certificate, certificate.with_suffix(".key")))
+        return _with_variants(Identity.load(certificate, certificate.with_suffix(".key")), self.pki)
 
     def _wan_keys(self) -> CheckKeys:
         pki = Pki.open(self.pki)
@@ -80,6 +99,16 @@ class KeyFolder:
             if entry.revoked_at and entry.use is Use.TLS and same_gateway:
                 revoked = Identity.load(key.with_suffix(".crt"), key)
         return CheckKeys(gateway, issuer, revoked, pki.trust_store())
+
+
+def _with_variants(identity: Identity, pki: Path) -> CheckKeys:
+    def load(*stems: str) -> list[Identity]:
+        files = [(pki / f"{stem}.crt", pki / f"{stem}.key") for stem in stems]
+        return [Identity.load(*pair) for pair in files if all(each.exists() for each in pair)]
+
+    variants = load("gateway/han", *map(stem_of, VARIANTS))
+    others = [each for each in load("gateway/tls", stem_of(SM_PKI)) if each != identity]
+    return CheckKeys(identity, variants=tuple(variants), other_gateway=others[0] if others else None)
 
 
 def counterfeit(

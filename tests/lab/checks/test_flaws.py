@@ -15,14 +15,16 @@ from smgwkit.link.tunnel.listener import Listener
 from smgwkit.pki.ca.authority import Pki
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
-from support.flaws import offers, sessions, socks
+from support.flaws import NEVER_TESTED, PROVED_ELSEWHERE, STOCK_FAILURES, SUBJECTS, UNTESTED
 from support.flaws.roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCKS
 from support.wiring import ANY_PORT, START
 
-SUBJECTS = (socks, offers, sessions)
-FLAWS = [row for subject in SUBJECTS for row in subject.FLAWS]
-CASES = [(flaws, role, set(failing.split())) for flaws, roles, failing in FLAWS for role in roles]
-NEVER_TESTED = {name for subject in SUBJECTS for name in subject.NEVER_TESTED}
+CASES = [
+    (flaws, role, set(failing.split()), getattr(subject, "PEER", FlawedPeer))
+    for subject in SUBJECTS
+    for flaws, roles, failing in subject.FLAWS
+    for role in roles
+]
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +34,9 @@ def pki(tmp_path_factory):
     return made
 
 
-async def results_of(role, pki, flaws="", only=()):
+async def results_of(role, pki, flaws="", only=(), kind=FlawedPeer):
     clock = SimulatedClock(START)
-    async with FlawedPeer(role, pki, clock, flaws.split(), free_address()) as peer:
+    async with kind(role, pki, clock, flaws.split(), free_address()) as peer:
         target = Target(role, peer.address, KeyFolder(pki.folder).keys_against(role), "aemp.lab")
         async with Examiner(target, clock) as examiner:
             run = asyncio.ensure_future(examine(examiner, choose([role], only)[role]))
@@ -49,23 +51,27 @@ def having(results, status):
 @pytest.mark.parametrize("role", [SOCKS, SNI, LISTENING, AEMP, GATEWAY, SNI_GATEWAY], ids=lambda role: role.name)
 async def test_a_sound_peer_passes_everything_that_can_be_tested(role, pki):
     results = await results_of(role, pki)
-    assert having(results, Status.FAIL) == {}
-    assert having(results, Status.NOT_TESTED).keys() <= NEVER_TESTED
+    assert {name: why for name, why in having(results, Status.FAIL).items() if name not in STOCK_FAILURES} == {}
+    assert {name: why for name, why in having(results, Status.NOT_TESTED).items() if name not in UNTESTED} == {}
 
 
-@pytest.mark.parametrize(("flaws", "role", "failing"), CASES, ids=[f"{flaws}-{role.name}" for flaws, role, _ in CASES])
-async def test_a_flaw_fails_its_check(flaws, role, failing, pki):
+@pytest.mark.parametrize(
+    ("flaws", "role", "failing", "kind"), CASES, ids=[f"{case[0]}-{case[1].name}" for case in CASES]
+)
+async def test_a_flaw_fails_its_check(flaws, role, failing, kind, pki):
     """With SMGWKIT_TEST_THOROUGH set, every check runs on every flaw, and no other may fail."""
-    results = await results_of(role, pki, flaws, () if os.environ.get("SMGWKIT_TEST_THOROUGH") else failing)
+    results = await results_of(role, pki, flaws, () if os.environ.get("SMGWKIT_TEST_THOROUGH") else failing, kind)
     failures = having(results, Status.FAIL)
-    assert failures.keys() == failing, failures
+    assert failures.keys() - (STOCK_FAILURES - failing) == failing, failures
 
 
 def test_every_check_has_a_flaw_that_fails_it():
     def is_proved(check):
-        return any(role in check.roles and check.name in failing for _, role, failing in CASES)
+        return any(role in check.roles and check.name in failing for _, role, failing, _ in CASES)
 
-    assert {check.name for check in CHECKS if not is_proved(check)} == NEVER_TESTED
+    assert {
+        check.name for check in CHECKS if not is_proved(check)
+    } - PROVED_ELSEWHERE == NEVER_TESTED - PROVED_ELSEWHERE
 
 
 async def test_a_tls_1_2_server_s_own_preference_is_not_taken_for_a_missing_curve(pki):

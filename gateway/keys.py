@@ -2,7 +2,6 @@
 
 import secrets
 import shutil
-from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -14,6 +13,7 @@ from ..link.administration.management import WAN_USES, Triple
 from ..link.clock import Clock
 from ..link.storage import Database
 from ..link.tunnel.credentials import Credentials, Trust
+from ..link.tunnel.ends import han_policy_of
 from ..pki.ca.templates import make_csr
 from ..pki.describe import curve_of
 from ..pki.identity import (
@@ -27,7 +27,6 @@ from ..pki.identity import (
 )
 from ..pki.keyfiles import key_file_content, load_key
 from ..profiles.dialect import Dialect
-from ..wire.tls.policy import CONFORMANT, CURVES
 from .config import GatewayConfig
 from .logbook import Entry, write_entries
 from .state import read_setting, write_setting
@@ -50,7 +49,7 @@ class Keys:
             raise InputError(f"{config.keys / 'tls.crt'}: this is not a gateway's certificate: it has no device id")
         self.device_id = device_id
 
-        self.han_policy = replace(CONFORMANT, curves=tuple(each for each in CURVES if each in dialect.han_curves))
+        self.han_policy = han_policy_of(dialect)
         han = config.han_keys or config.keys
         self.han = Credentials(han / "han.crt", han / "han.key", config, self.han_policy)
         if (curve := curve_of(self.han.identity.certificate)) not in self.han_policy.curves:

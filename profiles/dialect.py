@@ -81,6 +81,8 @@ class Dialect(DescribedModel):
     uri_scheme: SchemeUse = SchemeUse.OPTIONAL
     tunnel_wan_scenario: TunnelWanScenario = TunnelWanScenario.INFO_REPORT
     socks: SocksDialect = Field(default_factory=SocksDialect)
+    renegotiation_info: bool = True
+    """If false, its HAN ports answer a ClientHello that has this extension, or its SCSV, with alert 47."""
 
     @model_validator(mode="after")
     def _vendor_has_source(self) -> Self:

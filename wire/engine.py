@@ -27,5 +27,9 @@ class Engine:
         """Wire bytes of the protocol's own: handshake messages and alerts. Ask after every other call."""
         return b""
 
+    def explain_cut(self) -> str:
+        """What a close or reset at this point of the handshake may mean, or nothing."""
+        return ""
+
     def close(self) -> None:
         """Begin, or answer, an orderly close."""

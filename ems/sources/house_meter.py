@@ -19,6 +19,7 @@ from ...pki.identity import load_certificates
 from ...wire.digest import DigestClient
 from ...wire.meters.reports import CONSUMER_PATH, NET_POWER_W, Value
 from ...wire.tls.engine import TlsContext, TlsEngine
+from ...wire.tls.policy import TlsPolicy
 from ..control.house_load import HOUSE_READING_LASTS_S
 from ..control.reading import Reading
 
@@ -40,6 +41,8 @@ class HouseMeterConfig(ConfigModel):
     username: str | None = None
     """HKS2, in place of a certificate."""
     password: Secret | None = None
+    renegotiation_info: bool = True
+    """False for a gateway that answers this TLS extension with alert 47."""
     meter: str | None = None
     """The meter profile's id, where the consumer has several meters."""
     interval_seconds: Seconds = Field(default=10, ge=0.1)
@@ -70,8 +73,9 @@ class HouseMeter:
         self._on_power = on_power
         self._pinned = load_certificates(config.gateway_certificate)
         self._credentials = self._digest = None
+        self._policy = TlsPolicy(sends_renegotiation_info=config.renegotiation_info)
         if config.certificate and config.key:
-            self._credentials = Credentials(config.certificate, config.key, TlsConfig())
+            self._credentials = Credentials(config.certificate, config.key, TlsConfig(), self._policy)
         elif config.username and config.password:
             self._digest = DigestClient(config.username, config.password.get_secret_value())
 
@@ -89,7 +93,7 @@ class HouseMeter:
         if self._credentials:
             engine = self._credentials.client(self._check_gateway)
         else:
-            engine = TlsEngine(TlsContext(None, server=False), self._check_gateway)
+            engine = TlsEngine(TlsContext(None, server=False, policy=self._policy), self._check_gateway)
         channel = await dial(self._config.address, engine, self._clock, _TIMEOUT_S)
         client = HttpClient(channel, self._clock, str(self._config.address))
         try:

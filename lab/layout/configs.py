@@ -103,6 +103,7 @@ class Configs:
             return end | {"listen": site.cls_address(aemp)}
         socks = site.spec.socks or site.dialect.socks
         end |= {"gateway": site.dialled(site.addresses["socks"]), "server_name": aemp.server_name}
+        end |= {} if site.dialect.renegotiation_info else {"renegotiation_info": False}
         return end | ({} if socks == SocksDialect() else {"socks": config_data(socks)})
 
     def _emt_end(self, aemp: AempPlan) -> Data:

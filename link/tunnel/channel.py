@@ -84,7 +84,7 @@ class Channel(asyncio.Protocol):
     async def wait_established(self) -> None:
         await self._wait_until(lambda: self.engine.established or self.closing)
         if not self.engine.established:
-            raise self.error or LinkError("the peer closed the connection before the handshake was complete")
+            raise self.error or self._cut("the peer closed the connection before the handshake was complete")
 
     async def read(self, max_bytes: int = BUFFER_BYTES) -> bytes:
         """Some bytes, or none after an orderly close. Raises what broke the channel, once its data is read."""
@@ -232,7 +232,7 @@ class Channel(asyncio.Protocol):
             self._receive(bytes(held))
         if not self.closing:
             self.closed_by_peer = True
-            self.error = LinkError(f"the connection broke: {_reason(exc)}") if exc else None
+            self.error = self._cut(f"the connection broke: {_reason(exc)}") if exc else None
         if self._close_timer:
             self._close_timer.cancel()
         self._transport = self._partner = self._close_timer = None
@@ -267,6 +267,10 @@ class Channel(asyncio.Protocol):
             self._peer_ended(engine.error)
         if self._waiters:
             self._wake()
+
+    def _cut(self, what: str) -> LinkError:
+        hint = self.engine.explain_cut() if self.closed_by_peer else ""
+        return LinkError(f"{what}; {hint}" if hint else what)
 
     def _take_turn(self) -> None:
         if (held := self._held) and (share := self.share):

@@ -13,10 +13,11 @@ from ...base.address import Address
 from ...base.config import ConfigPath, Seconds
 from ...base.errors import SmgwkitError
 from ...pki.identity import load_certificates
-from ...profiles.dialect import SocksDialect
+from ...profiles.dialect import Dialect, SocksDialect
 from ...wire.socks.engines import SocksClient
 from ...wire.socks.frames import SERVER_NAME, Deviations
 from ...wire.tls.engine import server_name_for
+from ...wire.tls.policy import CURVES, TlsPolicy
 from ..clock import Clock
 from ..service import Service
 from .channel import Channel, dial
@@ -45,6 +46,12 @@ def deviations_of(dialect: SocksDialect) -> Deviations:
     return Deviations(dialect.method, dialect.option_exchange, dialect.empty_closing_frame)
 
 
+def han_policy_of(dialect: Dialect) -> TlsPolicy:
+    """How a gateway of this dialect speaks TLS in the house."""
+    curves = tuple(each for each in CURVES if each in dialect.han_curves)
+    return TlsPolicy(curves=curves, refuses_renegotiation_info=not dialect.renegotiation_info)
+
+
 class ClsEndConfig(TlsConfig):
     hks: Hks
     certificate: ConfigPath
@@ -61,6 +68,8 @@ class ClsEndConfig(TlsConfig):
     """HKS3: whether the destination is named in a SOCKS request, or by TLS's server name indication."""
     socks: SocksDialect = SocksDialect()
     """HKS3: departures from the standard, for gateways that need them."""
+    renegotiation_info: bool = True
+    """HKS3: false for a gateway that answers this extension with alert 47. The tunnel is then TLS 1.2 with AES-GCM."""
     retry_seconds: tuple[Seconds, Seconds] = (5, 60)
     """HKS3: the range of the random wait after a failure (REQ.TA.SOCKSTLS.ConnectRequest.80)."""
     listen: Address | None = None
@@ -76,6 +85,8 @@ class ClsEndConfig(TlsConfig):
             Address.parse(f"[{self.server_name}]:0" if ":" in self.server_name else f"{self.server_name}:0")
             if ":" not in self.server_name:
                 raise ValueError("server_name has 1 to 63 of a-z, 0-9, '.' and '-'")
+        if not self.renegotiation_info and "1.2" not in self.tls_versions:
+            raise ValueError("`renegotiation_info: false` is for TLS 1.2; add that to `tls_versions`")
         if not 0 < self.retry_seconds[0] <= self.retry_seconds[1]:
             raise ValueError("retry_seconds is a shortest and a longest wait, both above 0")
         return self
@@ -105,7 +116,8 @@ class ClsEnd(Service):
         self._clock = clock
         self._keep_open = keep_open
         self._rng = rng or random.Random()
-        self._credentials = Credentials(config.certificate, config.key, config)
+        policy = TlsPolicy(sends_renegotiation_info=config.renegotiation_info)
+        self._credentials = Credentials(config.certificate, config.key, config, policy)
         self._gateway_certificates = load_certificates(config.gateway_certificate)
         self._current: Channel | None = None
         self._turn = asyncio.Lock()

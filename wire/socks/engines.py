@@ -94,6 +94,9 @@ class SocksEngine(Engine):
         output, self._output = self._output, b""
         return output
 
+    def explain_cut(self) -> str:
+        return "it had not finished the SOCKS greeting" if self._step is _Step.METHOD else self.tls.explain_cut()
+
     def close(self) -> None:
         """Alerts of every kind travel in state 04 (REQ.TA.SOCKSTLS.ClosingHandshake.10)."""
         if self._closed or self._step is _Step.METHOD:

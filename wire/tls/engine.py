@@ -1,76 +1,35 @@
 """Mutual TLS on memory buffers."""
 
+import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass
 
 from cryptography import x509
-from cryptography.exceptions import UnsupportedAlgorithm
-from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding
 from OpenSSL import SSL
 
 from ...base.address import is_ip_address
-from ...base.errors import InputError, ProtocolError, RefusedError
-from ...pki.identity import Identity
+from ...base.errors import ProtocolError, RefusedError
 from ..engine import Engine
 from . import openssl
+from .bare.session import BareSession
 from .client_hello import ClientHello, parse_client_hello
-from .errors import TlsError, explain
-from .policy import BRAINPOOL_SCHEMES, CONFORMANT, CURVES, SIGNATURE_ALGORITHMS, TlsPolicy
+from .context import TlsContext as TlsContext
+from .context import curve_of
+from .errors import Progress, Stage, TlsError, explain, explain_silence
+from .policy import BRAINPOOL_SCHEMES, CURVES, GROUPS
 
 # Gets the peer's chain, leaf first, and raises RefusedError to end the handshake with a fatal alert.
 PeerCheck = Callable[[list[x509.Certificate]], object]
 
-_PROTOCOLS = {"1.0": SSL.TLS1_VERSION, "1.1": SSL.TLS1_1_VERSION, "1.2": SSL.TLS1_2_VERSION, "1.3": SSL.TLS1_3_VERSION}
 # OpenSSL picks the alert from an X509_V_ERR code. These are for the `reason` of a refusal.
 _ALERT_CODES = {"expired": 10, "unknown-issuer": 20, "revoked": 23}
 _BAD_CERTIFICATE = 28
-
-
-class TlsContext:
-    """The costly part of an end, made once for many connections."""
-
-    def __init__(
-        self,
-        identity: Identity | None,
-        *,
-        server: bool,
-        policy: TlsPolicy = CONFORMANT,
-        key_log: Callable[[bytes], None] | None = None,
-    ) -> None:
-        self.server = server
-        self.policy = policy
-        self.own_curve = _curve_of(identity.certificate) if identity else ""
-        self.openssl = context = SSL.Context(SSL.TLS_METHOD)
-        context.set_min_proto_version(_PROTOCOLS[min(policy.versions)])
-        context.set_max_proto_version(_PROTOCOLS[max(policy.versions)])
-        # Without resumption every connection checks its certificates, and no session outlives its 48 hours.
-        context.set_options(SSL.OP_NO_TICKET | SSL.OP_NO_COMPRESSION | SSL.OP_CIPHER_SERVER_PREFERENCE)
-        context.set_session_cache_mode(SSL.SESS_CACHE_OFF)
-        context.set_options(0 if policy.allow_renegotiation else SSL.OP_NO_RENEGOTIATION)
-        # RFC 5746 protects renegotiation, which never happens here. TR-03116-3 does not ask a peer for it.
-        context.set_options(SSL.OP_LEGACY_SERVER_CONNECT)
-        context.set_mode(SSL.MODE_RELEASE_BUFFERS)
-        if older_suites := [suite for suite in policy.suites if not suite.startswith("TLS_")]:
-            context.set_cipher_list(":".join(older_suites).encode())
-        context.set_tls13_ciphersuites(":".join(suite for suite in policy.suites if suite.startswith("TLS_")).encode())
-        required = SSL.VERIFY_FAIL_IF_NO_PEER_CERT if policy.require_client_certificate else 0
-        openssl.configure(
-            context, policy.group_list(server=server), ":".join(SIGNATURE_ALGORITHMS), SSL.VERIFY_PEER | required
-        )
-        if key_log:
-            context.set_keylog_callback(lambda _connection, line: key_log(line))
-        if identity:
-            self._use(identity)
-
-    def _use(self, identity: Identity) -> None:
-        try:
-            self.openssl.use_certificate(identity.certificate)
-            self.openssl.use_privatekey(identity.key)
-            for issuer in identity.chain:
-                self.openssl.add_extra_chain_cert(issuer)
-        except (SSL.Error, TypeError) as error:
-            subject = identity.certificate.subject.rfc4514_string()
-            raise InputError(f"the certificate and key of {subject} cannot be used for TLS: {error}") from error
+_TLS_1_3 = 0x0304
+_RENEGOTIATION_INFO, _RENEGOTIATION_SCSV = 0xFF01, 0x00FF
+_ILLEGAL_PARAMETER_RECORD = bytes.fromhex("15 0303 0002 02 2f")
+# What a HelloRetryRequest has in place of a random (RFC 8446, 4.1.3).
+_RETRY_RANDOM = hashlib.sha256(b"HelloRetryRequest").digest()
 
 
 @dataclass(frozen=True)
@@ -93,17 +52,18 @@ class TlsEngine(Engine):
         self.hello: ClientHello | None = None
         self._context = context
         self._check_peer = check_peer
-        self._session = openssl.Session(context.openssl)
         self._hello_bytes = b""
         self._output = b""
         self._is_tls_1_2 = False
-        if context.server:
-            self._session.connection.set_accept_state()
-            return
-        self._session.connection.set_connect_state()
-        if server_name:
-            self._session.connection.set_tlsext_host_name(server_name.encode())
-        self._handshake()
+        self._has_had_data = False
+        self._stage = Stage.START if context.server else Stage.CLIENT_HELLO
+        self._session: openssl.Session | BareSession
+        if context.server or context.policy.sends_renegotiation_info:
+            self._session = openssl.Session(context.openssl, server=context.server, server_name=server_name)
+        else:
+            self._session = BareSession(context.identity, context.policy, server_name, context.key_log)
+        if not context.server:
+            self._handshake()
 
     @property
     def is_server(self) -> bool:
@@ -111,16 +71,22 @@ class TlsEngine(Engine):
 
     @property
     def connection(self) -> SSL.Connection:
+        assert isinstance(self._session, openssl.Session), "this session does not run on OpenSSL"
         return self._session.connection
 
     @property
     def parameters(self) -> TlsParameters:
-        connection = self._session.connection
-        return TlsParameters(
-            connection.get_protocol_version_name(),
-            connection.get_cipher_name() or "",
-            connection.get_group_name() or "",
-        )
+        return TlsParameters(*self._session.agreed())
+
+    @property
+    def progress(self) -> Progress:
+        context = self._context
+        confirmed = self.established and (context.server or self._is_tls_1_2 or self._has_had_data)
+        stage = Stage.FINISHED if confirmed else self._stage
+        return Progress(stage, context.server, context.policy, context.own_curve, self.hello)
+
+    def explain_cut(self) -> str:
+        return explain_silence(self.progress)
 
     def receive(self, data: bytes) -> bytes:
         if self.error or self.peer_closed:
@@ -133,10 +99,12 @@ class TlsEngine(Engine):
             if not self.established:
                 return b""
             plain = session.read()
-        if self.on_plain and plain:
-            self.on_plain(False, plain)
+        if plain:
+            self._has_had_data = True
+            if self.on_plain:
+                self.on_plain(False, plain)
         if session.failure:
-            self.error = explain(session.failure, self._context.policy, None, self._context.own_curve)
+            self.error = explain(session.failure, self.progress, session.source)
         # In TLS 1.2, reading makes OpenSSL speak only to answer a renegotiation.
         if (self._is_tls_1_2 or self.error) and (answer := session.take_output()):
             self._output += answer
@@ -170,35 +138,63 @@ class TlsEngine(Engine):
             if not self.hello:
                 return
             data, self._hello_bytes = self._hello_bytes, b""
-            self._avoid_unusable_version(self.hello)
+            self._stage = Stage.CLIENT_HELLO
+            if self._context.policy.refuses_renegotiation_info and _has_renegotiation_info(self.hello):
+                self._output += _ILLEGAL_PARAMETER_RECORD
+                self.error = TlsError("the peer's ClientHello has renegotiation_info, which this dialect refuses")
+                return
+            self._adapt_to(self.hello)
         self._session.feed(data)
         self._handshake()
 
-    def _avoid_unusable_version(self, hello: ClientHello) -> None:
-        """Many clients offer TLS 1.3 but know Brainpool only in 1.2. OpenSSL would pick 1.3, and then fail."""
-        scheme = BRAINPOOL_SCHEMES.get(self._context.own_curve)
-        if scheme and scheme not in hello.signature_schemes and "1.2" in self._context.policy.versions:
-            self._session.connection.set_options(SSL.OP_NO_TLSv1_3)
+    def _adapt_to(self, hello: ClientHello) -> None:
+        context, connection = self._context, self.connection
+        versions, scheme = context.policy.versions, BRAINPOOL_SCHEMES.get(context.own_curve)
+        # Many clients offer TLS 1.3 but know Brainpool only in 1.2. OpenSSL would pick 1.3, and then fail.
+        if scheme and scheme not in hello.signature_schemes and "1.2" in versions:
+            connection.set_options(SSL.OP_NO_TLSv1_3)
+        elif _TLS_1_3 in hello.versions and min(versions) < "1.3" == max(versions):
+            connection.set_context(context.for_tls_1_3)
+        # Of many curves we take the cheapest. A client that names one beside our certificate's means that one.
+        if sum(not set(codes).isdisjoint(hello.groups) for codes in GROUPS.values()) > 2:
+            connection.set_options(SSL.OP_CIPHER_SERVER_PREFERENCE)
 
     def _handshake(self) -> None:
         session, policy = self._session, self._context.policy
         complete = session.handshake(self._judge)
-        self._output += session.take_output()
+        flight = session.take_output()
+        self._output += flight
+        self._note_stage(b"" if session.failure else flight)
         if self.error:
             return
         if session.failure:
-            self.error = explain(session.failure, policy, self.hello, self._context.own_curve)
+            self.error = explain(session.failure, self.progress, session.source)
         elif session.close_notified:
-            self.error = TlsError("the peer closed TLS during the handshake")
+            self.error = TlsError(f"the peer closed TLS during the handshake; {self.explain_cut()}")
         elif complete and not self.peer_chain and (policy.require_client_certificate or not self._context.server):
             self.error = TlsError("the peer was not authenticated")
         elif complete:
             self.established = True
-            self._is_tls_1_2 = session.connection.get_protocol_version() < SSL.TLS1_3_VERSION
+            self._is_tls_1_2 = session.agreed()[0] != "TLSv1.3"
+
+    def _note_stage(self, flight: bytes) -> None:
+        """`flight` is what we have just said, unless that was an alert."""
+        if self._context.server:
+            if self.peer_chain:
+                self._stage = Stage.CLIENT_CERTIFICATE
+            elif flight and _RETRY_RANDOM not in flight:
+                self._stage = Stage.SERVER_CERTIFICATE
+        elif self.peer_chain and flight:
+            # TLS 1.3 encrypts the flight, but without a certificate it is shorter than any certificate.
+            identity = self._context.identity
+            shown = identity and len(flight) > len(identity.certificate.public_bytes(Encoding.DER))
+            self._stage = Stage.CLIENT_CERTIFICATE if shown else Stage.NO_CLIENT_CERTIFICATE
+        elif self._stage in (Stage.CLIENT_HELLO, Stage.SERVER_HELLO) and self._session.has_server_hello:
+            self._stage = Stage.SERVER_CERTIFICATE if self.peer_chain else Stage.SERVER_HELLO
 
     def _judge(self, chain: list[x509.Certificate]) -> int:
         try:
-            if (curve := _curve_of(chain[0])) not in (*CURVES, *self._context.policy.curves):
+            if (curve := curve_of(chain[0])) not in (*CURVES, *self._context.policy.curves):
                 raise RefusedError(f"its key is {curve}, which TR-03116-3 does not allow")
             self._check_peer(chain)
         except (RefusedError, ValueError) as refusal:  # ValueError: a field that is parsed only when it is read
@@ -217,9 +213,5 @@ def server_name_for(host: str, fallback: str) -> str:
     return fallback if is_ip_address(host) else host.removesuffix(".")
 
 
-def _curve_of(certificate: x509.Certificate) -> str:
-    try:
-        key = certificate.public_key()
-    except (UnsupportedAlgorithm, ValueError):
-        return "of an unknown kind"
-    return key.curve.name if isinstance(key, ec.EllipticCurvePublicKey) else "not an ECDSA key"
+def _has_renegotiation_info(hello: ClientHello) -> bool:
+    return _RENEGOTIATION_INFO in hello.extensions or _RENEGOTIATION_SCSV in hello.suites

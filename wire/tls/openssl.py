@@ -6,6 +6,7 @@ certificate, and it raises an exception for each drained buffer, which would cos
 
 import threading
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 from cryptography import x509
@@ -68,6 +69,24 @@ def configure(context: SSL.Context, groups: str, signature_algorithms: str, veri
     _lib.SSL_CTX_set_verify(pointer, verify_mode, _verify_callback)
 
 
+def add_hello_extension(context: SSL.Context, kind: int, content: bytes) -> None:
+    """Put an extension into each ClientHello. The bindings reach no other message."""
+    pointer = _private(context)._context
+    if not _lib.SSL_CTX_add_client_custom_ext(pointer, kind, _supplier(content), _NULL, _NULL, _NULL, _NULL):
+        raise ValueError(f"OpenSSL does not let us send the extension {kind}")
+
+
+@cache  # OpenSSL keeps only a pointer to the callback.
+def _supplier(content: bytes) -> Any:
+    buffer = _ffi.new("unsigned char[]", content)
+
+    def supply(_ssl: Any, _kind: int, start: Any, size: Any, _alert: Any, _argument: Any) -> int:
+        start[0], size[0] = buffer, len(content)
+        return 1
+
+    return _ffi.callback("int (*)(SSL *, unsigned int, const unsigned char **, size_t *, int *, void *)", supply)
+
+
 def _private(wrapper: object) -> Any:
     return wrapper
 
@@ -85,13 +104,31 @@ class Session:
 
     __slots__ = ("_incoming", "_outgoing", "_ssl", "close_notified", "connection", "failure")
 
-    def __init__(self, context: SSL.Context) -> None:
+    source = "OpenSSL"
+
+    def __init__(self, context: SSL.Context, *, server: bool, server_name: str | None = None) -> None:
         self.connection = SSL.Connection(context)
         self._ssl = _private(self.connection)._ssl
         self._incoming = _private(self.connection)._into_ssl
         self._outgoing = _private(self.connection)._from_ssl
         self.failure: str | None = None
         self.close_notified = False
+        if server:
+            self.connection.set_accept_state()
+            return
+        self.connection.set_connect_state()
+        if server_name:
+            self.connection.set_tlsext_host_name(server_name.encode())
+
+    @property
+    def has_server_hello(self) -> bool:
+        return any(self.connection.server_random() or b"")
+
+    def agreed(self) -> tuple[str, str, str]:
+        """The version, the suite and the group."""
+        connection = self.connection
+        version = connection.get_protocol_version_name()
+        return version, connection.get_cipher_name() or "", connection.get_group_name() or ""
 
     def feed(self, data: bytes) -> None:
         _lib.BIO_write(self._incoming, data, len(data))

@@ -32,10 +32,12 @@ GROUPS = {
 # The TLS 1.3 signature scheme that a Brainpool key needs (RFC 8734).
 BRAINPOOL_SCHEMES = {"brainpoolP256r1": 0x081A, "brainpoolP384r1": 0x081B, "brainpoolP512r1": 0x081C}
 
+# In TLS 1.2 this is SHA-512 on any curve. In TLS 1.3 it is P-521, which is not allowed.
+TLS_1_2_SHA_512 = "ecdsa_secp521r1_sha512"
 SIGNATURE_ALGORITHMS = (
     "ecdsa_secp256r1_sha256",
     "ecdsa_secp384r1_sha384",
-    "ecdsa_secp521r1_sha512",  # In TLS 1.2 this is SHA-512 on any curve. A P-521 key is refused apart.
+    TLS_1_2_SHA_512,
     "ecdsa_brainpoolP256r1tls13_sha256",
     "ecdsa_brainpoolP384r1tls13_sha384",
     "ecdsa_brainpoolP512r1tls13_sha512",
@@ -51,6 +53,10 @@ class TlsPolicy:
     curves: tuple[str, ...] = CURVES
     require_client_certificate: bool = True
     allow_renegotiation: bool = False
+    sends_renegotiation_info: bool = True
+    """As a client. Without it, the session is TLS 1.2 with AES-GCM."""
+    refuses_renegotiation_info: bool = False
+    """As a server."""
 
     def group_list(self, *, server: bool) -> str:
         """OpenSSL's list of groups. A server prefers the cheapest; a client names the largest first.

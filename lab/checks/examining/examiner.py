@@ -160,7 +160,7 @@ class Examiner(Service):
         stance = replace(self.usual, **changes)
         context = TlsContext(stance.identity, server=self.role in Role.CLIENT, policy=stance.policy)
         if stance.tune:
-            stance.tune(context.openssl)
+            context.tune(stance.tune)
         # Checks judge the certificate afterwards.
         tls = (
             stance.engine(context, stance) if stance.engine else TlsEngine(context, lambda _: None, stance.server_name)

@@ -93,6 +93,17 @@ async def test_openssl_client_as_a_gateway_at_the_aemp(live, caplog, options, ex
             assert expected in caplog.text
 
 
+@pytest.mark.parametrize(("version", "has_sha_512"), [("-tls1_2", True), ("-tls1_3", False)])
+async def test_certificate_request_has_0x0603_only_in_tls_1_2(live, version, has_sha_512):
+    await live.start_emt()
+    await live.start_gateway(live.profiles(3, opening="sni"))
+    options = [*openssl_identity(live, "cls/han"), "-servername", "aemp.lab", version]
+    async with started("openssl", "s_client", "-connect", live.sni, *options) as client:
+        told = (await hears(client, b"Shared Requested")).partition(b"Requested Signature Algorithms:")[2].split()[0]
+    assert b"ECDSA+SHA384" in told
+    assert (b"ECDSA+SHA512" in told) == has_sha_512
+
+
 async def test_openssl_client_cannot_renegotiate(live):
     await live.start_emt()
     identity = openssl_identity(live, "gateway/tls")

@@ -5,9 +5,11 @@ from hypothesis import strategies as st
 
 from smgwkit.base.errors import ProtocolError, RefusedError, SmgwkitError
 from smgwkit.pki.verify import CertificateRejected, Reason
+from smgwkit.wire.tls import openssl
 from smgwkit.wire.tls.client_hello import parse_client_hello
+from smgwkit.wire.tls.engine import TlsContext, TlsEngine
 from smgwkit.wire.tls.policy import CURVES, SUITES, TlsPolicy
-from support.wiring import converse, deliver, tls_engine
+from support.wiring import accept_anyone, converse, deliver, tls_engine
 
 
 @pytest.fixture
@@ -74,10 +76,12 @@ def test_forbidden_offer_is_refused_with_its_cause(pair, policy, cause):
 
 def test_key_on_a_forbidden_curve_is_refused(stock_pki):
     stranger = stock_pki.issue("cls", "device", curve=ec.SECP521R1(), save=False)
-    client, server = tls_engine(stranger, server=False), tls_engine(stock_pki.identity("cls", "han"), server=True)
+    context = TlsContext(stranger, server=True)
+    context.tune(lambda it: openssl.configure(it, "P-256", "ecdsa_secp521r1_sha512", 0))
+    client, server = tls_engine(stock_pki.identity("cls", "han"), server=False), TlsEngine(context, accept_anyone)
     converse(client, server)
-    assert not server.established
-    assert "secp521r1" in str(server.error)
+    assert not client.established
+    assert "its key is secp521r1" in str(client.error)
 
 
 @pytest.mark.parametrize("version", ["1.2", "1.3"])
@@ -100,6 +104,24 @@ def test_refused_client_hears_why(pair, refusal, heard, version):
     assert not server.established
     assert str(refusal) in str(server.error)
     assert heard in str(client.error)
+
+
+@pytest.mark.parametrize(
+    ("use", "versions", "listed"),
+    [
+        ("tls", ("1.3",), "0006 081a 081b 081c"),
+        ("han", ("1.3",), "000a 081a 081b 081c 0403 0503"),
+        ("tls", ("1.2", "1.3"), "000c 081a 081b 081c 0403 0503 0603"),
+    ],
+)
+def test_client_lists_the_signatures_for_certificates_in_both_its_hellos(stock_pki, use, versions, listed):
+    identity = stock_pki.identity("gateway", use)
+    client = tls_engine(identity, server=False, policy=TlsPolicy(versions=versions))
+    server = tls_engine(identity, server=True, policy=TlsPolicy(curves=("brainpoolP256r1",)))
+    first, _retry, second, *_ = (flight for _, flight in converse(client, server))
+    extension = b"\0\x32" + len(content := bytes.fromhex(listed)).to_bytes(2) + content
+    assert (extension in first, extension in second, server.established) == (True, True, True)
+    assert (0x0603 in parse_client_hello(first).signature_schemes) == ("1.2" in versions)
 
 
 def test_client_without_certificate_is_refused(stock_pki):

@@ -149,11 +149,28 @@ class Drills:
             await self._charge(house, first)
             await self._clock.sleep(POLL_S)
             with house.silenced(first):
-                async with self._faults.meanwhile("restart", self._site, 5, part="ems"):
-                    pass
+                await self._restart_ems(5)
                 await self._charge(house, second, within_s=60)
                 await self._clock.sleep(POLL_S)
             await self._clock.sleep(POLL_S + 60)
+
+    async def restart_without_link(self):
+        """The EMS restarts under red while its line is down, so only its own disk knows of the limit."""
+        await self._charge(self._house, KEBA)
+        await self._dispatcher.order("red", sites=[self._site])
+        await self._clock.sleep(60)
+        async with self._faults.meanwhile("wan-outage", self._site, 900):
+            await self._restart_ems(5)
+        await self._world.await_sites()
+
+    async def red_without_ems(self):
+        """An announced red begins while the EMS is down, so only the wallbox's own timer can keep it."""
+        await self._charge(self._house, KEBA)
+        start_s = self._world.now_s + 200
+        await self._dispatcher.order("red", sites=[self._site], start_s=start_s, end_s=start_s + 900)
+        await self._clock.sleep(100)
+        await self._restart_ems(1200)
+        await self._world.await_sites()
 
     async def urgent_car(self):
         """A car that is in a hurry takes the quota over from one at the slower box, and then hands it back."""
@@ -188,6 +205,10 @@ class Drills:
                 "charging", f"two cars at {self._site} stopped {stops} times and used {used_w:.0f} of 6000 W"
             )
 
+    async def _restart_ems(self, down_s):
+        async with self._faults.meanwhile("restart", self._site, down_s, part="ems"):
+            pass
+
     async def _charge(self, house, name, within_s=HURRY_S):
         house.unplug(name)
         await self._clock.sleep(20)
@@ -212,6 +233,8 @@ DRILLS = {
     "late-command": Drills.late_command,
     "refused-command": Drills.refused_command,
     "unheard-box": Drills.unheard_box,
+    "restart-without-link": Drills.restart_without_link,
+    "red-without-ems": Drills.red_without_ems,
     "urgent-car": Drills.urgent_car,
     "competing-cars": Drills.competing_cars,
 }

@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple
 from ...wire.messages import Phase
 from .config import SiteConfig, Terms, contractual_w
 from .order import Order
+from .site import Site
 from .timeline import finished
 
 
@@ -58,36 +59,27 @@ class Command:
     def ordered_end_s(self) -> float | None:
         return min((end_s for end_s in (self.end_s, self.cancelled_s) if end_s is not None), default=None)
 
-    def order_for(self, name: str, site: SiteConfig, terms: Terms) -> Order:
-        max_w = self.quotas_w.get(name, self.max_w)
-        if max_w is None and self.phase is not Phase.GREEN:
-            max_w = contractual_w(terms, site, self.phase)
-            max_w = max_w if self.cap_w is None else min(max_w, self.cap_w)
-        return self.order(name, max_w)
+    def orders_for(self, sites: Iterable[Site], terms: Terms) -> list[Order]:
+        """Red waits for this loop, so it does for each site only what differs."""
+        number, phase, quotas_w, max_w, alike = self.id, self.phase, self.quotas_w, self.max_w, self._alike()
+        is_contractual = max_w is None and phase is not Phase.GREEN
+        orders: list[Order] = []
+        for site in sites:
+            if is_contractual:
+                max_w = contractual_w(terms, site.config, phase)
+                max_w = max_w if self.cap_w is None else min(max_w, self.cap_w)
+            orders.append(Order(number, site.name, phase, quotas_w.get(site.name, max_w), *alike))
+        return orders
 
-    def order(self, name: str = "", max_w: float | None = None) -> Order:
-        start_s, end_s, sequence = (
-            self.start_s,
-            self.end_s if self.cancelled_s is None else self.ordered_end_s,
-            self.sequence,
-        )
+    def order(self) -> Order:
+        """At no site, for comparing commands."""
+        return Order(self.id, "", self.phase, None, *self._alike())
+
+    def _alike(self) -> tuple[float | None, float, float | None, float, float | None, bool, bool, int, int, int]:
+        """The fields of `Order` from `min_w` to `revision`."""
+        start_s, end_s, sequence = self.start_s, self.ordered_end_s, self.sequence
         stands, is_immediate = self.end_s is None, start_s == self.issued_s
-        return Order(
-            self.id,
-            name,
-            self.phase,
-            max_w,
-            self.min_w,
-            start_s,
-            end_s,
-            start_s,
-            end_s,
-            stands,
-            is_immediate,
-            sequence,
-            sequence,
-            sequence,
-        )
+        return self.min_w, start_s, end_s, start_s, end_s, stands, is_immediate, sequence, sequence, sequence
 
 
 class GroupCommands:

@@ -60,7 +60,7 @@ def draft(
         command.transformers = sorted({name for site in sites if (name := site.config.transformer)})
     if request.transformer:
         command.substations = sorted({name for site in sites if (name := site.config.substation)})
-    orders = [command.order_for(site.name, site.config, terms) for site in sites]
+    orders = command.orders_for(sites, terms)
     if request.min_w is not None and (low := min(orders, key=lambda order: order.allowed_w)).allowed_w < request.min_w:
         raise InputError(f"min_w is above the quota of site {low.site}, {low.max_w:g} W")
     # A plain command for now is never refused for the sake of those for later.

@@ -296,7 +296,7 @@ class Fleet:
         return any(by and by.group and not by.group.has(site.config) and each.overrides(order) for each, by in groups)
 
     def _add_order(self, site: Site, command: Command, revision: int, now_s: float) -> Order:
-        order = command.order_for(site.name, site.config, self.terms)
+        order = command.orders_for([site], self.terms)[0]
         order.revision, order.joined_s, order.start_s = revision, now_s, max(order.start_s, now_s)
         if order.min_w is not None:
             order.min_w = min(order.min_w, order.allowed_w)

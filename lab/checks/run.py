@@ -13,7 +13,7 @@ from .socks import client as socks_client
 from .socks import framing as socks_framing
 from .socks import server as socks_server
 from .tls import algorithms as tls_algorithms
-from .tls import certificates
+from .tls import certificates, extensions, promises, signatures
 from .tls import versions as tls_versions
 
 _UNTESTABLE = Catalogue()
@@ -49,7 +49,18 @@ _UNTESTABLE.add_untestable(
     "alert-log", "REQ.TA.TLS.Close.20", Role.ANY, "It logs a fatal alert", "look into its log after this run", "should"
 )
 
-_MODULES = (socks_client, socks_server, socks_framing, tls_versions, tls_algorithms, certificates, closing)
+_MODULES = (
+    socks_client,
+    socks_server,
+    socks_framing,
+    tls_versions,
+    tls_algorithms,
+    signatures,
+    extensions,
+    promises,
+    certificates,
+    closing,
+)
 CHECKS = tuple(check for catalogue in (*(each.CHECKS for each in _MODULES), _UNTESTABLE) for check in catalogue)
 
 # Checks in one of these groups share their connections.

@@ -1,14 +1,15 @@
 """What a TLS client offers, read from its first message (RFC 8446, 4.1.2)."""
 
 import struct
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 from ...base.errors import ProtocolError
+from .registry import Extension
 
 MAX_HELLO_BYTES = 32_768
 MAX_HELLO_RECORDS = 512  # An unfinished hello is read anew whenever bytes come, so this bounds the work for each.
 _HANDSHAKE_RECORD = 22
-_SERVER_NAME, _GROUPS, _SIGNATURE_SCHEMES, _VERSIONS = 0, 10, 13, 43
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class ClientHello:
     server_name: str | None
     random: bytes
     session_id: bytes
+    contents: Mapping[int, bytes] = field(default_factory=dict[int, bytes], compare=False, repr=False)
+    """Of each extension."""
 
 
 class Cursor:
@@ -44,8 +47,16 @@ class Cursor:
     def vector(self, length_width: int) -> bytes:
         return self.take(self.number(length_width))
 
+    def extensions(self) -> dict[int, bytes]:
+        """Before TLS 1.3, a hello may end without the list."""
+        listed, found = Cursor(self.vector(2) if self else b""), dict[int, bytes]()
+        while listed:
+            kind = listed.number(2)
+            found[kind] = listed.vector(2)
+        return found
 
-def _code_points(vector: bytes | None, length_width: int) -> tuple[int, ...]:
+
+def code_points(vector: bytes | None, length_width: int) -> tuple[int, ...]:
     items = Cursor(vector).vector(length_width) if vector else b""
     return struct.unpack_from(f"!{len(items) // 2}H", items)
 
@@ -74,23 +85,20 @@ def _parse_body(body: Cursor) -> ClientHello:
     legacy_version, random, session_id = body.number(2), body.take(32), body.vector(1)
     suites = body.vector(2)
     body.vector(1)
-    extensions: dict[int, bytes] = {}
-    listed = Cursor(body.vector(2) if body else b"")
-    while listed:
-        kind = listed.number(2)
-        extensions[kind] = listed.vector(2)
+    extensions = body.extensions()
     server_name = None
-    if _SERVER_NAME in extensions:
-        names = Cursor(Cursor(extensions[_SERVER_NAME]).vector(2))
+    if Extension.SERVER_NAME in extensions:
+        names = Cursor(Cursor(extensions[Extension.SERVER_NAME]).vector(2))
         names.take(1)
         server_name = names.vector(2).decode("latin-1")
     return ClientHello(
-        versions=_code_points(extensions.get(_VERSIONS), 1) or (legacy_version,),
-        suites=_code_points(len(suites).to_bytes(2) + suites, 2),
-        groups=_code_points(extensions.get(_GROUPS), 2),
-        signature_schemes=_code_points(extensions.get(_SIGNATURE_SCHEMES), 2),
+        versions=code_points(extensions.get(Extension.SUPPORTED_VERSIONS), 1) or (legacy_version,),
+        suites=code_points(len(suites).to_bytes(2) + suites, 2),
+        groups=code_points(extensions.get(Extension.SUPPORTED_GROUPS), 2),
+        signature_schemes=code_points(extensions.get(Extension.SIGNATURE_ALGORITHMS), 2),
         extensions=tuple(extensions),
         server_name=server_name,
         random=random,
         session_id=session_id,
+        contents=extensions,
     )

@@ -1,12 +1,10 @@
 """Names for TLS code points, as a trace or a check prints them."""
 
-from .policy import GROUPS, SUITES
+from .policy import SUITES
+from .registry import GROUP_NAMES, SCHEME_NAMES, SUITE_NAMES
 
 _VERSIONS = {0x0300: "SSL3", 0x0301: "1.0", 0x0302: "1.1", 0x0303: "1.2", 0x0304: "1.3"}
-_SUITES = {code: name for name, code in SUITES.items()} | {0x00FF: "renegotiation-SCSV"}
-_GROUPS = {
-    code: curve + "tls13" * position for curve, codes in GROUPS.items() for position, code in enumerate(codes)
-} | {21: "secp224r1", 22: "secp256k1", 25: "secp521r1", 29: "x25519", 30: "x448"}
+_SUITES = SUITE_NAMES | {code: name for name, code in SUITES.items()} | {0x00FF: "renegotiation-SCSV"}
 _ALERTS = {
     0: "close_notify",
     10: "unexpected_message",
@@ -23,8 +21,12 @@ _ALERTS = {
     50: "decode_error",
     51: "decrypt_error",
     70: "protocol_version",
+    71: "insufficient_security",
     80: "internal_error",
     100: "no_renegotiation",
+    109: "missing_extension",
+    110: "unsupported_extension",
+    112: "unrecognized_name",
     116: "certificate_required",
 }
 
@@ -33,12 +35,20 @@ def version_name(code: int) -> str:
     return _VERSIONS.get(code, f"{code:#06x}")
 
 
+def protocol_name(code: int) -> str:
+    return {0x0002: "SSL 2.0", 0x0300: "SSL 3.0"}.get(code, f"TLS {version_name(code)}")
+
+
 def suite_name(code: int) -> str:
     return _SUITES.get(code, f"{code:#06x}")
 
 
 def group_name(code: int) -> str:
-    return _GROUPS.get(code, str(code))
+    return GROUP_NAMES.get(code, str(code))
+
+
+def scheme_name(code: int) -> str:
+    return SCHEME_NAMES.get(code, f"{code:#06x}")
 
 
 def alert_name(code: int) -> str:

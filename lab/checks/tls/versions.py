@@ -1,31 +1,33 @@
-"""Checks of the TLS handshake: that there is one, in which versions, and with which extensions."""
+"""Checks of the TLS handshake: that there is one, and in which versions."""
 
 from dataclasses import replace
-from datetime import timedelta
 
-from ....base.errors import ProtocolError
-from ....wire.socks.frames import SERVER_NAME
+from ....wire.tls import registry
 from ....wire.tls.client_hello import ClientHello
-from ....wire.tls.names import version_name
-from ....wire.tls.policy import CONFORMANT, SUITES, TlsPolicy
-from ....wire.tls.server_hello import ServerFlight, parse_server_flight
+from ....wire.tls.handmade.messages import Choice
+from ....wire.tls.names import protocol_name
+from ....wire.tls.policy import CONFORMANT, TlsPolicy
 from ..examining.examiner import TLS_1_2, TLS_1_3, Examiner, Outcome
-from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..examining.terms import Failed, NotTested, Role
 from ..model import Catalogue
+from .probing.flights import hello_of, plain_choice, react, require_plain_choice
+from .probing.hellos import ask, control_in, controls, older_offer, require_still_there
+from .probing.scan import old_versions_taken
+from .tables import CBC_SUITES, IN_1_2, IN_1_3, Tables
 
 CHECKS = Catalogue()
-TLS_1_2_CODE, TLS_1_3_CODE = 0x0303, 0x0304
-ANYTHING_GOES = ("ALL", "@SECLEVEL=0")
-_TRUNCATED_HMAC, _ENCRYPT_THEN_MAC, _EXTENDED_MASTER_SECRET, _EARLY_DATA = 4, 22, 23, 42
-_CBC_ONLY = replace(TLS_1_2, suites=tuple(each for each in SUITES if "GCM" not in each and "TLS_" not in each))
-_ECDSA_HASHES = {0x0403: "SHA-256", 0x0503: "SHA-384", 0x0603: "SHA-512"}
-_BRAINPOOL_SCHEMES = (0x081A, 0x081B, 0x081C)
+POLICIES = {IN_1_2: TLS_1_2, IN_1_3: TLS_1_3}
+OTHER_VERSION, PLAIN_FLIGHT = {"other-version": 1}, {"plain-flight": 1}
+_OLD_VERSIONS = (registry.TLS_1_1, registry.TLS_1_0, registry.SSL_3)
+# ECDHE_ECDSA with SHA-1, which is all that the old versions have.
+_OLD_SUITES = (0xC009, 0xC00A, 0xC008, 0xC007)
 
 
-def hello_of(examiner: Examiner) -> ClientHello:
-    if (hello := examiner.first.met.tls.hello) is None:
-        raise Blocked("it sent no ClientHello")
-    return hello
+def offers(hello: ClientHello, tables: Tables) -> bool:
+    """A hello without supported_versions names only its highest version, and cannot mean TLS 1.3."""
+    if registry.Extension.SUPPORTED_VERSIONS in hello.extensions:
+        return tables.version in hello.versions
+    return tables is IN_1_2 and hello.versions[0] >= tables.version
 
 
 async def in_version(examiner: Examiner, policy: TlsPolicy) -> Outcome:
@@ -45,16 +47,9 @@ async def speaks_tls_1_3(examiner: Examiner) -> bool:
     return (await in_version(examiner, TLS_1_3)).accepted
 
 
-def _flight_of(outcome: Outcome) -> ServerFlight:
-    try:
-        return parse_server_flight(outcome.met.clear_handshake)
-    except ProtocolError as error:
-        raise NotTested(str(error)) from error
-
-
 @CHECKS.add(
     "handshake",
-    "REQ.TA.TLS.Handshake.180; REQ.TA.TLS.Handshake.190",
+    "REQ.TA.TLS.Handshake.10",
     Role.ANY,
     fix="Use the certificates of this PKI, and switch their curves on. If Brainpool fails in TLS 1.3, offer 1.2 only.",
 )
@@ -62,7 +57,7 @@ async def handshake(examiner: Examiner) -> str:
     """It completes a connection with a partner that offers TLS 1.2 and 1.3"""
     if not examiner.first.accepted:
         raise Failed(examiner.first.problem)
-    if examiner.usual.policy != CONFORMANT:
+    if examiner.usual.policy.versions != CONFORMANT.versions:
         failure = await examiner.attempt(**examiner.connecting(), policy=CONFORMANT)
         raise Failed(f"it works only if TLS 1.3 is not offered: {failure.problem}")
     agreed = examiner.first.met.tls.parameters
@@ -70,7 +65,7 @@ async def handshake(examiner: Examiner) -> str:
     return f"{agreed.version}, {agreed.suite}, {agreed.group}{remark}"
 
 
-@CHECKS.add("tls-1.2", "REQ.TA.TLS.Handshake.10", Role.ANY, fix="Switch TLS 1.2 on.", connections=1)
+@CHECKS.add("tls-1.2", "REQ.TA.TLS.Handshake.10", Role.ANY, fix="Switch TLS 1.2 on.", shares=OTHER_VERSION)
 async def tls_1_2(examiner: Examiner) -> str:
     """It speaks TLS 1.2"""
     if not (outcome := await in_version(examiner, TLS_1_2)).accepted:
@@ -80,7 +75,7 @@ async def tls_1_2(examiner: Examiner) -> str:
 
 async def tls_1_3(examiner: Examiner) -> str:
     """It speaks TLS 1.3"""
-    if examiner.role in Role.CLIENT and TLS_1_3_CODE not in hello_of(examiner).versions:
+    if examiner.role in Role.CLIENT and not offers(hello_of(examiner), IN_1_3):
         raise Failed("it does not offer TLS 1.3")
     if not (outcome := await in_version(examiner, TLS_1_3)).accepted:
         raise Failed(outcome.problem)
@@ -97,130 +92,80 @@ for _roles, _requirement in (
 
 
 @CHECKS.add(
-    "old-versions", "TR-03116-3 4.1.2, 5.1.2", Role.ANY, fix="Set the lowest TLS version to 1.2.", connections=1
+    "older-partner",
+    "REQ.TA.TLS.Handshake.190",
+    Role.CLIENT,
+    fix="List TLS 1.2 beside 1.3 in supported_versions, and go on in 1.2 if the server picks it.",
+    shares=OTHER_VERSION,
 )
+async def older_server(examiner: Examiner) -> str:
+    """With TLS 1.3, it still works with a server that knows only 1.2"""
+    if not offers(hello_of(examiner), IN_1_3):
+        raise NotTested("this binds a client with TLS 1.3, which it does not offer")
+    return f"it went on in TLS 1.2 with {await tls_1_2.run(examiner)}"
+
+
+@CHECKS.add(
+    "older-partner",
+    "REQ.TA.TLS.Handshake.180",
+    Role.SERVER,
+    fix="Pick TLS 1.2 if supported_versions lists nothing higher, or if the hello lacks that extension.",
+)
+async def older_client(examiner: Examiner) -> str:
+    """With TLS 1.3, it still works with a client that knows only 1.2"""
+    if IN_1_3 not in await controls(examiner):
+        raise NotTested("this binds a server with TLS 1.3, which it does not speak")
+    usual = await older_offer(examiner)
+    for how, offer in (
+        ("lacks supported_versions", usual),
+        ("lists only TLS 1.2 in supported_versions", replace(usual, listed_versions=(registry.TLS_1_2,))),
+    ):
+        answer = await ask(examiner, offer)
+        if not answer.flight or answer.flight.version != registry.TLS_1_2:
+            await require_still_there(examiner)
+            raise Failed(f"to a hello that {how}, {answer}")
+    return f"it went on in TLS 1.2 with {await tls_1_2.run(examiner)}"
+
+
 async def old_versions(examiner: Examiner) -> str:
-    """It refuses TLS 1.0 and 1.1"""
+    """It refuses every version before TLS 1.2"""
     if examiner.role in Role.CLIENT:
-        if old := [version_name(each) for each in hello_of(examiner).versions if 0x0300 <= each < TLS_1_2_CODE]:
-            raise Failed(f"it offers TLS {' and '.join(old)}")
-        if TLS_1_3_CODE in hello_of(examiner).versions:  # Only then does a hello list every version.
-            return "it offers neither"
-    examiner.require_handshake()
-    outcome = await examiner.attempt(policy=replace(CONFORMANT, versions=("1.0", "1.1"), suites=ANYTHING_GOES))
-    if outcome.met.tls.established:
-        raise Failed(f"it completed a handshake in {outcome.met.tls.parameters.version}")
-    return "it refused them"
+        return await _old_versions_of_client(examiner)
+    if not await control_in(examiner, IN_1_2) and not await control_in(examiner, IN_1_3):
+        _judge_old_versions(await old_versions_taken(examiner))  # It may speak nothing else.
+    await controls(examiner)
+    _judge_old_versions(await old_versions_taken(examiner))
+    await require_still_there(examiner)
+    return "it refused TLS 1.1, TLS 1.0 and SSL 3.0 with every registered suite, and SSL 2.0"
 
 
-@CHECKS.add(
-    "signatures",
-    "TR-03116-3 4.2.2.1, 4.3.2.1, 5.3.1",
-    Role.ANY,
-    fix="Set the signature algorithms to ECDSA with SHA-256, SHA-384 and SHA-512, and the Brainpool ones of TLS 1.3.",
-)
-async def signatures(examiner: Examiner) -> str:
-    """It takes ECDSA with SHA-256, SHA-384 and SHA-512, and no other signatures"""
-    if examiner.role in Role.CLIENT:
-        schemes = hello_of(examiner).signature_schemes
-    elif (schemes := _flight_of(await require_tls_1_2(examiner)).signature_schemes) is None:
-        raise NotTested("it asks for no certificate")
-    if missing := [name for code, name in _ECDSA_HASHES.items() if code not in schemes]:
-        raise Failed(f"it does not list ECDSA with {' or '.join(missing)}")
-    if others := [each for each in without_grease(schemes) if each not in (*_ECDSA_HASHES, *_BRAINPOOL_SCHEMES)]:
-        raise Failed(f"it also lists {', '.join(f'{each:#06x}' for each in others)}")
-    return "it lists just these"
+for _roles, _requirement in ((Role.ANY & ~Role.AEMP, "TR-03116-3 5.1.2"), (Role.AEMP, "TR-03116-3 4.1.2")):
+    _fix = "Set the lowest TLS version to 1.2."
+    CHECKS.add("old-versions", _requirement, _roles, fix=_fix, connections=3, shares=PLAIN_FLIGHT)(old_versions)
 
 
-@CHECKS.add(
-    "encrypt-then-mac", "REQ.TA.TLS.Handshake.80", Role.ANY, fix="Switch the extension encrypt_then_mac (RFC 7366) on."
-)
-async def encrypt_then_mac(examiner: Examiner) -> str:
-    """It uses encrypt-then-MAC with the CBC suites"""
-    if examiner.role in Role.CLIENT:
-        return _require_offer(examiner, _ENCRYPT_THEN_MAC)
-    await require_tls_1_2(examiner)
-    if not (outcome := await examiner.attempt(policy=_CBC_ONLY)).accepted:
-        raise NotTested("it takes no CBC suite")
-    return _require_answer(outcome, _ENCRYPT_THEN_MAC)
+def _judge_old_versions(found: dict[int, str]) -> None:
+    if found:
+        raise Failed(f"it takes {' and '.join(map(protocol_name, found))}: {next(iter(found.values()))}")
 
 
-@CHECKS.add(
-    "extended-master-secret",
-    "REQ.TA.TLS.Handshake.90",
-    Role.ANY,
-    fix="Switch the extension extended_master_secret (RFC 7627) on.",
-    level="should",
-)
-async def extended_master_secret(examiner: Examiner) -> str:
-    """It uses the extended master secret"""
-    if examiner.role in Role.CLIENT:
-        return _require_offer(examiner, _EXTENDED_MASTER_SECRET)
-    return _require_answer(await require_tls_1_2(examiner), _EXTENDED_MASTER_SECRET)
+def _refuse_old_offer(hello: ClientHello, when: str = "") -> None:
+    if old := [protocol_name(each) for each in hello.versions if each in _OLD_VERSIONS]:
+        raise Failed(f"{when}it offers {' and '.join(old)}")
 
 
-@CHECKS.add(
-    "forbidden-extensions",
-    "TR-03116-3 4.3, 5.3.2",
-    Role.CLIENT,
-    fix="Switch truncated_hmac and early data (0-RTT) off.",
-)
-async def forbidden_extensions(examiner: Examiner) -> str:
-    """It offers neither a truncated HMAC nor early data"""
-    for code, name in ((_TRUNCATED_HMAC, "truncated_hmac"), (_EARLY_DATA, "early_data")):
-        if code in hello_of(examiner).extensions:
-            raise Failed(f"its ClientHello has {name}")
-    return "its ClientHello has neither"
-
-
-@CHECKS.add(
-    "hello-random",
-    "REQ.TA.TLS.Handshake.120",
-    Role.CLIENT,
-    fix="Fill all 32 bytes of the ClientHello's random with random numbers.",
-    level="should",
-)
-async def hello_random(examiner: Examiner) -> str:
-    """Its ClientHello does not give its time away"""
-    start = hello_of(examiner).random[:4]
-    if abs(int.from_bytes(start) - examiner.clock.now().timestamp()) < timedelta(hours=3).total_seconds():
-        raise Failed(f"its random begins with the present time, {start.hex()}")
-    return "its random does not begin with the present time"
-
-
-@CHECKS.add(
-    "server-name",
-    "REQ.TA.TLS.OpenHanSessionAsClient.30",
-    Role.CLIENT,
-    fix="Send the proxy profile's local server name as TLS's server name (SNI).",
-)
-async def server_name(examiner: Examiner) -> str:
-    """Its ClientHello names a server"""
-    hello = hello_of(examiner)
-    if hello.server_name is None:
-        if examiner.role is Role.SOCKS_CLS and TLS_1_3_CODE not in hello.versions:
-            raise NotTested("with SOCKS this applies to TLS 1.3 only, which it does not offer")
-        raise Failed("its ClientHello has no server_name")
-    if not all(SERVER_NAME.fullmatch(label) for label in hello.server_name.lower().split(".")):
-        raise Failed(f"{hello.server_name!r} is no DNS name")
-    return hello.server_name
-
-
-def without_grease(codes: tuple[int, ...]) -> list[int]:
-    """RFC 8701 reserves code points that a client offers without meaning them."""
-    return [code for code in codes if code & 0x0F0F != 0x0A0A or code >> 8 != code & 0xFF]
-
-
-def _require_offer(examiner: Examiner, extension: int) -> str:
-    hello = hello_of(examiner)
-    if TLS_1_2_CODE not in hello.versions:
-        raise NotTested("it does not offer TLS 1.2")
-    if extension not in hello.extensions:
-        raise Failed("its ClientHello lacks the extension")
-    return "it offers the extension"
-
-
-def _require_answer(outcome: Outcome, extension: int) -> str:
-    if extension not in _flight_of(outcome).extensions:
-        raise Failed("its ServerHello lacks the extension, which we offered")
-    return "it answered the extension"
+async def _old_versions_of_client(examiner: Examiner) -> str:
+    """A hello does not show what its sender takes, so each version is put to it."""
+    _refuse_old_offer(hello := hello_of(examiner))
+    if not offers(hello, IN_1_2) and examiner.first.accepted:
+        # No flight before TLS 1.3 can serve as the control, but it has shown that it takes our certificate.
+        plain = plain_choice(hello) or Choice(IN_1_2.version, CBC_SUITES[0], IN_1_2.groups[0], IN_1_2.schemes[0])
+    else:
+        plain = await require_plain_choice(examiner)
+    suite = next((code for code in (*_OLD_SUITES, *CBC_SUITES) if code in hello.suites), plain.suite)
+    for version in _OLD_VERSIONS:
+        reaction = await react(examiner, replace(plain, version=version, suite=suite))
+        _refuse_old_offer(reaction.hello, "after a failed handshake, ")
+        if reaction.went_on:
+            raise Failed(f"it went on with a ServerHello of {protocol_name(version)}")
+    return "it refused a ServerHello of TLS 1.1, of TLS 1.0 and of SSL 3.0"

@@ -1,0 +1,1 @@
+"""Finding out what a device takes, with messages made for the purpose."""

@@ -85,6 +85,9 @@ class Exchange(Service):
     def on(self, kind: str, handler: Handler) -> None:
         self._handlers[kind] = handler
 
+    def handler_of(self, kind: str) -> Handler:
+        return self._handlers[kind]
+
     def when(self, event: Event, listener: Callable[[str], object]) -> None:
         """On `subscribed`, a site must be told all that it needs to know."""
         self._listeners[event].append(listener)

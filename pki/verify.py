@@ -89,6 +89,7 @@ class _Path:
     curve: str | None
     in_han: bool
     quality_seal: bool
+    for_clients: bool
 
 
 class TrustStore:
@@ -281,8 +282,16 @@ class TrustStore:
             for each, issuer in zip(certificates, issuers, strict=True)
         )
         leaf = certificates[0]
+        for_clients = x509.ExtendedKeyUsageOID.CLIENT_AUTH in (extension_of(leaf, x509.ExtendedKeyUsage) or ())
         return _Path(
-            certificates, steps, role_of(leaf), use_of(leaf), curve_of(leaf), is_han(leaf), is_quality_seal(leaf)
+            certificates,
+            steps,
+            role_of(leaf),
+            use_of(leaf),
+            curve_of(leaf),
+            is_han(leaf),
+            is_quality_seal(leaf),
+            for_clients,
         )
 
 
@@ -383,6 +392,10 @@ def _check_holder(path: _Path, role: str | Collection[str] | None, use: str | No
         found = f"is for {path.use.upper()}" if path.use else "has a key usage that fits no use"
         raise CertificateRejected(
             Reason.WRONG_USE, f"wrong use: the certificate of {label} {found}, and {use.upper()} is needed"
+        )
+    if use is not None and (path.role, path.use) == (Role.GATEWAY, Use.TLS) and not path.for_clients:
+        raise CertificateRejected(
+            Reason.WRONG_USE, f"wrong use: the certificate of {label} lacks clientAuth, and a gateway is a TLS client"
         )
     allowed = tuple(Curve) if path.in_han else BRAINPOOL_CURVES
     if path.curve not in allowed:

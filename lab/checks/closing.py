@@ -1,28 +1,38 @@
-"""Checks of what goes wrong in a tunnel, how it ends, and whether the next one opens."""
+"""Checks of how a tunnel ends, and whether the next one opens."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 
-from ...wire.dissection import ALERT, HANDSHAKE
-from ...wire.socks.frames import State
-from .examining.encounter import SPOILT_RECORD, Encounter
-from .examining.examiner import TLS_1_2, Examiner
+from ...wire.dissection import APPLICATION_DATA
+from ...wire.socks.frames import Reply, State, encode_reply
+from .connection.records import SPOILT_RECORDS, spoilt_meetings
+from .connection.transport import TLS_CLOSE_S, TOLERANCE_S, HeldOpen, require_close
+from .examining.encounter import Encounter
+from .examining.examiner import Examiner
 from .examining.terms import Blocked, Failed, NotTested, Role
 from .model import Catalogue
-from .tls.versions import require_tls_1_2
+from .scripted.engine import FATAL
+from .scripted.trials import (
+    REACTION_S,
+    SCRIPT_CONTROL,
+    VERSION_CONTROL,
+    by_script,
+    in_each_version,
+    named,
+    script_of,
+    speaks,
+    try_script,
+    version_of,
+)
+from .tls.certificates import LOOKALIKES, lookalike_outcomes
 
 CHECKS = Catalogue()
-TOLERANCE_S = 0.5
-"""Added to each limit, for the way there and back."""
-_TLS_CLOSE_S, _SOCKS_CLOSE_S = 20, 5
-_REACTION_S = 5
+_SOCKS_CLOSE_S, _REFUSAL_CLOSE_S = 5, 10
+_IN_FLIGHT_S = 1
 _SESSION_LIMIT = "TR-03116-3 4.1.2, 5.1.2"
-
-
-async def _require_close(examiner: Examiner, met: Encounter, limit_s: float, after: str) -> str:
-    start_s = examiner.clock.monotonic_s()
-    if not await met.closes_within(limit_s + TOLERANCE_S):
-        raise Failed(f"the connection was still open {limit_s:g} s after {after}")
-    return f"it closed the connection after {examiner.clock.monotonic_s() - start_s:.1f} s"
+_GOODBYES = VERSION_CONTROL | {"goodbyes": 2}
+# internal_error first; then unexpected_message, handshake_failure, certificate_expired, and one that no RFC names.
+_FATAL_ALERTS = (80, 10, 40, 45, 222)
+_NO_PROTOCOL = b"\xff" * 8 + b"\r\n\r\n"
 
 
 async def reconnect_as_client(examiner: Examiner) -> str:
@@ -36,6 +46,7 @@ async def reconnect_as_client(examiner: Examiner) -> str:
         if await examiner.next_arrival() is None:
             raise Failed(f"it did not connect within {examiner.target.wait_s:g} s after a tunnel was {how}")
         waits_s.append(examiner.clock.monotonic_s() - ended_s)
+        examiner.note(f"we waited after the tunnel was {how}", f"it connected after {waits_s[-1]:.0f} s")
     return f"it came back after {waits_s[0]:.0f} s and {waits_s[1]:.0f} s"
 
 
@@ -82,55 +93,14 @@ async def silent_cut(examiner: Examiner) -> str:
     return "it took the second tunnel"
 
 
-@CHECKS.add(
-    "renegotiation", _SESSION_LIMIT, Role.ANY, fix="Switch renegotiation off (OP_NO_RENEGOTIATION).", connections=2
-)
-async def renegotiation(examiner: Examiner) -> str:
-    """It refuses to renegotiate"""
-    await require_tls_1_2(examiner)
-    async with examiner.tunnel(policy=replace(TLS_1_2, allow_renegotiation=True)) as met:
-        before = len(met.records)
-        met.ask_to_renegotiate()
-
-        def answers() -> list[int]:
-            return [each.data[0] for each in met.records[before:] if each.data[0] in (HANDSHAKE, ALERT)]
-
-        await met.until(answers, _REACTION_S)
-    if answers()[:1] == [HANDSHAKE]:
-        raise Failed("it began a second handshake")
-    return "it answered with an alert" if answers() else "it did not take part"
-
-
-@CHECKS.add(
-    "data-in-handshake",
-    "REQ.TA.TLS.Close.60",
-    Role.ANY,
-    fix="Close the connection on any TLS error.",
-    connections=2,
-)
-async def data_in_handshake(examiner: Examiner) -> str:
-    """It closes when application data comes before the TLS 1.2 handshake is complete"""
-    await require_tls_1_2(examiner)
-    async with examiner.meet(policy=TLS_1_2, data_in_handshake=True) as met:
-        if not met.muted:
-            raise Blocked(f"this time there was no handshake: {met.problem}")
-        return await _require_close(examiner, met, _TLS_CLOSE_S, "the data")
-
-
-@CHECKS.add(
-    "spoilt-record",
-    "REQ.TA.TLS.Close.30",
-    Role.ANY,
-    fix="When TLS fails, send what your TLS library still has to say before you close.",
-    connections=1,
-)
-async def spoilt_record(examiner: Examiner) -> str:
-    """It answers a record that was altered on the way with a fatal alert"""
-    async with examiner.tunnel() as met:
-        met.send_records(SPOILT_RECORD, State.DATA)
-        if not await met.until(lambda: met.got_fatal_alert, _REACTION_S):
-            raise Failed(f"no fatal alert came: {met.why_ended('instead')}")
-    return "a fatal alert came"
+async def _require_end_after_alert(examiner: Examiner, met: Encounter, what: str) -> None:
+    await met.closes_within(_IN_FLIGHT_S)
+    before = len(met.records)
+    await require_close(examiner, met, TLS_CLOSE_S, what)
+    # In TLS 1.3 an alert looks like data, so one record may be its close_notify.
+    late = sum(each.data[0] == APPLICATION_DATA for each in met.records[before:])
+    if late > (met.tls.parameters.version == "TLSv1.3"):
+        raise Failed(f"it went on sending data after {what}")
 
 
 @CHECKS.add(
@@ -138,44 +108,152 @@ async def spoilt_record(examiner: Examiner) -> str:
     "REQ.TA.TLS.Close.10; REQ.TA.TLS.Close.40",
     Role.ANY,
     fix="Close the connection on any TLS error.",
-    connections=1,
+    connections=3,
+    shares=SCRIPT_CONTROL,
 )
 async def fatal_alert(examiner: Examiner) -> str:
-    """It closes after a fatal alert"""
-    async with examiner.tunnel() as met:
-        met.send_fatal_alert()
-        return await _require_close(examiner, met, _TLS_CLOSE_S, "our alert")
+    """It sends no more data after a fatal alert, and closes"""
+    versions = await in_each_version(examiner)
+    for changes, control in versions:
+        async with examiner.tunnel(**changes) as met:
+            met.send_fatal_alert()
+            await _require_end_after_alert(examiner, met, f"our fatal alert in {version_of(control)}")
+    others = _FATAL_ALERTS if examiner.role in Role.SERVER else _FATAL_ALERTS[:1]
+    if not (await speaks(examiner, "1.2") and (await try_script(examiner, "")).accepted):
+        others = ()
+    for description in others:
+        async with examiner.tunnel(**by_script(examiner)) as met:
+            met.deeds.append(f"sent the fatal alert {description}")
+            met.send_records(script_of(met).alert(FATAL, description), State.CLOSING)
+            met.muted = True
+            await _require_end_after_alert(examiner, met, f"our fatal alert {description} in TLS 1.2")
+    return f"it closed after each of {len(versions) + len(others)} alerts, in {named(versions)}"
+
+
+@dataclass(frozen=True)
+class _Ending:
+    """What became of the transport after a close_notify, while we kept our half of it open."""
+
+    met: Encounter
+    version: str
+    closed_after_s: float | None
+    let_go: bool
+
+    def require(self, limit_s: float, after: str) -> float:
+        if self.closed_after_s is None or self.closed_after_s > limit_s + TOLERANCE_S:
+            raise Failed(f"the connection was still open {limit_s:g} s after {after} in {self.version}")
+        if not self.let_go:
+            raise Failed(
+                f"it shut down only its own half of the connection, and still held the socket {TLS_CLOSE_S} s "
+                f"after {after} in {self.version}"
+            )
+        return self.closed_after_s
+
+
+async def _watch_ending(examiner: Examiner, met: Encounter, held: HeldOpen, version: str) -> _Ending:
+    start_s = examiner.clock.monotonic_s()
+    if not await met.closes_within(TLS_CLOSE_S + TOLERANCE_S):
+        return _Ending(met, version, None, False)
+    closed_after_s = examiner.clock.monotonic_s() - start_s
+    let_go = await held.is_let_go_by(start_s + TLS_CLOSE_S)
+    examiner.note("we wrote after its end of the stream", "its socket was closed" if let_go else "it was still open")
+    return _Ending(met, version, closed_after_s, let_go)
+
+
+async def _goodbyes(examiner: Examiner) -> list[_Ending]:
+    """We close first, in each version."""
+
+    async def experiment() -> list[_Ending]:
+        endings: list[_Ending] = []
+        for changes, control in await in_each_version(examiner):
+            async with examiner.tunnel(**changes) as met:
+                with HeldOpen(met, examiner.clock) as held:
+                    met.send_close_notify()
+                    endings.append(await _watch_ending(examiner, met, held, version_of(control)))
+        return endings
+
+    return await examiner.once("goodbyes", experiment)
+
+
+def _summary(endings: list[_Ending], limit_s: float, after: str) -> str:
+    return "it closed after " + " and ".join(
+        f"{each.require(limit_s, after):.1f} s in {each.version}" for each in endings
+    )
 
 
 @CHECKS.add(
     "close",
-    "REQ.TA.TLS.Close.80; REQ.TA.TLS.Close.90",
+    "REQ.TA.TLS.Close.90",
     Role.BARE,
     fix="Close the socket once a read reports close_notify.",
-    connections=1,
+    shares=_GOODBYES,
 )
 async def close(examiner: Examiner) -> str:
     """It closes the transport within 20 s of close_notify"""
-    async with examiner.tunnel() as met:
-        met.send_close_notify()
-        return await _require_close(examiner, met, _TLS_CLOSE_S, "our close_notify")
+    return _summary(await _goodbyes(examiner), TLS_CLOSE_S, "our close_notify")
 
 
 @CHECKS.add(
     "close",
-    "REQ.TA.SOCKSTLS.ClosingHandshake.20; REQ.TA.TLS.Close.80; REQ.TA.TLS.Close.90",
+    "REQ.TA.SOCKSTLS.ClosingHandshake.20; REQ.TA.TLS.Close.90",
     Role.FRAMED,
     fix="Answer a frame of state 04 with one, then close the socket.",
-    connections=1,
+    shares=_GOODBYES,
 )
 async def closing_handshake(examiner: Examiner) -> str:
     """It answers a closing frame with one, and closes the transport within 5 s"""
-    async with examiner.tunnel() as met:
-        met.send_close_notify()
-        closed = await _require_close(examiner, met, _SOCKS_CLOSE_S, "our closing frame")
-    if not met.closing_frames:
-        raise Failed("it closed the connection without a frame of state 04")
+    endings = await _goodbyes(examiner)
+    closed = _summary(endings, _SOCKS_CLOSE_S, "our closing frame")
+    for ending in endings:
+        if not ending.met.closing_frames:
+            raise Failed(f"it closed the connection without a frame of state 04 in {ending.version}")
     return closed
+
+
+@CHECKS.add(
+    "close-notify",
+    "REQ.TA.TLS.Close.30; RFC 8446 6.1",
+    Role.BARE,
+    fix="Send close_notify (SSL_shutdown) before you close the socket.",
+    level="should",
+    shares=_GOODBYES,
+)
+async def close_notify(examiner: Examiner) -> str:
+    """It answers close_notify with its own"""
+    endings = await _goodbyes(examiner)
+    if silent := [each.version for each in endings if not each.met.tls.peer_closed]:
+        raise Failed(f"no close_notify came in {' and '.join(silent)}")
+    return f"it did in {' and '.join(each.version for each in endings)}"
+
+
+@CHECKS.add(
+    "close-first",
+    "REQ.TA.TLS.Close.80",
+    Role.ANY,
+    fix="After sending close_notify, wait at most a few seconds for the answer, then close the socket.",
+    connections=2,
+    shares=VERSION_CONTROL,
+)
+async def close_first(examiner: Examiner) -> str:
+    """It closes the transport within 20 s of its own close_notify, which we leave unanswered"""
+    refused = examiner.connecting("no-such-name.invalid")
+    if examiner.role is Role.SOCKS_CLS:
+        refused = {"reply": encode_reply(Reply.CONNECTION_REFUSED)}
+    endings: list[_Ending] = []
+    for changes, control in await in_each_version(examiner):
+        async with examiner.meet(**changes | refused) as met:
+            if not met.tls.established:
+                raise Blocked(f"this time there was no handshake: {met.problem}")
+            with HeldOpen(met, examiner.clock) as held:
+                if not refused:
+                    met.deeds.append("sent bytes of no protocol, to make it close")
+                    met.send(_NO_PROTOCOL)
+                await met.until(lambda met=met: met.ended, _REFUSAL_CLOSE_S + TOLERANCE_S if refused else REACTION_S)
+                if met.tls.peer_closed or met.closing_frames:
+                    endings.append(await _watch_ending(examiner, met, held, version_of(control)))
+    if not endings:
+        raise NotTested(f"it sent no close_notify after {'a refused CONNECT' if refused else 'bytes of no protocol'}")
+    return _summary(endings, TLS_CLOSE_S, "its own close_notify")
 
 
 @CHECKS.add(
@@ -183,18 +261,23 @@ async def closing_handshake(examiner: Examiner) -> str:
     "REQ.TA.SOCKSTLS.ClosingHandshake.10",
     Role.FRAMED,
     fix="Put every TLS alert, close_notify too, into a frame of state 04.",
-    connections=1,
+    shares=_GOODBYES | SPOILT_RECORDS | LOOKALIKES,
 )
 async def alert_frames(examiner: Examiner) -> str:
     """Its TLS alerts travel in frames of state 04"""
-    examiner.require_handshake()
-    refusal = await examiner.attempt(identity=examiner.target.keys.forgery, linger=True)
-    meetings = {"close_notify": examiner.first.met, "fatal alert": refusal.met}
+    refusals = await lookalike_outcomes(examiner)
+    meetings = {f"alert for a certificate in {version_of(control)}": each.met for each, control in refusals}
+    try:
+        meetings |= {f"close_notify in {each.version}": each.met for each in await _goodbyes(examiner)}
+        meetings |= {f"alert for a record in {way}": met for way, met in (await spoilt_meetings(examiner)).items()}
+    except NotTested:  # It keeps no tunnel open, so only the alerts of its own accord can be seen.
+        meetings["close_notify"] = examiner.first.met
     for what, met in meetings.items():
         if met.alert_state not in (None, State.CLOSING):
             raise Failed(f"its {what} came in state {met.alert_state:02}")
-        if met.closing_frames and not any(met.closing_frames):
-            raise Failed(f"its closing frame is empty, and should hold its {what}")
+        if met.closing_frames and met.alert_state is None:
+            content = "holds no alert" if any(met.closing_frames) else "is empty"
+            raise Failed(f"its closing frame {content}, and should hold its {what}")
     if not (seen := [what for what, met in meetings.items() if met.alert_state]):
         raise NotTested("it sent no alert")
-    return f"its {' and '.join(seen)} did"
+    return f"all {len(seen)} did: its {', '.join(seen)}"

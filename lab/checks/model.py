@@ -11,6 +11,8 @@ from .examining.examiner import Examiner
 from .examining.terms import ROLE_TITLES, NotTested, Role
 
 Level = Literal["must", "should"]
+TOLD = "told-"
+"""Begins the name of an experiment that runs only if the user says what else the device trusts."""
 
 
 class Status(StrEnum):

@@ -6,45 +6,19 @@ from fnmatch import fnmatchcase
 from ...base.config_faults import suggest
 from ...base.errors import InputError
 from . import closing
+from .connection import records, renegotiation, resumption
 from .examining.examiner import Examiner
 from .examining.terms import Blocked, Failed, NotTested, Role
-from .model import Catalogue, Check, Report, Result, Status
+from .model import TOLD, Catalogue, Check, Report, Result, Status
 from .socks import client as socks_client
 from .socks import framing as socks_framing
 from .socks import server as socks_server
 from .tls import algorithms as tls_algorithms
 from .tls import certificates, extensions, promises, signatures
 from .tls import versions as tls_versions
+from .trust import authorities, own, variants
 
 _UNTESTABLE = Catalogue()
-_UNTESTABLE.add_untestable(
-    "resumption",
-    "REQ.TA.TLS.Handshake.110",
-    Role.CLIENT,
-    "It refuses RFC 6066 extensions in a resumed handshake",
-    "our TLS stack resumes no session",
-    "must",
-)
-for _roles, _requirements in (
-    (Role.CLIENT, "REQ.TA.TLS.Handshake.140; REQ.TA.TLS.Handshake.150"),
-    (Role.SERVER, "REQ.TA.TLS.Handshake.145; REQ.TA.TLS.Handshake.155"),
-):
-    _UNTESTABLE.add_untestable(
-        "authority-list",
-        _requirements,
-        _roles,
-        "It lists its CAs in the handshake if it trusts several",
-        "we cannot see how many CAs it trusts",
-        "must",
-    )
-_UNTESTABLE.add_untestable(
-    "long-padding",
-    "REQ.TA.TLS.Close.70",
-    Role.ANY,
-    "It takes CBC records with up to 256 bytes of padding",
-    "our TLS library sends only the shortest padding",
-    "must",
-)
 _UNTESTABLE.add_untestable(
     "alert-log", "REQ.TA.TLS.Close.20", Role.ANY, "It logs a fatal alert", "look into its log after this run", "should"
 )
@@ -58,16 +32,19 @@ _MODULES = (
     signatures,
     extensions,
     promises,
+    own,
     certificates,
+    variants,
+    authorities,
+    records,
+    renegotiation,
+    resumption,
     closing,
 )
 CHECKS = tuple(check for catalogue in (*(each.CHECKS for each in _MODULES), _UNTESTABLE) for check in catalogue)
 
 # Checks in one of these groups share their connections.
-_SHARING = (
-    {"refusal", "new-session", "refusal-close", "retry-delay"},
-    {"forged-certificate", "certificate-alert", "alert-frames"},
-)
+_SHARING = ({"refusal", "new-session", "refusal-close", "retry-delay"},)
 _MEAN_RETRY_S = 33
 
 
@@ -101,14 +78,21 @@ def _is_named(check: Check, pattern: str) -> bool:
     return any(fnmatchcase(name.lower(), pattern) for name in (check.name, *check.requirements))
 
 
-def forecast(role: Role, checks: Sequence[Check]) -> str:
+def connections_needed(checks: Sequence[Check], *, told: bool = True) -> int:
+    """The most that a client must make after the first. `told` is whether it trusts more than the usual certificate."""
+    counts: dict[str, int] = {}
+    for check in checks:
+        group = next((min(group) for group in _SHARING if check.name in group), check.name)
+        own_count = check.connections - sum(count for _, count in check.shares)
+        for name, count in ((f"check {group}", own_count), *check.shares):
+            counts[name] = max(count, counts.get(name, 0))
+    return sum(count for name, count in counts.items() if told or not name.startswith(TOLD))
+
+
+def forecast(role: Role, checks: Sequence[Check], *, told: bool = True) -> str:
     if role in Role.SERVER:
-        return f"{len(checks)} checks. They take under a minute; a device that fails to close adds 20 s each time."
-    connections = {
-        next((min(group) for group in _SHARING if check.name in group), check.name): check.connections
-        for check in checks
-    }
-    if not (more := sum(connections.values())):
+        return f"{len(checks)} checks. They take a few minutes; a device that fails to close adds 20 s each time."
+    if not (more := connections_needed(checks, told=told)):
         return f"{len(checks)} checks. They take a few seconds once the device dials, which may take it a minute."
     return (
         f"{len(checks)} checks. They need up to {more + 1} connections from the device: about "

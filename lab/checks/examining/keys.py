@@ -1,12 +1,13 @@
 """Whom a check plays, from the user's PKI or lab, and the false certificates that it shows. It changes no file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from functools import cached_property
 from pathlib import Path
 
 from cryptography import x509
+from cryptography.hazmat.primitives.asymmetric import ec
 
 from ....base.address import Address
 from ....base.config import load_config
@@ -14,8 +15,8 @@ from ....base.errors import InputError
 from ....link.com_handler import ClsHandlerConfig
 from ....pki.ca.authority import Pki
 from ....pki.ca.variants import SM_PKI, VARIANTS, stem_of
-from ....pki.describe import curve_of, device_id_of
-from ....pki.identity import Identity, generate_key, load_certificates
+from ....pki.describe import device_id_of
+from ....pki.identity import Identity, load_certificates
 from ....pki.keyfiles import hash_for
 from ....pki.roles import Role as Holder
 from ....pki.roles import Use
@@ -52,7 +53,7 @@ class CheckKeys:
 
     @cached_property
     def forgery(self) -> Identity:
-        return counterfeit(self.identity, None)
+        return lookalike(self.identity)
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,22 @@ def _with_variants(identity: Identity, pki: Path) -> CheckKeys:
     return CheckKeys(identity, variants=tuple(variants), other_gateway=others[0] if others else None)
 
 
+def lookalike(model: Identity) -> Identity:
+    """Every field of `model`, with a new key that signs it."""
+    original = model.certificate
+    key = ec.generate_private_key(model.key.curve)
+    builder = x509.CertificateBuilder(
+        original.issuer,
+        original.subject,
+        key.public_key(),
+        original.serial_number,
+        original.not_valid_before_utc.replace(tzinfo=None),
+        original.not_valid_after_utc.replace(tzinfo=None),
+        list(original.extensions),
+    )
+    return Identity(builder.sign(key, hash_for(key)), model.chain, key)
+
+
 def counterfeit(
     model: Identity,
     issuer: Identity | None,
@@ -118,21 +135,28 @@ def counterfeit(
     valid_from: datetime | None = None,
     subject: x509.Name | None = None,
     key_usage: x509.KeyUsage | None = None,
+    curve: ec.EllipticCurve | None = None,
+    extensions: Mapping[type[x509.ExtensionType], x509.ExtensionType | None] | None = None,
 ) -> Identity:
-    """A copy of `model` with a new key and the changes given. Without an issuer, that key signs it."""
-    original = model.certificate
-    key = generate_key(curve_of(original) or "secp256r1")
+    """A well-formed successor of `model`, with a new key and the changes given. Without an issuer it is self-signed."""
+    original, key = model.certificate, ec.generate_private_key(curve or model.key.curve)
+    subject, signer = subject or original.subject, issuer.key if issuer else key
     start = valid_from or original.not_valid_before_utc
     builder = x509.CertificateBuilder(
-        original.issuer,
-        subject or original.subject,
+        issuer.certificate.subject if issuer else subject,
+        subject,
         key.public_key(),
-        original.serial_number + 1,
+        x509.random_serial_number(),
         start.replace(tzinfo=None),
         (start + timedelta(days=30) if valid_from else original.not_valid_after_utc).replace(tzinfo=None),
     )
+    changed: dict[type[x509.ExtensionType], x509.ExtensionType | None] = {
+        x509.SubjectKeyIdentifier: x509.SubjectKeyIdentifier.from_public_key(key.public_key()),
+        x509.AuthorityKeyIdentifier: x509.AuthorityKeyIdentifier.from_issuer_public_key(signer.public_key()),
+        **({x509.KeyUsage: key_usage} if key_usage else {}),
+        **(extensions or {}),
+    }
     for extension in original.extensions:
-        replaced = key_usage if isinstance(extension.value, x509.KeyUsage) else None
-        builder = builder.add_extension(replaced or extension.value, extension.critical)
-    signing_key = issuer.key if issuer else key
-    return Identity(builder.sign(signing_key, hash_for(signing_key)), model.chain, key)
+        if (value := changed.get(type(extension.value), extension.value)) is not None:
+            builder = builder.add_extension(value, extension.critical)
+    return Identity(builder.sign(signer, hash_for(signer)), model.chain if issuer else (), key)

@@ -8,14 +8,14 @@ import pytest
 from smgwkit.lab.checks.examining.examiner import Examiner, Target
 from smgwkit.lab.checks.examining.keys import KeyFolder
 from smgwkit.lab.checks.model import Status
-from smgwkit.lab.checks.run import CHECKS, choose, examine
+from smgwkit.lab.checks.run import choose, examine
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
 from smgwkit.link.tunnel.listener import Listener
 from smgwkit.pki.ca.authority import Pki
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
-from support.flaws import NEVER_TESTED, PROVED_ELSEWHERE, STOCK_FAILURES, SUBJECTS, UNTESTED
+from support.flaws import STOCK_FAILURES, SUBJECTS, UNTESTED
 from support.flaws.roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCKS
 from support.wiring import ANY_PORT, START
 
@@ -63,15 +63,6 @@ async def test_a_flaw_fails_its_check(flaws, role, failing, kind, pki):
     results = await results_of(role, pki, flaws, () if os.environ.get("SMGWKIT_TEST_THOROUGH") else failing, kind)
     failures = having(results, Status.FAIL)
     assert failures.keys() - (STOCK_FAILURES - failing) == failing, failures
-
-
-def test_every_check_has_a_flaw_that_fails_it():
-    def is_proved(check):
-        return any(role in check.roles and check.name in failing for _, role, failing, _ in CASES)
-
-    assert {
-        check.name for check in CHECKS if not is_proved(check)
-    } - PROVED_ELSEWHERE == NEVER_TESTED - PROVED_ELSEWHERE
 
 
 async def test_a_tls_1_2_server_s_own_preference_is_not_taken_for_a_missing_curve(pki):

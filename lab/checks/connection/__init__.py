@@ -1,0 +1,1 @@
+"""Checks of an open TLS connection: its records, renegotiation and resumption."""

@@ -1,12 +1,13 @@
 """`smgwkit check`."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from itertools import count
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
@@ -18,6 +19,7 @@ from ..output import Format, FormatOption, print_json, print_table, say
 if TYPE_CHECKING:
     from ...lab.checks.examining.examiner import Target
     from ...lab.checks.model import Result
+    from ...lab.checks.session import Findings, Plan
     from ...profiles.dialect import Dialect
 
 app = typer.Typer(rich_markup_mode=None)
@@ -55,6 +57,17 @@ Trace = Annotated[Path | None, typer.Option(metavar="FILE", help="Append a decod
 Settle = Annotated[
     float, typer.Option(metavar="SECONDS", min=0.05, max=600, help="How long a tunnel must stand to count as accepted.")
 ]
+Trusts = Annotated[
+    list[Path] | None,
+    typer.Option(
+        metavar="FILE", help="The certificates that your device was told to trust, if more than the usual one."
+    ),
+]
+Vendor = Annotated[
+    str | None, typer.Option(metavar="NAME_OR_FILE", help="The gateway's dialect; see: smgwkit profiles dialects.")
+]
+ReportOption = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write the result as one HTML page.")]
+EvidenceOption = Annotated[bool, typer.Option("--evidence", help="In text, show all evidence of every check.")]
 
 
 @dataclass(frozen=True)
@@ -66,11 +79,16 @@ class _Options:
     trace: Path | None
     settle_s: float
     speaks: Protocol | None
+    trusts: list[Path] | None
+    vendor: str | None
+    report: Path | None
+    evidence: bool
     quick: bool = False
 
 
 @app.command("cls")
 def cls(
+    context: typer.Context,
     address: Annotated[
         Address | None,
         typer.Argument(parser=parse_address, metavar="[ADDRESS]", help="HKS4 and HKS5: where your CLS listens."),
@@ -93,16 +111,22 @@ def cls(
     trace: Trace = None,
     settle: Settle = 2,
     speaks: SpeaksOption = None,
+    trusts: Trusts = None,
+    vendor: Vendor = None,
+    report: ReportOption = None,
+    evidence: EvidenceOption = False,
 ) -> None:
     """Play the gateway to your CLS. This is no certification."""
     from ...lab.checks.targets import cls_target
 
     target = cls_target(address, listen, sni=via is Via.SNI, pki=pki, certificate=certificate)
-    _run([replace(target, wait_s=wait)], _Options(only, skip, strict, form, trace, settle, speaks, quick))
+    options = _Options(only, skip, strict, form, trace, settle, speaks, trusts, vendor, report, evidence, quick)
+    _run(context, [replace(target, wait_s=wait)], options)
 
 
 @app.command("aemp")
 def aemp(
+    context: typer.Context,
     address: Annotated[
         Address, typer.Argument(parser=parse_address, metavar="ADDRESS", help="Where your aEMP listens.")
     ],
@@ -115,15 +139,21 @@ def aemp(
     trace: Trace = None,
     settle: Settle = 2,
     speaks: SpeaksOption = None,
+    trusts: Trusts = None,
+    vendor: Vendor = None,
+    report: ReportOption = None,
+    evidence: EvidenceOption = False,
 ) -> None:
     """Play a gateway to your aEMP's server. This is no certification."""
     from ...lab.checks.targets import aemp_target
 
-    _run([aemp_target(address, server_name, pki)], _Options(only, skip, strict, form, trace, settle, speaks))
+    options = _Options(only, skip, strict, form, trace, settle, speaks, trusts, vendor, report, evidence)
+    _run(context, [aemp_target(address, server_name, pki)], options)
 
 
 @app.command("gateway")
 def gateway(
+    context: typer.Context,
     address: Annotated[
         Address | None, typer.Argument(parser=parse_address, metavar="[ADDRESS]", help="The gateway's SOCKS port.")
     ] = None,
@@ -143,6 +173,10 @@ def gateway(
     trace: Trace = None,
     settle: Settle = 2,
     speaks: SpeaksOption = None,
+    trusts: Trusts = None,
+    vendor: Vendor = None,
+    report: ReportOption = None,
+    evidence: EvidenceOption = False,
 ) -> None:
     """Play a CLS to your gateway, and find out its dialect. This is no certification."""
     from ...lab.checks.targets import gateway_targets
@@ -153,7 +187,8 @@ def gateway(
         raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
     targets = gateway_targets(address, sni, server_name, pki, certificate)
     name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
-    _run(targets, _Options(only, skip, strict, form, trace, settle, speaks), name or "found", dialect)
+    options = _Options(only, skip, strict, form, trace, settle, speaks, trusts, vendor, report, evidence)
+    _run(context, targets, options, name or "found", dialect)
 
 
 @app.command("list")
@@ -183,50 +218,120 @@ def list_checks(form: FormatOption = Format.TEXT) -> None:
 
 
 def _run(
-    targets: Sequence["Target"], options: _Options, dialect_name: str | None = None, dialect_file: Path | None = None
+    context: typer.Context,
+    targets: Sequence["Target"],
+    options: _Options,
+    dialect_name: str | None = None,
+    dialect_file: Path | None = None,
 ) -> None:
     import asyncio
 
-    from ...base.config import config_data
-    from ...base.files import require_writable, write_atomically
-    from ...lab.checks import output
-    from ...lab.checks.dialect import lookalikes
-    from ...lab.checks.run import choose
-    from ...lab.checks.session import run_session
+    from ...base.files import write_atomically
+    from ...lab.checks.output import result_text
+    from ...lab.checks.page import render_findings
+    from ...lab.checks.session import for_vendor, run_session
+    from ...lab.checks.vendor import describe
     from ...link.clock import Clock
     from ...link.tunnel.trace import TraceFile
+    from ...profiles.dialect import load_dialect
 
-    for path in filter(None, (options.trace, dialect_file)):
-        require_writable(path)
-    chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
-    speaks = options.speaks.value if options.speaks else None
-    plan = [(replace(each, settle_s=options.settle_s, speaks=speaks), chosen[each.role]) for each in targets]
-    numbers, total = count(1), sum(map(len, chosen.values()))
+    _require_places(options.report, options.trace, dialect_file)
+    vendor = None if options.vendor is None else load_dialect(options.vendor)
+    plan = for_vendor(_plan(targets, options), vendor)
+    numbers, total = count(1), sum(len(checks) for _, checks in plan)
+    for line in dict.fromkeys(describe(vendor, each.role) for each in targets) if vendor else ():
+        say(line)
 
     def show(result: "Result") -> None:
         if options.form is ResultFormat.TEXT:
-            print(output.result_text(result), flush=True)
+            print(result_text(result, evidence=options.evidence), flush=True)
         else:
             say(f"[{next(numbers)}/{total}] {result.check.name}: {result.status}")
 
-    trace = TraceFile(options.trace) if options.trace else None
-    found = asyncio.run(run_session(plan, Clock(), say=say, on_result=show, trace=trace, dialect_name=dialect_name))
-    if options.form is ResultFormat.JSON:
-        dialect = found.dialect and {"dialect": config_data(found.dialect), "agrees_with": lookalikes(found.dialect)}
-        print_json(output.as_json(found.reports) | (dialect or {}))
-    elif options.form is ResultFormat.JUNIT:
-        print(output.as_junit(found.reports, strict=options.strict), end="")
-    else:
-        if found.dialect:
-            print(f"\nIts dialect:\n{_as_yaml(found.dialect)}")
-            print(f"Known dialects that agree with what was seen: {', '.join(lookalikes(found.dialect)) or 'none'}.")
-        print("", *map(output.summary_text, found.reports), output.NOTICE, sep="\n")
-    if dialect_file and found.dialect:
-        write_atomically(dialect_file, _as_yaml(found.dialect))
+    clock, trace = Clock(), TraceFile(options.trace) if options.trace else None
+    found = asyncio.run(
+        run_session(
+            plan,
+            clock,
+            say=say,
+            on_result=show,
+            trace=trace,
+            dialect_name=dialect_name,
+            vendor=vendor,
+            survives_cancel=True,
+        )
+    )
+    dialect_yaml = _as_yaml(found.dialect) if found.dialect else ""
+    try:
+        _print(found, options, dialect_yaml)
+    finally:  # Ctrl-C also ends a program that reads our output, and the page should outlast that.
+        if options.report:
+            page = render_findings(
+                found, command=_command(context), strict=options.strict, ended_at=clock.now(), dialect_yaml=dialect_yaml
+            )
+            write_atomically(options.report, page)
+            say(f"Wrote {options.report}")
+    if dialect_file and dialect_yaml:
+        write_atomically(dialect_file, dialect_yaml)
         say(f"Wrote {dialect_file}. Use it with: smgwkit profiles validate PATH --vendor {dialect_file}")
     elif dialect_file:
-        say(f"Did not write {dialect_file}: the gateway gave us no connection.")
+        say(f"Did not write {dialect_file}: the dialect was not found.")
     raise typer.Exit(found.exit_status(strict=options.strict))
+
+
+def _require_places(report: Path | None, *others: Path | None) -> None:
+    from ...base.files import require_writable
+
+    paths = [path for path in (report, *others) if path]
+    for path in paths:
+        require_writable(path)
+    if len({path.absolute() for path in paths}) < len(paths):
+        raise InputError("--report, --trace and --output each need a file of their own")
+
+
+def _plan(targets: Sequence["Target"], options: _Options) -> "Plan":
+    from ...lab.checks.run import choose
+
+    chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
+    speaks, trusts = options.speaks.value if options.speaks else None, options.trusts or ()
+    return [
+        (replace(each, settle_s=options.settle_s, speaks=speaks, keys=each.keys.told(trusts)), chosen[each.role])
+        for each in targets
+    ]
+
+
+def _print(found: "Findings", options: _Options, dialect_yaml: str) -> None:
+    from ...base.config import config_data
+    from ...lab.checks import output
+    from ...lab.checks.dialect import lookalikes
+
+    if options.form is ResultFormat.TEXT:
+        if found.dialect:
+            print(f"\nIts dialect:\n{dialect_yaml}")
+            print(f"Known dialects that agree with what was seen: {', '.join(lookalikes(found.dialect)) or 'none'}.")
+        print(f"\n{output.closing_text(found)}")
+        return
+    if options.form is ResultFormat.JSON:
+        dialect = found.dialect and {"dialect": config_data(found.dialect), "agrees_with": lookalikes(found.dialect)}
+        ending = {"interrupted": found.interrupted} | ({"complete": False} if found.interrupted else {})
+        print_json(output.as_json(found.reports, found.vendor) | ending | (dialect or {}))
+    else:
+        print(output.as_junit(found.reports, strict=options.strict, vendor=found.vendor), end="")
+    if found.caveat:
+        say(found.caveat)
+
+
+def _command(context: typer.Context) -> str:
+    """The command line again, with every option that is not at its default."""
+    words = ["smgwkit", "check", context.info_name or ""]
+    for parameter in context.command.params:
+        value = context.params.get(parameter.name or "")
+        if not value or value == parameter.default:
+            continue
+        flag = parameter.opts[:1] if parameter.param_type_name == "option" else []
+        for each in cast("Sequence[object]", value) if parameter.multiple else [value]:
+            words += flag if each is True else [*flag, f"{each:g}" if isinstance(each, float) else str(each)]
+    return shlex.join(words)
 
 
 def _as_yaml(dialect: "Dialect") -> str:

@@ -184,6 +184,16 @@ def commission(
 
 
 @app.command()
+def variants(folder: Folder, at: At = None, form: FormatOption = Format.TEXT) -> None:
+    """Issue the other HAN certificates that a gateway may show."""
+    from ...pki.ca.variants import BUNDLE
+
+    pki = _open(folder)
+    _show(pki, [pki.find(each)[0] for each in pki.issue_variants(now=time_of(at)).values()], at, form)
+    say(f"{folder / BUNDLE} holds these and the usual one. Have your CLS trust it, and give it to: check cls --trusts")
+
+
+@app.command()
 def revoke(
     folder: Folder,
     target: Target,

@@ -19,7 +19,7 @@ async def find_dialect(examiners: Sequence[Examiner], name: str) -> Dialect | No
     if not (working := [each for each in examiners if each.first.accepted]):
         return None
     scenarios = [_FEATURES[each.role] for each in working]
-    support = {curve: await _takes_curve(working[0], curve) for curve in CURVES}
+    support = {curve: await takes_curve(working[0], curve) for curve in CURVES}
     unseen = "HKS4, HKS5, the URI scheme and the WAN scenario, which only its GWA can try"
     if unknown := [curve for curve, taken in support.items() if taken is None]:
         unseen += f"; and {', '.join(unknown)}, which it never chose"
@@ -57,7 +57,7 @@ def lookalikes(found: Dialect) -> list[str]:
     ]
 
 
-async def _takes_curve(examiner: Examiner, curve: str) -> bool | None:
+async def takes_curve(examiner: Examiner, curve: str) -> bool | None:
     in_1_3 = await takes_curve_in_1_3(examiner, curve) if await speaks_tls_1_3(examiner) else None
     if in_1_3 or not (await in_version(examiner, TLS_1_2)).accepted:
         return in_1_3

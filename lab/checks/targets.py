@@ -4,7 +4,6 @@ from pathlib import Path
 
 from ...base.address import Address
 from ...base.errors import InputError
-from ...pki.identity import Identity
 from ...wire.socks.frames import SERVER_NAME
 from .examining.examiner import Target
 from .examining.keys import CheckKeys, KeyFolder
@@ -41,8 +40,7 @@ def gateway_targets(
 
 def _keys(role: Role, pki: Path | None, certificate: Path | None) -> CheckKeys:
     if certificate:
-        key = certificate.with_suffix(".key")
-        return CheckKeys(Identity.load(certificate, key if key.exists() else certificate))
+        return CheckKeys.showing(certificate)
     return KeyFolder.find(pki).keys_against(role)
 
 

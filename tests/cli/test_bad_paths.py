@@ -34,7 +34,8 @@ lab run demo --dir NEW_FOLDER
 lab new demo NEW_FILE
 check cls|aemp|gateway CLOSED --pki FOLDER
 check cls|gateway CLOSED --pki pki --certificate FILE
-check cls|aemp|gateway CLOSED --pki pki --trace NEW_FILE
+check cls|aemp|gateway CLOSED --pki pki --trace|--report NEW_FILE
+check cls|aemp|gateway CLOSED --pki pki --trusts FILE
 check gateway CLOSED --pki pki --output NEW_FILE
 pki init NEW_FOLDER
 pki init new --pin-file pin --token FILE

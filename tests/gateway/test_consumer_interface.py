@@ -16,7 +16,7 @@ PAGES = ("current", "readings", "values", "reports", "profiles", "log")
 
 
 @pytest.fixture
-async def rig(tmp_path):
+async def rig(tmp_path, request):
     # curl checks certificates by the real date.
     async with Rig(tmp_path, datetime.now(UTC).replace(second=0, microsecond=0)) as rig:
         rig.meter = await rig.start(MbusMeter(rig.clock, "11111111", power_w=750))
@@ -25,6 +25,7 @@ async def rig(tmp_path):
         await rig.start(rig.receiver())
         rig.running = await rig.start(
             rig.gateway(
+                dialect=getattr(request, "param", None),
                 meter=[
                     meter_profile("of-anna", rig.meter, interval_seconds=10),
                     meter_profile("of-ben", bens, interval_seconds=10, consumer_id="ben"),
@@ -142,4 +143,16 @@ async def test_the_ems_reads_house_power_while_the_household_allows_it(rig, scen
     assert await rig.clock.advance(40, until=lambda: powers_w[-1] == -1200)
     await rig.running.profiles.change(ProfileSet(), delete=["anna-1", "anna-2"])
     assert await rig.clock.advance(15, until=lambda: powers_w[-1] is None)
+    reading.cancel()
+
+
+@pytest.mark.parametrize("rig", ["no-renegotiation-info"], indirect=True)
+async def test_a_gateway_that_refuses_renegotiation_info_stops_curl_and_not_an_ems_that_is_told(rig):
+    assert (await curl(rig, "current", *digest("anna")))[0] != 200
+    fields = {"allowed": True, "address": rig.address, "gateway_certificate": rig.file("gateway/han.crt")}
+    fields |= {"username": "anna", "password": "anna-pässword-2025"}
+    usual, told = (HouseMeter(HouseMeterConfig(**fields, renegotiation_info=it), rig.clock, id) for it in (True, False))
+    reading = asyncio.gather(usual.run(), told.run())
+    assert await rig.clock.advance(60, until=lambda: usual.fault and told.reading.power_w == 750)
+    assert "renegotiation_info: false" in usual.fault
     reading.cancel()

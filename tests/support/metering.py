@@ -57,7 +57,7 @@ class Rig(AsyncExitStack):
     def file(self, name):
         return self.folder / "pki" / name
 
-    def gateway(self, **profiles):
+    def gateway(self, dialect=None, **profiles):
         emp = {
             "id": "emp",
             "scenario": "INFO-REPORT",
@@ -77,6 +77,7 @@ class Rig(AsyncExitStack):
             keys=self.file("gateway"),
             profiles=self.folder / "profiles.yaml",
             state=self.folder / "state",
+            dialect=dialect,
             socks=None,
             wakeup=self.wakeup,
             consumer_interface={"listen": "127.0.0.1:0"},

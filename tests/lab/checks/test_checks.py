@@ -25,10 +25,12 @@ from smgwkit.link.tunnel.listener import Listener
 from smgwkit.profiles.dialect import load_dialect
 from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
+from support.flaws import UNTESTED
 from support.peers import program, running
 from support.wiring import ANY_PORT, START
 
-NEVER_TESTED = {"connect-address", "resumption", "authority-list", "long-padding", "alert-log"}
+# pyOpenSSL cannot put signature_algorithms_cert into a CertificateRequest.
+OUR_SERVERS_LIMIT = "certificate-signatures"
 
 
 async def check(clock, targets, only=(), **options):
@@ -41,7 +43,11 @@ async def check(clock, targets, only=(), **options):
 
 def not_passed(findings):
     results = [result for report in findings.reports for result in report.results]
-    left = [each for each in results if each.status is not Status.PASS and each.check.name not in NEVER_TESTED]
+    excused = {(name, Status.NOT_TESTED) for name in UNTESTED}
+    excused |= {(OUR_SERVERS_LIMIT, Status.FAIL)} if findings.reports[0].role in Role.SERVER else set()
+    left = [
+        each for each in results if each.status is not Status.PASS and (each.check.name, each.status) not in excused
+    ]
     return {each.check.name: f"{each.status}: {each.detail}" for each in left}
 
 
@@ -53,7 +59,7 @@ async def test_our_ems_passes(tmp_path, hks, via):
         address = None if hks == 3 else Address.parse(lab.manifest["cls"]["address"])
         found = await check(clock, [cls_target(address, None, sni=via == "sni", pki=tmp_path, certificate=None)])
     assert not_passed(found) == {}
-    assert found.exit_status(strict=True) == 0
+    assert (found.exit_status(strict=False), found.exit_status(strict=True)) == (0, int(hks != 3))
 
 
 async def test_our_aemp_passes_and_the_pki_is_left_as_it_was(tmp_path):

@@ -28,6 +28,12 @@ def up(
     dialect: Annotated[
         str | None, typer.Option("--vendor", metavar="NAME_OR_FILE", help="The dialect for the gateway.")
     ] = None,
+    gateway_certificate: Annotated[
+        str | None,
+        typer.Option(
+            metavar="VARIANT", help="The gateway's HAN certificate: a curve such as brainpoolP256r1, or sm-pki."
+        ),
+    ] = None,
     prices: Annotated[Path | None, typer.Option(help="A price file, in place of generated prices.")] = None,
     listen: Annotated[
         str, typer.Option(metavar="IP", help="This machine's address in the LAN, for a physical device.")
@@ -52,7 +58,7 @@ def up(
         hks,
         external_cls=External.CLS in (external or ()),
         external_aemp=External.AEMP in (external or ()),
-        site={"dialect": dialect},
+        site={"dialect": dialect, "gateway_certificate": gateway_certificate},
         prices=prices,
         host=listen,
         external_host=device,

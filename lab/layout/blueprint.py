@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ...base.address import Address
 from ...base.errors import InputError
-from ...pki.ca.authority import Pki
+from ...pki.ca.authority import Issued, Pki
 from ...pki.describe import curve_of
 from ...pki.identity import load_certificates
 from ...pki.keys import personalise_lab
@@ -87,6 +88,8 @@ class Blueprint:
         for use in _WAN_USES:
             self._issue("gateway", gateway_id, use, keys)
         han_keys = self._han_keys("gateway", gateway_id, keys, dialect)
+        if site.gateway_certificate:
+            han_keys = self._variants[site.gateway_certificate].certificate_path.parent
         cls_keys = self._han_keys("cls", "ems", pki / "cls" if number == 1 else keys / "cls", dialect)
         addresses = {
             "socks": self._address(f"{site.name}/socks", site.gateway, self.spec.host),
@@ -105,6 +108,10 @@ class Blueprint:
                 for index, target in enumerate(targets):
                     plan.detours.append(Detour(leg, self.folder.address(f"{site.name}/{leg}-{index}"), target))
         return plan
+
+    @cached_property
+    def _variants(self) -> dict[str, Issued]:
+        return self.pki.issue_variants(now=self._now)
 
     def _han_keys(self, role: str, name: str, folder: Path, dialect: Dialect) -> Path:
         curve = "secp256r1" if "secp256r1" in dialect.han_curves else dialect.han_curves[0]

@@ -14,6 +14,7 @@ from ...base.documents.reading import Document
 from ...gateway.config import DialectName
 from ...grid.powerline.transport import PowerlineSettings
 from ...link.tunnel.ends import Hks
+from ...pki.ca.variants import variant_named
 from ...profiles.dialect import SocksDialect
 from ...profiles.models.connections import ProxyProfile
 from ...wire.prices.tariff import Tariff
@@ -74,6 +75,8 @@ class SiteSpec(EquipmentSpec):
     hks: Annotated[tuple[Hks, ...], BeforeValidator(as_list), Field(min_length=1)] = (3,)
     """The scenario. Numbered sites take those of a list in turn."""
     dialect: DialectName | None = None
+    gateway_certificate: Annotated[str, AfterValidator(variant_named)] | None = None
+    """What the gateway shows in the HAN instead of a self-signed certificate on P-256: another curve, or `sm-pki`."""
     socks: SocksDialect | None = None
     """The deviations that the EMS is set up for. By default, those of the dialect."""
     transformer: str | None = None

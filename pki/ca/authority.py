@@ -185,16 +185,18 @@ class Pki:
 
         Those that exist are kept. `gateway/variants/all.crt` then holds them all, after the usual one.
         """
+        made: dict[str, Issued] = {}
         with self.batch():
             for variant in variants.VARIANTS:
-                if not self._register.exists(f"{variants.stem_of(variant)}.crt"):
-                    holder, curve = variants.holder_for(variant), None if variant == variants.SM_PKI else variant
-                    order = Order(holder, validity_for(holder, None, None, utc(now)), curve)
-                    self._issue(order, variants.stem_of(variant))
-        made = {variant: self.identity(f"{variants.FOLDER}/{variant}", Use.HAN) for variant in variants.VARIANTS}
-        with self.batch():
-            usual = [self.identity("gateway", Use.HAN)] if self._register.exists("gateway/han.crt") else []
-            bundle = to_pem(each.certificate for each in (*usual, *made.values()))
+                stem, holder = variants.stem_of(variant), variants.holder_for(variant)
+                if self._register.exists(f"{stem}.crt"):
+                    made[variant] = self.identity(f"{variants.FOLDER}/{variant}", Use.HAN)
+                    continue
+                curve = None if variant == variants.SM_PKI else variant
+                made[variant] = self._issue(Order(holder, validity_for(holder, None, None, utc(now)), curve), stem)
+            bundle = (self._register.read("gateway/han.crt") or b"") + to_pem(
+                each.certificate for each in made.values()
+            )
             self._register.write(variants.BUNDLE, bundle, replace=True)
         return made
 

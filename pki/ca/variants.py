@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+from ...base.errors import InputError
 from ..roles import Curve, Role, Use
 from .templates import Holder
 
@@ -9,6 +10,13 @@ FOLDER = "gateway/variants"
 BUNDLE = f"{FOLDER}/all.crt"
 SM_PKI = "sm-pki"
 VARIANTS = (*(str(curve) for curve in Curve if curve is not Curve.P256), SM_PKI)
+
+
+def variant_named(text: str) -> str:
+    wanted = text.strip().lower()
+    if (variant := next((each for each in VARIANTS if each.lower() == wanted), None)) is None:
+        raise InputError(f"{text!r} is no variant of a gateway's HAN certificate; choose from {', '.join(VARIANTS)}")
+    return variant
 
 
 def stem_of(variant: str) -> str:

@@ -32,6 +32,7 @@ from smgwkit.wire.socks import frames as socks_frames
 from smgwkit.wire.socks.engines import SocksClient, SocksServer
 from smgwkit.wire.tls.client_hello import parse_client_hello
 from smgwkit.wire.tls.engine import TlsContext, TlsEngine
+from smgwkit.wire.tls.policy import TlsPolicy
 from smgwkit.wire.tls.server_hello import parse_server_flight
 from smgwkit.wire.trading import messages as trading
 from smgwkit.wire.wakeup import build_wakeup, parse_wakeup
@@ -102,6 +103,13 @@ def engine_fed(engine, data):
 @target
 def tls_server():
     return Target([first_flights()[0]], lambda data: engine_fed(tls(True), data))
+
+
+@target
+def bare_tls_client():
+    context = TlsContext(identity(), server=False, policy=TlsPolicy(sends_renegotiation_info=False))
+    seed = transcript(TlsEngine(context, lambda _chain: None), tls(True))[1]
+    return Target([seed], lambda data: engine_fed(TlsEngine(context, lambda _chain: None), data))
 
 
 @target

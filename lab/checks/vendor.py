@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from fnmatch import fnmatchcase
+from typing import Any
 
 from ...base.errors import InputError
 from ...pki.describe import curve_of
@@ -143,6 +144,6 @@ async def _is_such_a_gateway(dialect: Dialect, examiner: Examiner) -> str:
     return f"all that a CLS can see agrees: {', '.join(seen)}"
 
 
-def _visible(dialect: Dialect, role: Role) -> dict[str, object]:
+def _visible(dialect: Dialect, role: Role) -> dict[str, Any]:
     socks = dialect.socks.model_dump() | {"method": f"{dialect.socks.method:#04x}"}
     return (socks if role in Role.FRAMED else {}) | {"renegotiation_info": dialect.renegotiation_info}

@@ -122,7 +122,8 @@ async def test_a_client_that_never_comes_is_no_verdict(bench):
 async def test_a_client_that_has_left_is_waited_for_only_once(bench):
     address = free_address()
     async with FlawedPeer(Role.SOCKS_CLS, bench.pki, bench.clock, ["gives-up-after-cut"], address):
-        found = await check(bench.clock, [Target(Role.SOCKS_CLS, address, keys_of(bench, Role.SOCKS_CLS))])
+        target = Target(Role.SOCKS_CLS, address, keys_of(bench, Role.SOCKS_CLS))
+        found = await check(bench.clock, [target], ["reconnect,refusal*,renegotiation,close,forged-certificate"])
     assert bench.clock.monotonic_s() < 300
     assert found.exit_status(strict=False) == 2
 

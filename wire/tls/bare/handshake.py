@@ -2,7 +2,7 @@
 
 import hashlib
 import hmac
-import os
+import secrets
 from collections.abc import Callable, Generator
 
 from cryptography import x509
@@ -12,7 +12,6 @@ from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 from ....pki.identity import Identity
-from ....pki.keyfiles import resolve_curve
 from ..client_hello import Cursor
 from ..policy import GROUPS, TlsPolicy
 from .records import CHANGE_CIPHER_SPEC, GCM_SUITES, HANDSHAKE, TLS_1_2, Direction, Suite, vector
@@ -21,6 +20,10 @@ _CLIENT_HELLO, _SERVER_HELLO, _CERTIFICATE, _SERVER_KEY_EXCHANGE, _CERTIFICATE_R
 _SERVER_HELLO_DONE, _CERTIFICATE_VERIFY, _CLIENT_KEY_EXCHANGE, _FINISHED = 14, 15, 16, 20
 _SERVER_NAME, _GROUPS, _POINT_FORMATS, _SIGNATURE_SCHEMES, _ENCRYPT_THEN_MAC, _EXTENDED_MASTER = 0, 10, 11, 13, 22, 23
 _NAMED_CURVE = 3
+_CURVES = {
+    each.name: each
+    for each in (ec.SECP256R1(), ec.SECP384R1(), ec.BrainpoolP256R1(), ec.BrainpoolP384R1(), ec.BrainpoolP512R1())
+}
 _HASHES = {b"\4\3": hashes.SHA256(), b"\5\3": hashes.SHA384(), b"\6\3": hashes.SHA512()}
 UNEXPECTED_MESSAGE, _BAD_CERTIFICATE, _ILLEGAL_PARAMETER, _DECRYPT_ERROR = 10, 42, 47, 51
 _PROTOCOL_VERSION, _UNSUPPORTED_EXTENSION = 70, 110
@@ -43,7 +46,7 @@ class Handshake:
     def __init__(self, identity: Identity | None, policy: TlsPolicy, send: Callable[[int, bytes], None]) -> None:
         self.suite: Suite | None = None
         self.curve = ""
-        self.client_random, self.master = os.urandom(32), b""
+        self.client_random, self.master = secrets.token_bytes(32), b""
         self.outgoing: Direction | None = None
         self.incoming: Direction | None = None
         self._identity, self._send = identity, send
@@ -128,7 +131,7 @@ class Handshake:
         self.curve = curve
         try:
             key.verify(signature, randoms + group + vector(1, point), ec.ECDSA(_HASHES[scheme]))
-            return ec.EllipticCurvePublicKey.from_encoded_point(resolve_curve(curve), point)
+            return ec.EllipticCurvePublicKey.from_encoded_point(_CURVES[curve], point)
         except InvalidSignature:
             raise Abort(_DECRYPT_ERROR, "bad signature") from None
         except ValueError:

@@ -177,15 +177,20 @@ def gateway(
     vendor: Vendor = None,
     report: ReportOption = None,
     evidence: EvidenceOption = False,
+    wan_listen: Annotated[
+        Address | None,
+        typer.Option(parser=parse_address, help="Play its aEMP here, with aemp/tls.crt, to check its WAN side too."),
+    ] = None,
 ) -> None:
     """Play a CLS to your gateway, and find out its dialect. This is no certification."""
     from ...lab.checks.targets import gateway_targets
+    from ...lab.checks.tls.probing.wan_side import with_wan_side
 
     if dialect and dialect.suffix.lower() not in (".yaml", ".yml"):
         raise InputError(f"{dialect}: a dialect is written as YAML; end the name with .yaml")
     if dialect and dialect.exists():
         raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
-    targets = gateway_targets(address, sni, server_name, pki, certificate)
+    targets = with_wan_side(gateway_targets(address, sni, server_name, pki, certificate), wan_listen, pki)
     name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
     options = _Options(only, skip, strict, form, trace, settle, speaks, trusts, vendor, report, evidence)
     _run(context, targets, options, name or "found", dialect)

@@ -14,8 +14,9 @@ from .socks import client as socks_client
 from .socks import framing as socks_framing
 from .socks import server as socks_server
 from .tls import algorithms as tls_algorithms
-from .tls import certificates, extensions, promises, signatures
+from .tls import certificates, extensions, promises, signatures, wan
 from .tls import versions as tls_versions
+from .tls.probing.wan_side import wan_side_of
 from .trust import authorities, own, variants
 
 _UNTESTABLE = Catalogue()
@@ -32,6 +33,7 @@ _MODULES = (
     signatures,
     extensions,
     promises,
+    wan,
     own,
     certificates,
     variants,
@@ -106,6 +108,7 @@ async def examine(
     """Run checks on a started examiner. Raises LinkError if the device cannot be met at all."""
     clock, results = examiner.clock, list[Result]()
     started_at = clock.now()
+    await wan_side_of(examiner)
     await examiner.get_acquainted()
     for check in checks:
         start_s, blocked = clock.monotonic_s(), False

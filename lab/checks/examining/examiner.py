@@ -44,6 +44,8 @@ class Target:
     """How long a tunnel must stand to count as accepted."""
     speaks: Speaks | None = None
     """The protocol in the tunnel. None goes by the device's first bytes."""
+    wan: "Target | None" = None
+    """Where we play a gateway's aEMP."""
 
 
 @dataclass(frozen=True)

@@ -62,7 +62,8 @@ def narrowed(examiner: Examiner, tables: Tables, suite: int | None, group: int |
 
 async def _require_completion(examiner: Examiner, tables: Tables, suite: int | None, group: int | None) -> None:
     """A server's choice is a promise, which a whole handshake must keep."""
-    if examiner.first.accepted and (await in_version(examiner, POLICIES[tables])).accepted:
+    can_try = examiner.first.accepted and examiner.usual.policy.sends_renegotiation_info
+    if can_try and (await in_version(examiner, POLICIES[tables])).accepted:
         outcome = await examiner.attempt(policy=narrowed(examiner, tables, suite, group))
         if not outcome.accepted:
             name = suite_name(suite) if suite else group_name(group or 0)

@@ -57,9 +57,10 @@ async def handshake(examiner: Examiner) -> str:
     """It completes a connection with a partner that offers TLS 1.2 and 1.3"""
     if not examiner.first.accepted:
         raise Failed(examiner.first.problem)
-    if examiner.usual.policy.versions != CONFORMANT.versions:
+    if examiner.usual.policy != CONFORMANT:
         failure = await examiner.attempt(**examiner.connecting(), policy=CONFORMANT)
-        raise Failed(f"it works only if TLS 1.3 is not offered: {failure.problem}")
+        left_out = "TLS 1.3" if examiner.usual.policy.sends_renegotiation_info else "renegotiation_info"
+        raise Failed(f"it works only if {left_out} is not offered: {failure.problem}")
     agreed = examiner.first.met.tls.parameters
     remark = "" if examiner.first.was_used else "; then it hung up without a word"
     return f"{agreed.version}, {agreed.suite}, {agreed.group}{remark}"

@@ -73,8 +73,21 @@ FLAWS = [
     ("lacks=ecdsa_brainpoolP512r1tls13_sha512", [AEMP], "requested-signatures"),
     ("", [SNI, AEMP], "certificate-signatures"),
 ]
-NEVER_TESTED = set()
+# They need --wan-listen.
+NEEDS_MORE = {
+    f"wan-{name}"
+    for name in (
+        "versions",
+        "tls-1.3",
+        "algorithms",
+        "recommended-algorithms",
+        "server-name",
+        "extensions",
+        "session-id",
+        "psk",
+    )
+}
 # OpenSSL sends no signature_algorithms_cert, and has one list of signatures for TLS 1.2 and 1.3.
 STOCK_FAILURES = {"certificate-signatures", "requested-signatures"}
 # By the peers of tests/lab/checks/tls/.
-PROVED_ELSEWHERE = set()
+PROVED_ELSEWHERE = NEEDS_MORE

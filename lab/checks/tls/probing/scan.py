@@ -31,6 +31,8 @@ _LONG_BATCHES = (4096, 1024)
 _SHORT_BATCHES = (64, 16, 4)
 _MAX_FINDS = 40
 _UNASSIGNED = range(0x3000, 0x4000)
+# Any curve that a server picks shows how it chooses, also a forbidden one.
+_WITNESSES = (*IN_1_2.groups, 29, 25)
 _ALL_CODES = range(1 << 16)
 
 Build = Callable[[tuple[int, ...]], Offer]
@@ -149,7 +151,7 @@ def certificate_groups(examiner: Examiner) -> tuple[int, ...]:
 async def _needed_groups(examiner: Examiner, control: Control) -> tuple[int, ...]:
     """What every TLS 1.2 offer to this server must end with."""
     own = certificate_groups(examiner)
-    for group in IN_1_2.groups:
+    for group in _WITNESSES:
         if group not in own and own and await _group_chosen(examiner, control, group) == group:
             return ()
     if own:
@@ -162,7 +164,7 @@ async def _hides_groups(examiner: Examiner, control: Control, needed: tuple[int,
     """Whether the server may pass over a group that it has, for the one that every offer must hold."""
     if not needed or await _group_chosen(examiner, control, *needed) is None:
         return False
-    for group in IN_1_2.groups:
+    for group in _WITNESSES:
         if group not in needed and await _group_chosen(examiner, control, group, *needed) == group:
             return await _group_chosen(examiner, control, *needed, group) == group
     return True

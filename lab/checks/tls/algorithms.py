@@ -65,9 +65,9 @@ async def _require_completion(examiner: Examiner, tables: Tables, suite: int | N
     can_try = examiner.first.accepted and examiner.usual.policy.sends_renegotiation_info
     if can_try and (await in_version(examiner, POLICIES[tables])).accepted:
         outcome = await examiner.attempt(policy=narrowed(examiner, tables, suite, group))
-        if not outcome.accepted:
+        # Without a ServerHello it has made no promise this time: it was busy, or our library's hello differs.
+        if not outcome.accepted and outcome.met.clear_handshake:
             name = suite_name(suite) if suite else group_name(group or 0)
-            await require_still_there(examiner)
             raise Failed(f"it picks {name} in TLS {tables.name}, but the handshake then fails: {outcome.problem}")
 
 
@@ -87,7 +87,7 @@ async def _judge_support(examiner: Examiner, suites: Codes, groups: Codes) -> st
     if support.unknown:
         raise NotTested(
             f"it never chose {'; '.join(support.unknown)}. It may lack a curve, or just prefer its certificate's, "
-            "which every offer must hold; let it follow the client's order for this check"
+            "which every offer must hold; let it follow the client's order, if it can"
         )
     return f"it {'offers' if examiner.role in Role.CLIENT else 'takes'} {'; '.join(support.had)}"
 

@@ -3,14 +3,14 @@
 from dataclasses import replace
 from itertools import zip_longest
 
-from ....wire.tls.names import group_name, suite_name
+from ....wire.tls.names import group_name, scheme_name, suite_name
 from ....wire.tls.policy import SUITES
 from ..examining.examiner import Examiner
 from ..examining.terms import Failed, NotTested, Role
 from ..model import Catalogue
 from .algorithms import CURVE_OF, narrowed, offered_versions
 from .probing.flights import hello_of, react, require_plain_choice
-from .tables import Tables
+from .tables import IN_1_2, Tables
 from .versions import OTHER_VERSION, PLAIN_FLIGHT, POLICIES, in_version
 
 CHECKS = Catalogue()
@@ -21,14 +21,14 @@ _OTHER_GROUPS = (25, 29, 22, 21)
 
 @CHECKS.add(
     "offers-work",
-    "REQ.TA.TLS.Handshake.30",
+    "REQ.TA.TLS.Handshake.30; TR-03116-3 4.2.2.1",
     Role.CLIENT,
-    fix="Build your TLS library with every suite and curve that it offers, and with memory enough for the largest.",
-    connections=8,
-    shares=OTHER_VERSION,
+    fix="Build your TLS library with every suite, curve and hash that it offers, and memory for the largest.",
+    connections=10,
+    shares=OTHER_VERSION | PLAIN_FLIGHT,
 )
 async def offers_work(examiner: Examiner) -> str:
-    """It completes a handshake with each allowed suite and curve that it offers"""
+    """It works with each allowed suite, curve and hash that it offers"""
     hello, proved = hello_of(examiner), list[str]()
     for tables in offered_versions(examiner):
         if not (control := await in_version(examiner, POLICIES[tables])).accepted:
@@ -43,6 +43,11 @@ async def offers_work(examiner: Examiner) -> str:
         ):
             await _require_handshake_with(examiner, tables, suite, group)
         proved.append(f"{len(suites)} suites and {len(groups)} curves in TLS {tables.name}")
+    if IN_1_2 in offered_versions(examiner):
+        plain = await require_plain_choice(examiner)
+        for scheme in (code for code in IN_1_2.schemes if code in hello.signature_schemes):
+            if not (await react(examiner, replace(plain, scheme=scheme))).went_on:
+                raise Failed(f"it offers {scheme_name(scheme)} in TLS 1.2, but refuses a signature so made")
     return f"it completed handshakes with {'; '.join(proved)}"
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from ....base.errors import ProtocolError
 from ....wire.tls.client_hello import code_points
 from ....wire.tls.names import scheme_name
-from ....wire.tls.registry import Extension, is_grease
+from ....wire.tls.registry import SUITE_NAMES, Extension, is_grease
 from ....wire.tls.server_hello import ServerFlight
 from ..examining.examiner import Examiner
 from ..examining.terms import Failed, NotTested, Role
@@ -17,6 +17,7 @@ from .probing.scan import other_signatures_made
 from .tables import CERTIFICATE_SCHEMES, IN_1_2, IN_1_3
 
 CHECKS = Catalogue()
+_RSA_WITH_SHA_2 = (0x0401, 0x0501, 0x0601, 0x0804, 0x0805, 0x0806, 0x0809, 0x080A, 0x080B)
 
 
 def _judge_list(where: str, listed: Sequence[int], needed: Sequence[int], allowed: Sequence[int]) -> str:
@@ -42,8 +43,13 @@ async def signatures(examiner: Examiner) -> str:
         # One list serves both versions. 0x0603 is SHA-512 in TLS 1.2, and the forbidden P-521 in 1.3.
         offered = offered_versions(examiner)
         needed = [code for tables in offered for code in tables.schemes]
-        allowed = ALLOWED_SCHEMES if IN_1_2 in offered else needed
-        return _judge_list("its ClientHello", hello_of(examiner).signature_schemes, needed, allowed)
+        allowed, hello = ALLOWED_SCHEMES if IN_1_2 in offered else needed, hello_of(examiner)
+        # 4.2.2.1 forbids other hashes and signing without ECDSA. Listing RSA breaks neither if no suite has it.
+        if IN_1_3 not in offered and not any("RSA" in SUITE_NAMES.get(code, "") for code in hello.suites):
+            listed = _judge_list("its ClientHello", hello.signature_schemes, needed, (*allowed, *_RSA_WITH_SHA_2))
+            lists_rsa = not set(_RSA_WITH_SHA_2).isdisjoint(hello.signature_schemes)
+            return listed + "; none of its suites lets a server sign with RSA" * lists_rsa
+        return _judge_list("its ClientHello", hello.signature_schemes, needed, allowed)
     spoken, seen = await controls(examiner), list[str]()
     if IN_1_2 in spoken and (asked := spoken[IN_1_2].flight.signature_schemes) is not None:
         seen.append(_judge_list("its TLS 1.2 CertificateRequest", asked, IN_1_2.schemes, ALLOWED_SCHEMES))

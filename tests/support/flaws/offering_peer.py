@@ -1,6 +1,8 @@
 """A peer with flaws in what it offers and takes. Where OpenSSL cannot have the flaw, it writes the bytes itself."""
 
+import math
 import os
+import re
 from datetime import timedelta
 
 from cryptography import x509
@@ -40,6 +42,7 @@ class OfferingPeer(FlawedPeer):
     """A flaw with a value is written `name=value`."""
 
     hellos = 0
+    admitted_s = -math.inf
 
     def value(self, name):
         return next((flaw.partition("=")[2] for flaw in self.flaws if flaw.startswith(f"{name}=")), None)
@@ -148,6 +151,8 @@ class OfferingPeer(FlawedPeer):
         if flight[0] != 0x16:
             return None
         version, suite = int.from_bytes(flight[9:11]), int.from_bytes(flight[44 + flight[43] :][:2])
+        if self.has("no-sha-512-after-all") and re.search(rb"\x03\x00\x17\x41\x04.{64}\x06\x03", flight, re.DOTALL):
+            return _HANDSHAKE_FAILURE
         takes_it = (
             version == self.code("takes-version")
             or (self.has("takes-any-suite") and suite not in SUITES.values())
@@ -160,6 +165,10 @@ class OfferingPeer(FlawedPeer):
         if stream[0] >= 0x80:
             return b"\x80\x1e\4\0\1\0\2\0\0\0\3\0\x10\1\0\x80" + bytes(16) if self.has("ssl-2") else None
         self.hellos += 1
+        if self.has("limits-rate") and self.hellos > 4:
+            if self.clock.monotonic_s() - self.admitted_s < 0.7:
+                raise Ended
+            self.admitted_s = self.clock.monotonic_s()
         hello = parse_client_hello(stream)
         version, suite = max(hello.versions), self.code("takes-suite")
         if (

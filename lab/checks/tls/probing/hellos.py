@@ -16,7 +16,7 @@ from .line import open_line
 
 SILENCE = "it fell silent"
 _HUNG_UP = "it closed the connection"
-_SECOND_TRY_S = 0.02
+_SECOND_TRY_S, _SHORTEST_PAUSE_S, _LONGEST_PAUSE_S = 0.02, 0.125, 8
 _NAMED_CODES = 6
 # What is allowed comes first, since some servers read only the start of a list.
 ALLOWED_SCHEMES = tuple(dict.fromkeys(code for tables in BOTH for code in tables.schemes))
@@ -68,15 +68,36 @@ async def _exchange(examiner: Examiner, offer: Offer) -> Answer:
     return answer
 
 
-async def ask(examiner: Examiner, offer: Offer) -> Answer:
-    async def experiment() -> Answer:
-        answer = await _exchange(examiner, offer)
-        if answer.refusal == _HUNG_UP:  # It may still have been busy with the last connection.
-            await examiner.clock.sleep(_SECOND_TRY_S)
-            answer = await _exchange(examiner, offer)
-        return answer
+@dataclass
+class _Pace:
+    pause_s: float = 0
+    """Before each connection."""
+    last_taken: Offer | None = None
 
-    return await examiner.once(offer, experiment)
+
+async def _answer_to(examiner: Examiner, offer: Offer) -> Answer:
+    """A server that hangs up without an alert may be busy, or limit our rate. Then it hangs up on any hello."""
+
+    async def new_pace() -> _Pace:
+        return _Pace()
+
+    pace, sleep = await examiner.once(_Pace, new_pace), examiner.clock.sleep
+    while pace.pause_s <= _LONGEST_PAUSE_S:
+        if pace.pause_s:
+            await sleep(pace.pause_s)
+        if (answer := await _exchange(examiner, offer)).refusal == _HUNG_UP:
+            await sleep(_SECOND_TRY_S)
+            answer = await _exchange(examiner, offer)
+        if answer.flight:
+            pace.last_taken = offer
+        if answer.refusal != _HUNG_UP or not pace.last_taken or (await _exchange(examiner, pace.last_taken)).flight:
+            return answer
+        pace.pause_s = max(_SHORTEST_PAUSE_S, 2 * pace.pause_s)
+    raise Blocked("it now hangs up on a hello that it took before, also after a pause")
+
+
+async def ask(examiner: Examiner, offer: Offer) -> Answer:
+    return await examiner.once(offer, lambda: _answer_to(examiner, offer))
 
 
 async def taken(examiner: Examiner, offer: Offer) -> ServerFlight | None:
@@ -136,5 +157,5 @@ async def older_offer(examiner: Examiner) -> Offer:
 async def require_still_there(examiner: Examiner) -> None:
     """Refusals prove nothing if the server has meanwhile shut us out."""
     control = next(iter((await controls(examiner)).values()))
-    if not (answer := await _exchange(examiner, control.offer)).flight:
+    if not (answer := await _answer_to(examiner, control.offer)).flight:
         raise Blocked(f"it now refuses a hello that it took before: {answer}")

@@ -197,9 +197,10 @@ async def other_groups_taken(examiner: Examiner, tables: Tables, control: Contro
         if await _group_chosen(examiner, control, group) == group:
             sweep.found.append(group)
     if await _hides_groups(examiner, control, needed):
+        name = " or ".join(map(group_name, needed))
         sweep.doubt = (
-            f"in TLS 1.2 it needs {group_name(needed[0])} in every offer and may go by its own order, which would "
-            "hide any curve that it ranks lower; let it follow the client's order for this check"
+            f"in TLS 1.2 it needs {name} in every offer and may go by its own order, which would "
+            "hide any curve that it ranks lower; let it follow the client's order, if it can"
         )
     return sweep
 

@@ -8,11 +8,11 @@ import pytest
 from smgwkit.lab.checks.examining.examiner import Examiner
 from smgwkit.lab.checks.model import Status
 from smgwkit.lab.checks.run import choose, examine
-from smgwkit.lab.checks.targets import aemp_target
+from smgwkit.lab.checks.targets import aemp_target, cls_target
 from smgwkit.link.clock import Clock
 from smgwkit.link.ports import free_address
 from support.flaws.offering_peer import OfferingPeer
-from support.flaws.roles import AEMP
+from support.flaws.roles import AEMP, SNI
 from support.peers import program, running
 
 SCANS = ("old-versions", "suites", "curves", "other-suites", "other-curves", "signatures")
@@ -33,6 +33,21 @@ async def results_of(bench, flaws, only=SCANS):
 async def test_an_awkward_server_passes(bench, habit):
     results = await results_of(bench, habit)
     assert {name: each.detail for name, each in results.items() if each.status is not Status.PASS} == {}
+
+
+async def test_a_server_that_limits_our_rate_is_waited_for(bench):
+    results = await results_of(bench, "limits-rate chacha-1.3", ["suites", "curves", "other-suites"])
+    assert {name: each.detail for name, each in results.items() if each.status is not Status.PASS} == {
+        "other-suites": "it takes TLS_CHACHA20_POLY1305_SHA256 in TLS 1.3"
+    }
+
+
+async def test_a_tls_1_2_client_may_list_rsa_if_no_suite_has_it(bench):
+    async with OfferingPeer(SNI, bench.pki, bench.clock, ["only-1.2", "rsa"], free_address()) as peer:
+        target = cls_target(None, peer.address, sni=True, pki=bench.pki.folder, certificate=None)
+        async with Examiner(target, bench.clock) as examiner:
+            [result] = (await bench.run(examine(examiner, choose([SNI], ["signatures"])[SNI]))).results
+    assert (result.status, "lets a server sign with RSA" in result.detail) == (Status.PASS, True)
 
 
 async def test_the_detail_says_whether_unassigned_code_points_were_tried(bench):

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Annotated, cast
 
 import typer
 
-from ...base.address import Address
+from ...base.address import Address, is_ip_address
 from ...base.errors import InputError
 from ..options import ResultFormat, ResultFormatOption, parse_address
 from ..output import Format, FormatOption, print_json, print_table, say
@@ -163,6 +163,10 @@ def gateway(
     pki: PkiOption = None,
     certificate: Certificate = None,
     server_name: ServerName = "aemp.lab",
+    aemp_address: Annotated[
+        list[Address] | None,
+        typer.Option(parser=parse_address, metavar="IP:PORT", help="The aEMP's address in the profile, to ask for."),
+    ] = None,
     dialect: Annotated[
         Path | None, typer.Option("--output", "-o", metavar="FILE.yaml", help="Write the dialect, for --vendor.")
     ] = None,
@@ -191,6 +195,9 @@ def gateway(
     if dialect and dialect.exists():
         raise InputError(f"{dialect}: this file exists; remove it, or choose another name")
     targets = with_wan_side(gateway_targets(address, sni, server_name, pki, certificate), wan_listen, pki)
+    if named := [each for each in aemp_address or () if not is_ip_address(each.host)]:
+        raise InputError(f"--aemp-address takes an IP address, not {named[0].host!r}; a name goes into --server-name")
+    targets = [replace(each, aemp_addresses=tuple(aemp_address or ())) for each in targets]
     name = re.sub(r"[^a-z0-9]+", "-", dialect.stem.lower())[:60].strip("-") if dialect else ""
     options = _Options(only, skip, strict, form, trace, settle, speaks, trusts, vendor, report, evidence)
     _run(context, targets, options, name or "found", dialect)

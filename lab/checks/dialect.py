@@ -36,6 +36,8 @@ async def find_dialect(examiners: Sequence[Examiner], name: str) -> Dialect | No
         "unknown_scenarios": [each for each in Feature if each not in scenarios],
         "han_curves": [curve for curve, taken in support.items() if taken is not False],
     }
+    if not working[0].usual.policy.sends_renegotiation_info:
+        fields["renegotiation_info"] = False
     if socks := next((each for each in working if each.role is Role.SOCKS_GATEWAY), None):
         closing_frames = socks.first.met.closing_frames
         fields["socks"] = {
@@ -52,6 +54,7 @@ def lookalikes(found: Dialect) -> list[str]:
         name
         for name, known in known_dialects().items()
         if known.socks == found.socks
+        and known.renegotiation_info == found.renegotiation_info
         and set(known.han_curves) == set(found.han_curves)
         and all(known.offers(each) for each in found.scenarios)
     ]

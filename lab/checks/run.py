@@ -7,11 +7,14 @@ from ...base.config_faults import suggest
 from ...base.errors import InputError
 from . import closing
 from .connection import records, renegotiation, resumption
+from .data import checks as data_checks
 from .examining.examiner import Examiner
 from .examining.terms import Blocked, Failed, NotTested, Role
 from .model import TOLD, Catalogue, Check, Report, Result, Status
 from .socks import client as socks_client
 from .socks import framing as socks_framing
+from .socks import refusals as socks_refusals
+from .socks import requests as socks_requests
 from .socks import server as socks_server
 from .tls import algorithms as tls_algorithms
 from .tls import certificates, extensions, promises, signatures, wan
@@ -26,7 +29,9 @@ _UNTESTABLE.add_untestable(
 
 _MODULES = (
     socks_client,
+    socks_refusals,
     socks_server,
+    socks_requests,
     socks_framing,
     tls_versions,
     tls_algorithms,
@@ -42,11 +47,10 @@ _MODULES = (
     renegotiation,
     resumption,
     closing,
+    data_checks,  # Last, since an application that cannot take a message may not come back.
 )
 CHECKS = tuple(check for catalogue in (*(each.CHECKS for each in _MODULES), _UNTESTABLE) for check in catalogue)
 
-# Checks in one of these groups share their connections.
-_SHARING = ({"refusal", "new-session", "refusal-close", "retry-delay"},)
 _MEAN_RETRY_S = 33
 
 
@@ -84,9 +88,8 @@ def connections_needed(checks: Sequence[Check], *, told: bool = True) -> int:
     """The most that a client must make after the first. `told` is whether it trusts more than the usual certificate."""
     counts: dict[str, int] = {}
     for check in checks:
-        group = next((min(group) for group in _SHARING if check.name in group), check.name)
         own_count = check.connections - sum(count for _, count in check.shares)
-        for name, count in ((f"check {group}", own_count), *check.shares):
+        for name, count in ((f"check {check.name}", own_count), *check.shares):
             counts[name] = max(count, counts.get(name, 0))
     return sum(count for name, count in counts.items() if told or not name.startswith(TOLD))
 

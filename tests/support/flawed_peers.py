@@ -56,27 +56,34 @@ class Line:
         self.tls = SSL.Connection(peer.context)
         self.state = None
         self.first_flight = True
+        self.unread = b""
 
     def push(self, state):
         with suppress(SSL.WantReadError):
-            data = self.tls.bio_read(1 << 17)
+            data = self.tls.bio_read(1 << 19)
             if self.first_flight:
                 data, self.first_flight = self.peer.alter_hello(data), False
             self.write(state, data)
 
     def write(self, state, data):
-        header = bytes([2 if self.has("frame-version") else 1, state]) + len(data).to_bytes(2)
-        self.writer.write(header + data if self.framed else data)
+        for at in range(0, len(data) or 1, 0xFFFF):
+            content = data[at : at + 0xFFFF]
+            self.writer.write(self.header(state, len(content)) + content if self.framed else content)
+
+    def header(self, state, length):
+        return bytes([2 if self.has("frame-version") else 1, state]) + length.to_bytes(2)
+
+    async def read_frame(self):
+        header = await self.reader.readexactly(4)
+        return header[1], await self.reader.readexactly(int.from_bytes(header[2:]))
 
     async def pull(self):
         if not self.framed:
             data = await self.reader.read(1 << 16)
-        elif self.has("read-is-frame"):
-            data = await self.reader.read(4)
-            self.state, data = data[1:2] and data[1], await self.reader.read(int.from_bytes(data[2:]))
         else:
-            header = await self.reader.readexactly(4)
-            self.state, data = header[1], await self.reader.readexactly(int.from_bytes(header[2:]))
+            self.state, data = await self.read_frame()
+            if not data and self.state != 4:
+                return
         if not data:
             raise Ended
         self.tls.bio_write(data)
@@ -93,7 +100,18 @@ class Line:
                 return result
 
     async def receive(self):
-        return await self.call(self.tls.recv, 1 << 16)
+        data, self.unread = self.unread, b""
+        return data or await self.call(self.tls.recv, 1 << 16)
+
+    async def take(self, count):
+        while len(self.unread) < count:
+            self.unread += await self.call(self.tls.recv, 1 << 16)
+        data, self.unread = self.unread[:count], self.unread[count:]
+        return data
+
+    async def take_socks_message(self, begun=b""):
+        head = begun + await self.take(5 - len(begun))
+        return head + await self.take({1: 5, 4: 17}.get(head[3], head[4] + 2))
 
     def send(self, state, plain):
         self.tls.sendall(plain)
@@ -112,6 +130,10 @@ class Line:
 
 
 class FlawedPeer(Service):
+    """Its application says hello, except as an aEMP, and then echoes."""
+
+    line_kind = Line
+
     def __init__(self, role, pki, clock, flaws=(), address=None):
         super().__init__()
         self.role, self.pki, self.clock, self.flaws, self.address = role, pki, clock, set(flaws), address
@@ -207,11 +229,13 @@ class FlawedPeer(Service):
                 await self._converse(*await asyncio.open_connection(self.address.host, self.address.port))
             if self.was_cut and self.has("gives-up-after-cut"):
                 return
-            delays = {"hasty": self.rng.uniform(1, 4), "slow": self.rng.uniform(65, 80), "fixed-delay": 10}
-            await self.clock.sleep(next((s for f, s in delays.items() if self.has(f)), self.rng.uniform(5, 60)))
+            await self.clock.sleep(self._delay_s())
+
+    def _delay_s(self):
+        return self.rng.uniform(5, 60)
 
     async def _converse(self, reader, writer):
-        line, in_tunnel = Line(self, reader, writer), False
+        line, in_tunnel = self.line_kind(self, reader, writer), False
         try:
             if (self.has("one-at-a-time") and self.open_tunnels) or (self.was_cut and self.has("gives-up-after-cut")):
                 return
@@ -219,10 +243,7 @@ class FlawedPeer(Service):
                 return
             in_tunnel = True
             self.open_tunnels += 1
-            if self.role is not Role.AEMP:
-                line.send(1 if self.has("data-in-state-1") else 3, b"hello")
-            while True:
-                await line.receive()
+            await self._serve(line)
         except SSL.ZeroReturnError:
             line.say_goodbye()
             if self.has("stays-after-close"):
@@ -238,6 +259,12 @@ class FlawedPeer(Service):
             self.open_tunnels -= in_tunnel
             writer.close()
 
+    async def _serve(self, line):
+        if self.role is not Role.AEMP:
+            line.send(1 if self.has("data-in-state-1") else 3, b"hello")
+        while True:
+            line.send(3, await line.receive())
+
     async def _shake_hands(self, line):
         await line.call(line.tls.do_handshake)
         certificate = line.tls.get_peer_certificate(as_cryptography=True)
@@ -249,65 +276,65 @@ class FlawedPeer(Service):
         line.tls.set_connect_state()
         if not self.has("no-sni"):
             line.tls.set_tlsext_host_name(b"aemp lab" if self.has("bad-sni") else b"aemp.lab")
-        if line.framed:
-            method = b"\x86" if self.has("draft-method") else b"\6"
-            line.writer.write((b"\4\1" if self.has("socks-4") else b"\5\1") + method)
-            if await line.reader.readexactly(2) != b"\5" + method and not self.has("any-method"):
-                return False
+        if line.framed and not await self._offer_method(line):
+            return False
         await self._shake_hands(line)
         return not line.framed or await self._request(line)
+
+    async def _offer_method(self, line):
+        method = b"\x86" if self.has("draft-method") else b"\6"
+        line.writer.write(b"\5\1" + method)
+        return await line.reader.readexactly(2) == b"\5" + method
 
     async def _request(self, line):
         if not self.has("no-options"):
             line.send(2, b"\1\1" if self.has("sub-authentication") else b"\0")
-            await line.receive()
-        name = b"AEMP_lab" if self.has("bad-name") else b"aemp.lab"
-        request = bytes([5, 2 if self.has("bind") else 1, 0, 3, len(name)]) + name + b"\1\xbb"
-        if self.has("connect-in-clear"):
-            line.write(3, request)
-        else:
-            line.send(2 if self.has("connect-in-state-2") else 3, request)
-        reply = await line.receive()
-        if reply[1] == 0 and not (self.has("reads-bound-address") and any(reply[4:])):
+            await line.take((await line.take(1))[0])
+        self._send_request(line, b"\5\1\0\3\x08aemp.lab\1\xbb")
+        if await self._read_reply(line):
             return True
-        if reply[1] and self.has("ignores-refusal"):
-            line.send(3, b"hello")
-        if reply[1] and self.has("asks-again"):
-            line.send(3, request)
-        if reply[1] and self.has("stays-after-refusal"):
-            await line.linger()
         line.say_goodbye()
         return False
+
+    def _send_request(self, line, request):
+        line.send(3, request)
+
+    async def _read_reply(self, line):
+        return (await line.take_socks_message())[1] == 0
 
     async def _open_as_server(self, line):
         line.tls.set_accept_state()
         if line.framed:
-            offered = await line.reader.readexactly((await line.reader.readexactly(2))[1])
-            wanted = [0x86 if self.has("draft-method") else 6, *[0] * self.has("plain-socks")]
-            method = next((each for each in wanted if each in offered), 0xFF)
+            method = await self._pick_method(line)
             line.writer.write(bytes([5, method]))
-            if method in (0, 0xFF):
+            if method not in (6, 0x86):
                 return False
         await self._shake_hands(line)
         return not line.framed or await self._answer(line)
 
+    async def _pick_method(self, line):
+        version, count = await line.reader.readexactly(2)
+        method = 0x86 if self.has("draft-method") else 6
+        return method if method in await line.reader.readexactly(count) and version == 5 else 0xFF
+
     async def _answer(self, line):
-        request = await line.receive()
+        begun = await line.take(1)
         if line.state == 2 and self.has("no-options"):
             return False
         if line.state == 2:
-            line.send(2, request if self.has("sub-authentication") else b"\0")
-            request = await line.receive()
-        name = request[5:-2].lower() if self.has("any-case") else request[5:-2]
-        known = name == b"aemp.lab" or (self.has("any-name") and name.islower())
-        if line.state != 3 and not self.has("any-state"):
+            options = begun + await line.take(begun[0])
+            line.send(2, options if self.has("sub-authentication") else b"\0")
+            begun = b""
+        request = await line.take_socks_message(begun)
+        if request[0] != 5 or (line.state != 3 and not self.has("any-state")):
             return False
-        reply = 7 if request[1] != 1 and not self.has("bind") else 0 if known else 1 if self.has("wrong-reply") else 2
-        reply = 2 if self.has("no-profile") else reply
-        if not (reply and self.has("no-reply")):
-            line.send(3, bytes([5, reply, 0, 1]) + (b"\x7f\0\0\1\0\1" if self.has("bound-address") else bytes(6)))
-        if reply and self.has("stays-after-refusal"):
-            await line.linger()
-        if reply:
+        await self._send_reply(line, code := self._code_for(request))
+        if code:
             line.say_goodbye()
-        return not reply
+        return not code
+
+    def _code_for(self, request):
+        return 7 if request[1] != 1 else 0 if request[3:-2] == b"\3\x08aemp.lab" else 2
+
+    async def _send_reply(self, line, code):
+        line.send(3, bytes([5, code, 0, 1]) + bytes(6))

@@ -37,7 +37,13 @@ def what_we_did(role: Role, stance: Stance, usual: Stance) -> str:
     if stance.reply != encode_reply(Reply.SUCCEEDED):
         parts.append(f"the reply {_shortened(stance.reply)}" if stance.reply else "our reply held back")
     flags = {
+        "each byte of our SOCKS messages on its own": stance.split_messages,
+        "an empty frame before each of ours": stance.empty_frames,
+        "the end of our handshake held back": stance.hold_last_flight,
+        "the request outside TLS": stance.request_in_clear,
+        f"the greeting {_shortened(stance.greeting or b'')}": stance.greeting,
         str(stance.engine): stance.engine,
+        "no renegotiation_info": not policy.sends_renegotiation_info,
         "renegotiation allowed": policy.allow_renegotiation,
         "application data in the handshake": stance.data_in_handshake,
         "records and frames cut into pieces": stance.split,

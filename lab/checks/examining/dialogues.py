@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 from OpenSSL import SSL
 
@@ -16,6 +17,7 @@ from .encounter import Encounter, Piece
 DRAFT_METHOD = 0x86
 SUB_AUTHENTICATION = 0x01
 CONNECT_PREFIX = bytes([SOCKS_VERSION, 1, 0])
+_BYTE_PAUSE_S = 0.02
 _OPTIONS_WAIT_S = 10
 _REPLY_WAIT_S = 120
 
@@ -34,14 +36,27 @@ class Stance:
     data_in_handshake: bool = False
     split: bool = False
     """Cut TLS records across SOCKS frames, and frames across TCP segments."""
+    split_messages: bool = False
+    """Send each byte of a SOCKS message on its own."""
+    empty_frames: bool = False
+    """Put an empty frame before each of ours."""
+    hold_last_flight: bool = False
+    """Without frames: send the end of our handshake together with our first data."""
+    greeting: bytes | None = None
+    """As SOCKS client: what we send in place of an offer of `method` alone."""
     method: int | None = None
     """The SOCKS method. As server, None takes the TLS method that the client offers."""
+    method_only: bool = False
+    """As SOCKS server: say nothing after the method."""
     options: bytes | None = b""
-    """As SOCKS client: the options to offer, or None for no option exchange."""
+    """The options that we offer as SOCKS client, or None for no option exchange."""
     request: bytes = b""
     """As SOCKS client. Without one, no WAN leg is opened."""
     request_state: State = State.DATA
+    request_in_clear: bool = False
+    reply_wait_s: float = field(default=_REPLY_WAIT_S, compare=False)
     reply: bytes = encode_reply(Reply.SUCCEEDED)
+    """As SOCKS server. Without one, the check replies itself."""
     about: str = field(default="", compare=False)
     """For the evidence: what is special here and shows in no other field, such as what `tune` does."""
 
@@ -65,27 +80,31 @@ async def serve_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
         return
     known = [method for method in (TLS_METHOD, DRAFT_METHOD) if method in met.greeting[2:]]
     method = [*known, NO_METHOD][0] if stance.method is None else stance.method
-    met.write(bytes([SOCKS_VERSION, method]))
-    if method not in known:
+    await _say(met.write, bytes([SOCKS_VERSION, method]), stance, clock)
+    if method not in known or stance.method_only:
         met.problem = "no SOCKS method for TLS was agreed"
         return
     if not await shake_hands(met, len(met.greeting)):
         return
     if not await met.expect(lambda: met.unread, OPEN_TIMEOUT_S, "after the TLS handshake"):
         return
-    if met.unread[0].state == State.OPTIONS and met.plain[0] != SOCKS_VERSION:
+    # An option list in another state is still answered, so that the state is its only fault.
+    if met.plain[0] != SOCKS_VERSION and (met.unread[0].state == State.OPTIONS or len(met.plain) == 1 + met.plain[0]):
+        if stance.options is None:
+            met.problem = "it sent an option list, which a gateway of this dialect refuses"
+            return
         if not await _take_options(met, OPEN_TIMEOUT_S):
             return
         met.send(b"\0", State.OPTIONS)
     if await met.expect(lambda: _message_size(met.plain), OPEN_TIMEOUT_S, "before its CONNECT was complete"):
         met.request = Piece(met.unread[0].state, met.take(_message_size(met.plain)))
-        met.send(stance.reply)
+        await _say(met.send, stance.reply, stance, clock)
         met.replied_s = clock.monotonic_s()
 
 
 async def ask_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
     method = TLS_METHOD if stance.method is None else stance.method
-    met.write(bytes([SOCKS_VERSION, 1, method]))
+    await _say(met.write, stance.greeting or bytes([SOCKS_VERSION, 1, method]), stance, clock)
     await met.expect(lambda: len(met.unframed) >= 2, OPEN_TIMEOUT_S, "after our SOCKS greeting")
     met.greeting = met.unframed[:2]
     if met.greeting != bytes([SOCKS_VERSION, method]):
@@ -94,20 +113,32 @@ async def ask_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
     if not await shake_hands(met, 2):
         return
     if stance.options is not None:
-        met.send(bytes([len(stance.options)]) + stance.options, State.OPTIONS)
+        await _say(partial(met.send, state=State.OPTIONS), bytes([len(stance.options)]) + stance.options, stance, clock)
         if not await _take_options(met, _OPTIONS_WAIT_S):
             return
     if stance.request:
-        met.send(stance.request, stance.request_state)
-        if await met.expect(lambda: _message_size(met.plain), _REPLY_WAIT_S, "without a reply to our request"):
+        send = met.send_records if stance.request_in_clear else met.send
+        await _say(partial(send, state=stance.request_state), stance.request, stance, clock)
+        if await met.expect(lambda: _message_size(met.plain), stance.reply_wait_s, "without a reply to our request"):
+            met.reply_state = met.unread[0].state
             met.reply, met.replied_s = met.take(_message_size(met.plain)), clock.monotonic_s()
+
+
+async def _say(send: Callable[[bytes], object], message: bytes, stance: Stance, clock: Clock) -> None:
+    for number, byte in enumerate(message if stance.split_messages else b""):
+        await clock.sleep(_BYTE_PAUSE_S if number else 0)
+        send(bytes([byte]))
+    if message and not stance.split_messages:
+        send(message)
 
 
 async def _take_options(met: Encounter, wait_s: float) -> bool:
     def is_whole() -> bool:
-        return bool(met.unread) and met.unread[0].state == State.OPTIONS and len(met.plain) > met.plain[0]
+        is_list = met.unread and (met.unread[0].state == State.OPTIONS or met.plain[0] != SOCKS_VERSION)
+        return bool(is_list) and len(met.plain) > met.plain[0]
 
     if await met.expect(is_whole, wait_s, "in the SOCKS option exchange"):
+        met.options_state = met.unread[0].state
         met.options = met.take(1 + met.plain[0])[1:]
     return met.options is not None
 

@@ -44,6 +44,7 @@ class Encounter:
         self.tls = tls
         self.unframed = b""
         """What came before TLS began."""
+        self.framed_bytes = 0
         self.frames: list[Piece] = []
         self.records: list[Piece] = []
         self.unread: list[Piece] = []
@@ -54,6 +55,10 @@ class Encounter:
         self.muted = False
         """Our TLS engine hears and answers nothing more."""
         self.after_first_flight = b""
+        self.holds_last_flight = False
+        """The end of our handshake waits for the next write."""
+        self.empty_frames = False
+        self.handshake_frames: list[Piece] = []
         self.deeds: list[str] = []
         """What we did once the dialogue was over, for the evidence."""
 
@@ -61,14 +66,16 @@ class Encounter:
         self.problem: str | None = None
         self.greeting = b""
         self.options: bytes | None = None
+        self.options_state = self.reply_state = 0
         self.request: Piece | None = None
         self.reply = b""
         self.replied_s = 0.0
 
         self._clock = clock
-        self._framed = framed
+        self.framed = framed
         self._split = split
         self._in_tls = False
+        self._held = b""
         self._frame_reader = FrameReader()
         self._record_reader = RecordReader()
         self._changed = asyncio.Event()
@@ -99,7 +106,7 @@ class Encounter:
 
     @property
     def got_fatal_alert(self) -> bool:
-        return bool(re.search(r"OpenSSL: .*alert", str(self.tls.error or "")))
+        return bool(getattr(self.tls.error, "alert", None) or re.search(r"OpenSSL: .*alert", str(self.tls.error or "")))
 
     @property
     def clear_handshake(self) -> bytes:
@@ -142,6 +149,7 @@ class Encounter:
 
     def write(self, data: bytes) -> None:
         """Send bytes as they are."""
+        data, self._held = self._held + data, b""
         if self._tap:
             self._tap.sent(data)
         if not (self._split and self._in_tls):
@@ -159,8 +167,9 @@ class Encounter:
         if records is SPOILT_RECORD:
             self.deeds.append("sent a record that no key opens")
         size = _SPLIT_FRAME_BYTES if self._split else len(records)
-        if records and self._framed:
-            self.write(b"".join(frame(state, records[at : at + size]) for at in range(0, len(records), size)))
+        if records and self.framed:
+            empty = frame(state, b"") if self.empty_frames and state != State.CLOSING else b""
+            self.write(b"".join(empty + frame(state, records[at : at + size]) for at in range(0, len(records), size)))
         elif records:
             self.write(records)
 
@@ -205,6 +214,8 @@ class Encounter:
         self._clock.call_later(_SPLIT_PAUSE_S, go_on)
 
     def _flush(self, state: State) -> None:
+        if self.holds_last_flight and self.tls.established:
+            self._held, self.holds_last_flight = self.tls.take_output(), False
         if output := self.tls.take_output():
             self.send_records(output, state)
             if self.after_first_flight and not self.tls.error:
@@ -224,11 +235,14 @@ class Encounter:
         self._changed.set()
 
     def _digest(self, data: bytes) -> None:
-        if not self._framed:
+        if not self.framed:
             self._digest_tls(UNFRAMED, data)
         elif not self.frame_error:
+            self.framed_bytes += len(data)
             for state, content in self._frame_reader.feed(data):
                 self.frames.append(Piece(state, content))
+                if content and not (self.tls.established or self.tls.error):
+                    self.handshake_frames.append(self.frames[-1])
                 self._digest_tls(state, content)
 
     def _digest_tls(self, state: int, content: bytes) -> None:

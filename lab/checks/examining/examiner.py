@@ -28,6 +28,7 @@ T = TypeVar("T")
 
 TLS_1_2 = replace(CONFORMANT, versions=("1.2",))
 TLS_1_3 = replace(CONFORMANT, versions=("1.3",))
+_WITHOUT_RENEGOTIATION_INFO = replace(TLS_1_2, sends_renegotiation_info=False)
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,8 @@ class Target:
     """The protocol in the tunnel. None goes by the device's first bytes."""
     wan: "Target | None" = None
     """Where we play a gateway's aEMP."""
+    aemp_addresses: tuple[Address, ...] = ()
+    """The IP addresses that a gateway's profile has for the aEMP."""
 
 
 @dataclass(frozen=True)
@@ -91,7 +94,7 @@ class Examiner(Service):
     def first(self) -> Outcome:
         """The connection in which we behaved well."""
         assert self._first
-        self._keep(*next(seen for result, seen in self._experiments.values() if result is self._first))
+        self.cite(*next(seen for result, seen in self._experiments.values() if result is self._first))
         return self._first
 
     async def get_acquainted(self) -> None:
@@ -108,7 +111,13 @@ class Examiner(Service):
     def note(self, did: str, saw: str, data: bytes = b"") -> None:
         """Add to the running check's evidence."""
         did, saw = did[:MAX_SHOWN_CHARACTERS], saw[:MAX_SHOWN_CHARACTERS]
-        self._keep(Evidence(self.clock.now(), did, saw, data[:MAX_SHOWN_BYTES]))
+        self.cite(Evidence(self.clock.now(), did, saw, data[:MAX_SHOWN_BYTES]))
+
+    def cite(self, *entries: Evidence) -> None:
+        """Add what was seen earlier to the running check's evidence."""
+        for kept in (self.evidence, *self._recordings):
+            for entry in entries:
+                keep(kept, entry)
 
     def connecting(self, name: str | None = None) -> dict[str, Any]:
         """The change of stance that has a SOCKS gateway open its WAN leg."""
@@ -146,7 +155,7 @@ class Examiner(Service):
             finally:
                 self._recordings.pop()
         result, seen = self._experiments[name]
-        self._keep(*seen)
+        self.cite(*seen)
         return result
 
     async def judge(self, met: Encounter, *, linger: bool) -> Outcome:
@@ -173,6 +182,7 @@ class Examiner(Service):
             channel, tls, self.clock, framed=self.role in Role.FRAMED, split=stance.split, trace=self._trace
         )
         met.after_first_flight = SPOILT_RECORD if stance.data_in_handshake else b""
+        met.holds_last_flight, met.empty_frames = stance.hold_last_flight, stance.empty_frames
         opened_s = None
         try:
             if self.role is Role.SOCKS_CLS:
@@ -233,11 +243,6 @@ class Examiner(Service):
         self._arrivals.remove(channel)
         return channel
 
-    def _keep(self, *entries: Evidence) -> None:
-        for kept in (self.evidence, *self._recordings):
-            for entry in entries:
-                keep(kept, entry)
-
     async def _hold(self, channel: Channel) -> None:
         self._arrivals.append(channel)
         self._arrived.set()
@@ -247,14 +252,18 @@ class Examiner(Service):
         option_lists: list[bytes | None] = [b""]
         if self.role is Role.SOCKS_GATEWAY:
             option_lists.append(None)
-            if self.first.met.greeting != bytes([SOCKS_VERSION, TLS_METHOD]):
+            if self.first.met.greeting != bytes([SOCKS_VERSION, self.usual.method or TLS_METHOD]):
                 draft = await self.attempt(**self.connecting(), method=DRAFT_METHOD, linger=True)
                 if draft.met.greeting != bytes([SOCKS_VERSION, DRAFT_METHOD]):
                     return
                 self.usual, self._first = replace(self.usual, method=DRAFT_METHOD), draft
-        for policy in (CONFORMANT, TLS_1_2):
+        policies = [CONFORMANT, TLS_1_2]
+        for policy in policies:
             for options in option_lists:
                 outcome = await self.attempt(**self.connecting(), policy=policy, options=options, linger=True)
                 if outcome.accepted:
                     self.usual, self._first = replace(self.usual, policy=policy, options=options), outcome
                     return
+                is_suspect = getattr(outcome.met.tls.error, "alert", None) == "illegal parameter"
+                if is_suspect and self.role in Role.GATEWAY and _WITHOUT_RENEGOTIATION_INFO not in policies:
+                    policies.append(_WITHOUT_RENEGOTIATION_INFO)

@@ -1,57 +1,32 @@
 """Checks of a CLS as SOCKS-TLS client: chapter 11.2 of the detail specifications to TR-03109-1 v2.0."""
 
 import ipaddress
-from dataclasses import dataclass
 
-from ....wire.socks.frames import SERVER_NAME, SOCKS_VERSION, TLS_METHOD, Reply, State, encode_reply
-from ..closing import TOLERANCE_S
+from ....base.address import Address, is_ip_address
+from ....wire.socks.frames import NO_METHOD, SERVER_NAME, SOCKS_VERSION, TLS_METHOD, Reply, State
+from ..data.application import GREETING, find_application
+from ..data.echo import Echo
 from ..examining.dialogues import CONNECT_PREFIX, DRAFT_METHOD, SUB_AUTHENTICATION
 from ..examining.encounter import Encounter, Piece
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
+from .refusals import REFUSAL_CLOSE_S
+from .variants import require_as_usual
 
 CHECKS = Catalogue()
-REFUSAL_CLOSE_S = 10
 _NEGOTIATION = "REQ.TA.SOCKSTLS.InitiateAuthNegotiation"
 _REQUEST = "REQ.TA.SOCKSTLS.ConnectRequest"
-_REFUSALS = (Reply.NOT_ALLOWED, Reply.HOST_UNREACHABLE, Reply.CONNECTION_REFUSED)
-_SHORTEST_RETRY_S, _LONGEST_RETRY_S = 5, 60
-# Three waits drawn from 55 s lie this close together about once in 16,000 runs.
-_LEAST_SPREAD_S = 0.25
+_OTHER_METHODS = (0, 2, DRAFT_METHOD, NO_METHOD)
+_CLOSING_HEADER = bytes([1, State.CLOSING])
+_ADDRESS_TYPES = {4: b"\1", 6: b"\4"}
+_BOUND_PORT = b"\xab\xcd"
 _BOUND_ADDRESSES = {
-    "an IPv6 address": b"\4" + ipaddress.IPv6Address("::1").packed + b"\0\1",
-    "a name": b"\3\x0fignored.invalid\0\1",
+    "an IPv4 address": b"\1" + ipaddress.IPv4Address("127.0.0.1").packed,
+    "an IPv6 address": b"\4" + ipaddress.IPv6Address("::1").packed,
+    "a name of 1 byte": b"\3\1x",
+    "a name of 255 bytes": b"\3\xff" + (b"x" * 61 + b".") * 4 + b"invalid",
 }
-
-
-@dataclass(frozen=True)
-class _Refusal:
-    reply: Reply
-    met: Encounter
-    returned_s: float | None
-
-
-async def _refusals(examiner: Examiner) -> list[_Refusal]:
-    """Refuse three requests in a row, leave the closing to the client, and time its return."""
-
-    async def refuse() -> list[_Refusal]:
-        examiner.require_handshake()
-        refusals: list[_Refusal] = []
-        for reply in _REFUSALS:
-            async with examiner.meet(reply=encode_reply(reply)) as met:
-                if met.problem:
-                    raise Blocked(f"this time there was no request: {met.problem}")
-                met.unread.clear()
-                await met.closes_within(REFUSAL_CLOSE_S + TOLERANCE_S)
-                met.channel.close()
-            arrival = await examiner.next_arrival()
-            refusals.append(_Refusal(reply, met, arrival.opened_s if arrival else None))
-            if arrival is None:
-                break
-        return refusals
-
-    return await examiner.once("refusals", refuse)
 
 
 def _greeting(examiner: Examiner) -> bytes:
@@ -95,18 +70,29 @@ async def socks_method(examiner: Examiner) -> str:
     f"{_NEGOTIATION}.20",
     Role.SOCKS_CLS,
     fix="Close the connection unless the answer to the greeting is 05 06.",
-    connections=1,
+    connections=len(_OTHER_METHODS),
 )
 async def socks_other_method(examiner: Examiner) -> str:
-    """It gives up when the gateway picks another method"""
-    _greeting(examiner)
-    async with examiner.meet(method=0) as met:
-        await met.until(lambda: met.unframed != met.greeting, REFUSAL_CLOSE_S)
-        if met.unframed != met.greeting:
-            raise Failed(f"after the method 0x00 it went on with {met.unframed[len(met.greeting) :][:8].hex(' ')}")
-        if met.closed_s is None:
-            raise Failed(f"the connection was still open {REFUSAL_CLOSE_S} s after we picked the method 0x00")
-    return "it closed the connection"
+    """It gives up when the gateway picks another method, or none"""
+    own = examiner.usual.method or (TLS_METHOD if TLS_METHOD in _greeting(examiner)[2:] else DRAFT_METHOD)
+    examiner.require_handshake()
+    for method in (others := [each for each in _OTHER_METHODS if each != own]):
+        async with examiner.meet(method=method, method_only=True) as met:
+            if not met.greeting:
+                raise Blocked(f"this time there was no greeting: {met.problem}")
+
+            def further(met: Encounter = met) -> bytes:
+                after = met.unframed[len(met.greeting) :]
+                return b"" if _CLOSING_HEADER.startswith(after[:2]) else after
+
+            await met.until(further, REFUSAL_CLOSE_S)
+            seen = "it went on" if further() else "it stayed" if met.closed_s is None else "it closed the connection"
+            examiner.note(f"we picked the method {method:#04x}", seen, further())
+            if further():
+                raise Failed(f"after the method {method:#04x} it went on with {further()[:8].hex(' ')}")
+            if met.closed_s is None:
+                raise Failed(f"the connection was still open {REFUSAL_CLOSE_S} s after we picked {method:#04x}")
+    return f"it closed the connection after each of {', '.join(f'{each:#04x}' for each in others)}"
 
 
 @CHECKS.add("sub-authentication", f"{_NEGOTIATION}.30", Role.SOCKS_CLS, fix="Send the empty option list, 00.")
@@ -123,6 +109,8 @@ async def sub_authentication(examiner: Examiner) -> str:
 @CHECKS.add("connect-command", f"{_REQUEST}.20", Role.SOCKS_CLS, fix="Begin the request with 05 01 00.")
 async def connect_command(examiner: Examiner) -> str:
     """Its request is a SOCKSv5 CONNECT"""
+    if (met := examiner.first.met).request is None and met.plain.startswith(CONNECT_PREFIX[:1]):
+        raise Failed(f"its request stayed incomplete: {met.plain[:32].hex(' ')}")
     request = _request(examiner).data
     if not request.startswith(CONNECT_PREFIX) or request[3:4] not in (b"\1", b"\3", b"\4"):
         raise Failed(f"its request begins with {request[:4].hex(' ')}")
@@ -144,14 +132,26 @@ async def connect_name(examiner: Examiner) -> str:
     return name
 
 
-CHECKS.add_untestable(
-    "connect-address",
-    f"{_REQUEST}.35",
-    Role.SOCKS_CLS,
-    "It can name its destination by IPv4 and IPv6 address",
-    "only its configuration decides what it asks for",
-    "should",
-)
+def _asks_by_address(examiner: Examiner, family: int) -> str:
+    request = _request(examiner).data
+    if request[3:4] == _ADDRESS_TYPES[family]:
+        return f"it asks for {Address(str(ipaddress.ip_address(request[4:-2])), int.from_bytes(request[-2:]))}"
+    name = request[5:-2].decode("latin-1").strip("[]")
+    if request[3:4] == b"\3" and is_ip_address(name) and ipaddress.ip_address(name).version == family:
+        raise Failed(f"it sends the address {name} as a name")
+    raise NotTested(f"only its configuration decides what it asks for; give it an IPv{family} address, and use --quick")
+
+
+@CHECKS.add("connect-address", f"{_REQUEST}.35", Role.SOCKS_CLS, fix="Send it as ATYP 01, in 4 bytes.", level="should")
+async def connect_address(examiner: Examiner) -> str:
+    """It can name its destination by IPv4 address"""
+    return _asks_by_address(examiner, 4)
+
+
+@CHECKS.add("connect-ipv6", f"{_REQUEST}.35", Role.SOCKS_CLS, fix="Send it as ATYP 04, in 16 bytes.", level="should")
+async def connect_ipv6(examiner: Examiner) -> str:
+    """It can name its destination by IPv6 address"""
+    return _asks_by_address(examiner, 6)
 
 
 @CHECKS.add("connect-state", f"{_REQUEST}.40", Role.SOCKS_CLS, fix="Send CONNECT inside TLS, in a frame of state 03.")
@@ -169,79 +169,18 @@ async def connect_state(examiner: Examiner) -> str:
     f"{_REQUEST}.60",
     Role.SOCKS_CLS,
     fix="Read the reply's address by its type, and throw it away.",
-    connections=2,
+    connections=len(_BOUND_ADDRESSES),
+    shares=GREETING,
 )
 async def bound_address(examiner: Examiner) -> str:
-    """It ignores the address in the reply"""
+    """It ignores the address in the reply, whatever its type and length"""
     examiner.require_open_tunnel()
+    heard = None
     for what, address in _BOUND_ADDRESSES.items():
-        outcome = await examiner.attempt(reply=bytes([SOCKS_VERSION, Reply.SUCCEEDED, 0]) + address, linger=True)
-        if outcome.met.request is None:
-            raise Blocked(f"this time there was no request: {outcome.problem}")
-        if not outcome.held_open:
-            raise Failed(f"it gave up when the reply held {what}")
-    return f"it kept the tunnel with {' and with '.join(_BOUND_ADDRESSES)}"
-
-
-@CHECKS.add("refusal", f"{_REQUEST}.50", Role.SOCKS_CLS, fix="Treat any REP other than 00 as a failure.", connections=3)
-async def refusal(examiner: Examiner) -> str:
-    """It sends no data after a refusal"""
-    for each in await _refusals(examiner):
-        if each.met.plain and not each.met.plain.startswith(CONNECT_PREFIX):
-            raise Failed(f"it sent {len(each.met.plain)} bytes after the reply {each.reply:#04x}")
-    return "it sent none"
-
-
-@CHECKS.add(
-    "new-session",
-    f"{_REQUEST}.10",
-    Role.SOCKS_CLS,
-    fix="Open a new connection, with a new TLS session, for each CONNECT.",
-    connections=3,
-)
-async def new_session(examiner: Examiner) -> str:
-    """It makes a new TLS session for each request"""
-    for each in await _refusals(examiner):
-        if each.met.plain.startswith(CONNECT_PREFIX):
-            raise Failed(f"after the reply {each.reply:#04x} it asked again in the same session")
-    return "it never asked twice in one session"
-
-
-@CHECKS.add(
-    "refusal-close",
-    f"{_REQUEST}.70",
-    Role.SOCKS_CLS,
-    fix="After a REP other than 00, send the closing frame and close; do not wait for the gateway.",
-    connections=3,
-)
-async def refusal_close(examiner: Examiner) -> str:
-    """It ends TLS within 10 s of a refusal"""
-    for each in await _refusals(examiner):
-        if each.met.closed_s is None and not each.met.closing_frames:
-            raise Failed(f"the connection was still open {REFUSAL_CLOSE_S} s after the reply {each.reply:#04x}")
-    return "it did each time"
-
-
-@CHECKS.add(
-    "retry-delay",
-    f"{_REQUEST}.80",
-    Role.SOCKS_CLS,
-    fix="After a refusal, wait a time drawn anew from 5 to 60 s.",
-    connections=3,
-)
-async def retry_delay(examiner: Examiner) -> str:
-    """It waits a random 5 to 60 s after a refusal"""
-    waits_s: list[float] = []
-    for each in await _refusals(examiner):
-        if each.returned_s is None:
-            raise Failed(f"it did not come back within {examiner.target.wait_s:g} s of the reply {each.reply:#04x}")
-        waits_s.append(each.returned_s - each.met.replied_s)
-        # A device may count from the reply or from the close, so each limit is taken the way that favours it.
-        closed_s = each.met.closed_s or each.met.replied_s + REFUSAL_CLOSE_S + TOLERANCE_S
-        too_late = each.returned_s - closed_s > _LONGEST_RETRY_S + TOLERANCE_S
-        if too_late or waits_s[-1] < _SHORTEST_RETRY_S - 0.1:
-            raise Failed(f"it came back {waits_s[-1]:.1f} s after the reply {each.reply:#04x}")
-    listed = ", ".join(f"{wait_s:.1f} s" for wait_s in waits_s)
-    if max(waits_s) - min(waits_s) < _LEAST_SPREAD_S:
-        raise Failed(f"its wait is not random: {listed}")
-    return f"it waited {listed}"
+        reply = bytes([SOCKS_VERSION, Reply.SUCCEEDED, 0]) + address + _BOUND_PORT
+        heard = await require_as_usual(examiner, f"{what} in the reply", reply=reply)
+        if heard and _BOUND_PORT in heard and (await find_application(examiner)).kind is Echo:
+            raise Failed(f"with {what} in the reply: it took the end of the reply for data, and sent it back")
+    if heard is None:
+        raise NotTested("it kept each tunnel, but whether it took a part of the reply for data needs a known protocol")
+    return f"data arrived after {', '.join(_BOUND_ADDRESSES)}"

@@ -1,27 +1,87 @@
 """Checks of SOCKS-TLS frames, for client and server: chapter 11.4 of the detail specifications."""
 
+from ....wire.dissection import ALERT
 from ....wire.socks.frames import State
+from ..data.application import GREETING
+from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
+from ..examining.versions import VERSIONS, each_version, outcomes_by_version
 from ..model import Catalogue
+from .variants import require_as_usual, working_application
 
 CHECKS = Catalogue()
+_SEND = "REQ.TA.SOCKSTLS.SendSocksTlsRecord.10"
+_RECEIVE = "REQ.TA.SOCKSTLS.ReceiveSocksTlsRecord.10"
+
+
+def _require_states(met: Encounter) -> None:
+    for each in met.handshake_frames:
+        is_alert = each.data[0] == ALERT or (each.state == State.CLOSING and not met.tls.established)
+        if each.state != State.HANDSHAKE and not is_alert:
+            raise Failed(f"{len(each.data)} bytes of its handshake came in state {each.state:02}")
+    if met.options is not None and met.options_state != State.OPTIONS:
+        raise Failed(f"its option list came in state {met.options_state:02}")
+    if met.reply and met.reply_state != State.DATA:
+        raise Failed(f"its reply came in state {met.reply_state:02}")
 
 
 @CHECKS.add(
     "frames",
-    "REQ.TA.SOCKSTLS.SendSocksTlsRecord.10",
+    _SEND,
     Role.FRAMED,
     fix="Send every TLS byte behind a header: 01, the state, and the length in two bytes, high byte first.",
 )
 async def frames(examiner: Examiner) -> str:
-    """Its frames have version 01 and a state from 01 to 04"""
+    """Its frames have version 01, a state from 01 to 04, and their true length"""
     met = examiner.first.met
     if met.frame_error:
         raise Failed(str(met.frame_error))
+    if not met.frames and met.framed_bytes:
+        raise Failed(f"its first frame was still incomplete after {met.framed_bytes} bytes")
     if not met.frames:
-        raise Blocked("it sent no whole frame")
+        raise Blocked("it sent no frame")
     return f"all {len(met.frames)} did"
+
+
+@CHECKS.add(
+    "frame-states",
+    _SEND,
+    Role.FRAMED,
+    fix="Send the whole handshake in state 01, the option list in 02, and SOCKS messages in 03.",
+)
+async def frame_states(examiner: Examiner) -> str:
+    """Its handshake travels in state 01, and its options in 02"""
+    _require_states(examiner.first.met)
+    met = examiner.require_handshake()
+    return f"its {len(met.handshake_frames)} handshake frames did" + ", and its options" * (met.options is not None)
+
+
+@CHECKS.add(
+    "socks-versions",
+    _SEND,
+    Role.FRAMED,
+    fix="Choose a frame's state by what it holds. In TLS 1.3 the client's last flight is still handshake.",
+    shares=VERSIONS,
+)
+async def socks_versions(examiner: Examiner) -> str:
+    """It opens a tunnel with the same frames and messages in each TLS version that it speaks"""
+    usual, outcomes = examiner.require_handshake(), await outcomes_by_version(examiner)
+    for version, (outcome, _) in outcomes.items():
+        met = outcome.met
+        try:
+            if not outcome.accepted or (examiner.first.held_open and not outcome.held_open):
+                raise Failed(outcome.problem)
+            _require_states(met)
+            if wrong := [each for each in (met.request, *met.unread) if each and each.state != State.DATA]:
+                raise Failed(f"{len(wrong[0].data)} bytes for state 03 came in state {wrong[0].state:02}")
+            if met.reply[:2] != usual.reply[:2]:
+                raise Failed(f"it replied {met.reply[:2].hex(' ')}")
+        except Failed as fault:
+            if outcome is examiner.first:
+                raise NotTested(f"its ordinary connection has a fault already: {fault}") from None
+            raise Failed(f"in TLS {version}: {fault}") from None
+    return f"it did in TLS {' and '.join(outcomes)}"
 
 
 @CHECKS.add(
@@ -31,10 +91,12 @@ async def frames(examiner: Examiner) -> str:
     fix="Send application data through TLS, in frames of state 03.",
 )
 async def data_frames(examiner: Examiner) -> str:
-    """Its application data travels in state 03"""
+    """The data that it sends unasked travels in state 03"""
     met = examiner.require_handshake()
+    if met.tls.error and met.frames[-1].state == State.DATA and not met.got_fatal_alert:
+        raise Failed(f"its data is no TLS: {met.frames[-1].data[:8].hex(' ')}")
     if not met.unread:
-        raise NotTested(f"it sent no data within {examiner.target.settle_s:g} s")
+        raise NotTested(f"it sent none within {examiner.target.settle_s:g} s; data-sent judges its answers")
     if wrong := [each.state for each in met.unread if each.state != State.DATA]:
         raise Failed(f"data came in state {wrong[0]:02}")
     return f"{len(met.plain)} bytes did"
@@ -42,17 +104,46 @@ async def data_frames(examiner: Examiner) -> str:
 
 @CHECKS.add(
     "split-frames",
-    "REQ.TA.SOCKSTLS.ReceiveSocksTlsRecord.10; REQ.TA.SOCKSTLS.ReceiveApplicationData.10",
+    _RECEIVE,
     Role.FRAMED,
     fix="Read the header, then exactly its length, and feed TLS a stream: a read is no frame, and a frame no record.",
-    connections=1,
+    connections=2,
+    shares=GREETING | VERSIONS,
 )
 async def split_frames(examiner: Examiner) -> str:
-    """It takes frames that are cut or joined in TCP, and records that span frames"""
-    usual = examiner.require_handshake()
-    outcome = await examiner.attempt(split=True, linger=True, **examiner.connecting())
-    if not outcome.accepted or (examiner.first.held_open and not outcome.held_open):
-        raise Failed(outcome.problem)
-    if usual.unread and not outcome.met.unread:
-        raise Failed("it did not begin to send after our reply, as it does otherwise")
+    """In states 01 to 03 it takes frames that are cut or joined in TCP, and records that span frames"""
+    versions = await each_version(examiner) or {"": {}}
+    for version, changes in versions.items():
+        await require_as_usual(examiner, f"cut frames in TLS {version}".removesuffix(" in TLS "), split=True, **changes)
+    return f"it did in TLS {' and '.join(versions)}".removesuffix(" in TLS ")
+
+
+@CHECKS.add(
+    "empty-frames",
+    _RECEIVE,
+    Role.FRAMED,
+    fix="A frame may have the length 0. Pass over it, and do not take it for the end of the connection.",
+    connections=1,
+    shares=GREETING,
+)
+async def empty_frames(examiner: Examiner) -> str:
+    """It passes over empty frames in states 01 to 03"""
+    await require_as_usual(examiner, "an empty frame before each of ours", empty_frames=True)
+    return "it did"
+
+
+@CHECKS.add(
+    "split-messages",
+    "RFC 5246 6.2.1; RFC 8446 5.1",
+    Role.FRAMED,
+    fix="Read each SOCKS message field by field, and wait until a field is complete.",
+    level="should",
+    connections=1,
+    shares=GREETING,
+)
+async def split_messages(examiner: Examiner) -> str:
+    """It takes SOCKS messages that come byte by byte"""
+    await require_as_usual(examiner, "each byte of our SOCKS messages on its own", split_messages=True)
+    if examiner.role is Role.SOCKS_CLS and not await working_application(examiner):
+        raise NotTested("it kept the tunnel, but whether it read the whole reply shows only with a known protocol")
     return "it did"

@@ -3,6 +3,7 @@
 import asyncio
 import json
 import subprocess
+from dataclasses import replace
 from xml.etree import ElementTree
 
 import pytest
@@ -27,7 +28,7 @@ from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
 from support.flaws import UNTESTED
 from support.peers import program, running
-from support.wiring import ANY_PORT, START
+from support.wiring import ANY_PORT, START, echo
 
 # pyOpenSSL cannot put signature_algorithms_cert into a CertificateRequest.
 OUR_SERVERS_LIMIT = "certificate-signatures"
@@ -68,7 +69,7 @@ async def test_our_aemp_passes_and_the_pki_is_left_as_it_was(tmp_path):
         pki = lab.blueprint.pki
         pki.issue("gateway", "EKIT0000000001", broken="revoked", now=START)
         before = pki.entries(), pki.crl_path.read_bytes()
-        found = await check(clock, [aemp_target(lab.aemp.address, "aemp.lab", tmp_path)])
+        found = await check(clock, [replace(aemp_target(lab.aemp.address, "aemp.lab", tmp_path), speaks="mqtt")])
     assert not_passed(found) == {}
     assert (pki.entries(), pki.crl_path.read_bytes()) == before
 
@@ -76,7 +77,7 @@ async def test_our_aemp_passes_and_the_pki_is_left_as_it_was(tmp_path):
 async def test_our_gateway_passes_by_socks(bench):
     async def greet(channel):
         channel.write(b"hello")
-        await channel.wait_ended()
+        await echo(channel)
 
     await bench.start_emt(handle=greet)
     await bench.start_gateway(bench.profiles(3))

@@ -43,7 +43,7 @@ async def test_every_pass_and_every_failure_has_evidence(role, flaws, pki):
 
 async def test_checks_that_share_an_experiment_share_its_evidence(pki):
     results = await results_of(Role.SOCKS_CLS, pki, only=["refusal", "retry-delay"])
-    assert any("the reply 05 02 00" in seen.did for seen in results["retry-delay"].evidence)
+    assert any("replied 05 02 00" in seen.did for seen in results["retry-delay"].evidence)
     assert results["refusal"].evidence == results["retry-delay"].evidence
 
 

@@ -130,6 +130,10 @@ class TrustStore:
             store._crls.offer([Crl.read(crl, "the list of CRLs") for crl in crls])
         return store
 
+    @property
+    def certificates(self) -> tuple[x509.Certificate, ...]:
+        return tuple(self._trusted)
+
     def refresh(self) -> bool:
         """Read the files again if they have changed, and return whether anything new was taken.
 

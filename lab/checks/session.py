@@ -83,8 +83,9 @@ async def run_session(
     async def run_one(number: int, target: Target, checks: Sequence[Check]) -> None:
         examiner = await stack.enter_async_context(examiner_for(target, clock, trace, vendor))
         found.reports[number] = Report(target.role, str(examiner.address), clock.now(), ())
+        outlook = forecast(target.role, checks, told=bool(target.keys.trusted))
         doing = "Waiting for the {} on {}" if target.role in Role.CLIENT else "Checking the {} at {}"
-        say(f"{doing.format(ROLE_TITLES[target.role], examiner.address)}. {forecast(target.role, checks)}")
+        say(f"{doing.format(ROLE_TITLES[target.role], examiner.address)}. {outlook}")
         found.reports[number] = await examine(examiner, checks, lambda it: (record(number, it), on_result(it)))
         examiners.append(examiner)
 

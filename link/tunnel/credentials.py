@@ -61,6 +61,7 @@ class Credentials:
         self._trace = TraceFile(config.trace, payloads=config.trace_payloads) if config.trace else None
         self._watched = WatchedIdentity(certificate, key)
         self._contexts: dict[bool, TlsContext] = {}
+        self._authorities: tuple[x509.Certificate, ...] = ()
 
     @property
     def identity(self) -> Identity:
@@ -72,13 +73,19 @@ class Credentials:
     def client(self, check_peer: PeerCheck, server_name: str | None = None) -> TlsEngine:
         return traced(TlsEngine(self._context(server=False), check_peer, server_name), self._trace)
 
-    def server(self, check_peer: PeerCheck) -> TlsEngine:
+    def server(self, check_peer: PeerCheck, authorities: tuple[x509.Certificate, ...] = ()) -> TlsEngine:
+        """`authorities` are named to the client, so that it can choose among its certificates."""
+        if authorities != self._authorities:
+            self._authorities = authorities
+            self._contexts.pop(True, None)
         return traced(TlsEngine(self._context(server=True), check_peer), self._trace)
 
     def _context(self, *, server: bool) -> TlsContext:
         identity = self.identity
         if server not in self._contexts:
             self._contexts[server] = TlsContext(identity, server=server, policy=self._policy, key_log=self._key_log)
+            if server and self._authorities:
+                self._contexts[server].name_authorities(self._authorities)
         return self._contexts[server]
 
 
@@ -122,6 +129,8 @@ class Trust(Service):
         self._clock = clock
         self._guarded: set[Channel] = set()
         self._changed = False
+        self._last_trusted: tuple[x509.Certificate, ...] = ()
+        self._authorities: tuple[x509.Certificate, ...] = ()
 
     async def start(self) -> None:
         self.spawn(self._watch())
@@ -129,6 +138,14 @@ class Trust(Service):
     def verify(self, chain: list[x509.Certificate], role: str | None, use: str = "tls") -> None:
         self._changed |= self.store.refresh()
         self.store.verify(chain, self._clock.now(), role=role, use=use, allow_quality_seal=self._takes_seals)
+
+    def authorities(self) -> tuple[x509.Certificate, ...]:
+        """All trusted CAs if there are several roots, and otherwise none (REQ.TA.TLS.Handshake.145 and .155)."""
+        self._changed |= self.store.refresh()
+        if (trusted := self.store.certificates) != self._last_trusted:
+            roots = sum(each.subject == each.issuer for each in trusted)
+            self._last_trusted, self._authorities = trusted, trusted if roots > 1 else ()
+        return self._authorities
 
     def guard(self, channel: Channel) -> None:
         """Close `channel` if its peer's certificate, or its issuer, loses our trust."""

@@ -16,7 +16,7 @@ from ...pki.identity import load_certificates
 from ...profiles.dialect import Dialect, SocksDialect
 from ...wire.socks.engines import SocksClient
 from ...wire.socks.frames import SERVER_NAME, Deviations
-from ...wire.tls.engine import server_name_for
+from ...wire.tls.engine import TlsEngine, server_name_for
 from ...wire.tls.policy import CURVES, TlsPolicy
 from ..clock import Clock
 from ..service import Service
@@ -224,13 +224,14 @@ class EmtEnd(Service):
         self.trust = Trust(config, clock, takes_quality_seals=takes_quality_seals)
         self._handle = handle
         self._admit = admit
-        self.listener = Listener(
-            name, config.listen, lambda: self.credentials.server(self._check), self._use, clock, limits=config.limits
-        )
+        self.listener = Listener(name, config.listen, self._engine, self._use, clock, limits=config.limits)
 
     async def start(self) -> None:
         await self.add(self.trust)
         await self.add(self.listener)
+
+    def _engine(self) -> TlsEngine:
+        return self.credentials.server(self._check, self.trust.authorities())
 
     def _check(self, chain: list[x509.Certificate]) -> None:
         self.trust.verify(chain, "gateway")

@@ -35,9 +35,10 @@ lab new demo NEW_FILE
 check cls|aemp|gateway CLOSED --pki FOLDER
 check cls|gateway CLOSED --pki pki --certificate FILE
 check cls|aemp|gateway CLOSED --pki pki --trace|--report NEW_FILE
-check cls|aemp|gateway CLOSED --pki pki --trusts FILE
+check cls|aemp|gateway CLOSED --pki pki --trusts|--vendor FILE
 check gateway CLOSED --pki pki --output NEW_FILE
 pki init NEW_FOLDER
+pki variants FOLDER
 pki init new --pin-file pin --token FILE
 pki init new --token a.token --pin-file SECRET
 pki issue FOLDER emt shop

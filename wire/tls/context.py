@@ -1,6 +1,7 @@
 """What the connections of one end share: its certificate, and OpenSSL set up by its policy."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 
 from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
@@ -41,6 +42,11 @@ class TlsContext:
         """Set what a policy cannot say, for every version. Call it before the first connection."""
         self._changes.append(change)
         change(self.openssl)
+
+    def name_authorities(self, authorities: Iterable[x509.Certificate]) -> None:
+        """In a server's CertificateRequest."""
+        for authority in authorities:
+            self.tune(partial(SSL.Context.add_client_ca, certificate_authority=authority))
 
     @property
     def for_tls_1_3(self) -> SSL.Context:

@@ -74,6 +74,21 @@ async def test_our_aemp_passes_and_the_pki_is_left_as_it_was(tmp_path):
     assert (pki.entries(), pki.crl_path.read_bytes()) == before
 
 
+async def test_our_aemp_names_its_authorities_once_it_trusts_two_roots(bench):
+    await bench.start_emt()
+    bench.pki.rollover(now=bench.clock.now())
+    target = aemp_target(bench.emt_address, "aemp.lab", bench.pki.folder)
+    target = replace(target, keys=target.keys.told([bench.pki.trust_path]))
+    found = await check(bench.clock, [target], ["authority-list*"])
+    assert [each.status for each in found.reports[0].results] == [Status.PASS] * 2
+
+
+async def test_a_run_in_which_nothing_could_be_tested_is_no_success(bench):
+    await bench.start_emt()
+    found = await check(bench.clock, [aemp_target(bench.emt_address, "aemp.lab", bench.pki.folder)], ["alert-log"])
+    assert (found.exit_status(strict=False), found.caveat) == (2, "Nothing could be tested.")
+
+
 async def test_our_gateway_passes_by_socks(bench):
     async def greet(channel):
         channel.write(b"hello")

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from itertools import zip_longest
 
+from OpenSSL import SSL
+
 from ....wire.tls.names import group_name, scheme_name, suite_name
 from ....wire.tls.policy import SUITES
 from ..examining.examiner import Examiner
@@ -55,8 +57,13 @@ def _curve_named(openssl_group: str) -> str:
     return openssl_group.replace("prime256v1", "secp256r1").removesuffix("tls13")
 
 
+def _go_by_our_order(context: SSL.Context) -> None:
+    context.set_options(SSL.OP_CIPHER_SERVER_PREFERENCE)
+
+
 async def _require_handshake_with(examiner: Examiner, tables: Tables, suite: int | None, group: int | None) -> None:
-    outcome = await examiner.attempt(policy=narrowed(examiner, tables, suite, group))
+    policy = narrowed(examiner, tables, suite, group)
+    outcome = await examiner.attempt(policy=policy, tune=_go_by_our_order, about="our own order of curves")
     names = [suite_name(suite)] if suite else []
     names += [group_name(group)] if group else []
     if not outcome.accepted:

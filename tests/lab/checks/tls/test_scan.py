@@ -1,4 +1,4 @@
-"""Servers that are awkward but sound get no false failure, and those that hide something get no pass."""
+"""Devices that are awkward but sound get no false failure, and those that hide something get no pass."""
 
 import subprocess
 from dataclasses import replace
@@ -42,12 +42,16 @@ async def test_a_server_that_limits_our_rate_is_waited_for(bench):
     }
 
 
-async def test_a_tls_1_2_client_may_list_rsa_if_no_suite_has_it(bench):
-    async with OfferingPeer(SNI, bench.pki, bench.clock, ["only-1.2", "rsa"], free_address()) as peer:
+@pytest.mark.parametrize(
+    ("habit", "check", "detail"),
+    [("rsa", "signatures", "lets a server sign with RSA"), ("groups=P-256:P-384", "offers-work", "and 2 curves")],
+)
+async def test_an_awkward_tls_1_2_client_passes(bench, habit, check, detail):
+    async with OfferingPeer(SNI, bench.pki, bench.clock, ["only-1.2", habit], free_address()) as peer:
         target = cls_target(None, peer.address, sni=True, pki=bench.pki.folder, certificate=None)
         async with Examiner(target, bench.clock) as examiner:
-            [result] = (await bench.run(examine(examiner, choose([SNI], ["signatures"])[SNI]))).results
-    assert (result.status, "lets a server sign with RSA" in result.detail) == (Status.PASS, True)
+            [result] = (await bench.run(examine(examiner, choose([SNI], [check])[SNI]))).results
+    assert (result.status, detail in result.detail) == (Status.PASS, True)
 
 
 async def test_the_detail_says_whether_unassigned_code_points_were_tried(bench):

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Self
 
 from cryptography import x509
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from OpenSSL import crypto
 
 from ..base.errors import InputError, RefusedError, StorageError
@@ -286,7 +287,7 @@ class TrustStore:
             for each, issuer in zip(certificates, issuers, strict=True)
         )
         leaf = certificates[0]
-        for_clients = x509.ExtendedKeyUsageOID.CLIENT_AUTH in (extension_of(leaf, x509.ExtendedKeyUsage) or ())
+        for_clients = ExtendedKeyUsageOID.CLIENT_AUTH in (extension_of(leaf, x509.ExtendedKeyUsage) or ())
         return _Path(
             certificates,
             steps,

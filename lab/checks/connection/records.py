@@ -154,7 +154,7 @@ async def long_padding(examiner: Examiner) -> str:
         between = range(3 * BLOCK_BYTES, _MAX_PADDING_BYTES, BLOCK_BYTES)
         for size_bytes in between if examiner.role in Role.SERVER and not number else ():
             changes = by_script(examiner, replace(script, padding_bytes=size_bytes), f"{size_bytes} bytes of padding")
-            if not (outcome := await examiner.attempt(**changes | {"request": b""})).accepted:
+            if not (outcome := await examiner.attempt(linger=False, **changes | {"request": b""})).accepted:
                 raise Failed(f"it refused {size_bytes} bytes of padding with {way}: {outcome.problem}")
     return f"it took up to {_MAX_PADDING_BYTES} bytes with {', '.join(ways)}"
 

@@ -157,6 +157,8 @@ def counterfeit(
         **(extensions or {}),
     }
     for extension in original.extensions:
-        if (value := changed.get(type(extension.value), extension.value)) is not None:
+        if (
+            value := next((new for kind, new in changed.items() if isinstance(extension.value, kind)), extension.value)
+        ) is not None:
             builder = builder.add_extension(value, extension.critical)
     return Identity(builder.sign(signer, hash_for(signer)), model.chain if issuer else (), key)

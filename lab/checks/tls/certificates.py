@@ -7,6 +7,7 @@ from datetime import timedelta
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
 from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.x509.oid import ExtendedKeyUsageOID
 from OpenSSL import SSL
 
 from ....pki.ca.authority import Pki
@@ -19,6 +20,7 @@ from ..examining.keys import counterfeit
 from ..examining.terms import Failed, NotTested, Role
 from ..model import Catalogue
 from ..scripted.messages import SHA_1, SHA_224
+from ..scripted.script import Script
 from ..scripted.trials import (
     SCRIPT_CONTROL,
     VERSION_CONTROL,
@@ -123,11 +125,11 @@ async def false_signature(examiner: Examiner) -> str:
     refused = f"it refused a wrong signature in {named(await in_each_version(examiner))}"
     if not await speaks(examiner, "1.2"):
         return refused
-    control, departures = await script_control(examiner), {"a wrong Finished": "wrong_finished"}
+    control, departures = await script_control(examiner), {"a wrong Finished": Script(wrong_finished=True)}
     if examiner.role in Role.SERVER:
-        departures["a certificate without CertificateVerify"] = "omits_proof"
+        departures["a certificate without CertificateVerify"] = Script(omits_proof=True)
     for what, departure in departures.items():
-        require_refusal(examiner, await try_script(examiner, what, **{departure: True}), control, what)
+        require_refusal(examiner, await try_script(examiner, what, departure), control, what)
     return f"{refused}, and {' and '.join(departures)} in TLS 1.2"
 
 
@@ -216,7 +218,7 @@ async def certificate_dates(examiner: Examiner) -> str:
 async def certificate_usage(examiner: Examiner) -> str:
     """It refuses a certificate whose key is not for a TLS client's signature"""
     own, issuer = await _sub_ca(examiner)
-    for_servers = x509.ExtendedKeyUsage([x509.ExtendedKeyUsageOID.SERVER_AUTH])
+    for_servers = x509.ExtendedKeyUsage([ExtendedKeyUsageOID.SERVER_AUTH])
     false = {
         "a certificate for encryption": counterfeit(own, issuer, key_usage=_KEY_AGREEMENT_ONLY),
         "a certificate for servers only": counterfeit(own, issuer, extensions={x509.ExtendedKeyUsage: for_servers}),

@@ -40,8 +40,7 @@ def _names_in(fields: Cursor, *, typed: bool) -> list[x509.Name]:
 
 def _requested(met: Encounter) -> list[x509.Name]:
     if met.tls.parameters.version == "TLSv1.3":
-        listed = met.tls.connection.get_client_ca_list(as_cryptography=True)
-        return [each for each in listed if isinstance(each, x509.Name)]
+        return met.tls.connection.get_client_ca_list(as_cryptography=True)
     for kind, body in messages_in(met.clear_handshake):
         if kind == Kind.CERTIFICATE_REQUEST:
             fields = Cursor(body)

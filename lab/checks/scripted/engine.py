@@ -63,6 +63,7 @@ class ScriptedEngine(TlsEngine):
         self._session_id = self._ticket = self._master = self._own_finished = self._peer_point = b""
         self._suite = self._group = 0
         self._agreed: set[int] = set()
+        self._heard: set[int] = set()
         self._asked_signatures: tuple[int, ...] | None = None
         self._ephemeral: ec.EllipticCurvePrivateKey | None = None
         self._writing: Protection | None = None
@@ -153,6 +154,9 @@ class ScriptedEngine(TlsEngine):
             return
         if kind == Kind.FINISHED and body != self._finished(of_server=not self.is_server):
             raise ProtocolError("its Finished is wrong")
+        if kind in self._heard:
+            raise ProtocolError("it repeated a handshake message")
+        self._heard.add(kind)
         self._transcript += messages.message(kind, body)
         steps: dict[int, Callable[[bytes], None]] = {Kind.CERTIFICATE: self._on_chain, Kind.FINISHED: self._on_finished}
         if self.is_server:

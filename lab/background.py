@@ -16,10 +16,14 @@ from typing import Any, Self, TypeVar, cast
 from ..aemp.fleet.models import CommandView, SiteView
 from ..base.address import Address
 from ..base.errors import InputError
+from ..base.text import printable
 from ..link.administration.management import TunnelGrant
 from ..link.tunnel.trace import TraceEvent, tracing
 from .laboratory import Lab
 from .part import current_part
+from .runner.record import Verdict
+from .runner.spelling import spell_time
+from .runner.watched import WatchedLab
 from .spec.lab import LabSpec
 
 T = TypeVar("T")
@@ -36,13 +40,16 @@ def spec_from(
     *,
     dialect: str | None = None,
     spec: LabSpec | None = None,
+    wallbox: str | None = None,
+    reports: dict[str, Any] | None = None,
     **fields: Any,
 ) -> LabSpec:
     """One house and one aEMP, unless a whole `spec` is given."""
     parts = {external} if isinstance(external, str) else set(external)
     if unknown := parts - {"cls", "aemp"}:
         raise InputError(f"external is 'cls', 'aemp' or both, not {unknown.pop()!r}")
-    site = ({"dialect": dialect} if dialect else {}) | fields.pop("site", {})
+    keys = {"dialect": dialect, "wallbox": wallbox, "reports": reports}
+    site = {name: value for name, value in keys.items() if value} | fields.pop("site", {})
     return spec or LabSpec.single(hks, external_cls="cls" in parts, external_aemp="aemp" in parts, site=site, **fields)
 
 
@@ -82,15 +89,15 @@ class RunningLab:
         self.manifest: dict[str, Any] = {}
         """What lab.json holds."""
         self.programs: list[Program] = []
-        self._spec = spec
+        self._lab = WatchedLab(self.folder, spec)
         self._events: deque[TraceEvent] = deque(maxlen=_MAX_TRACE_EVENTS)
-        self._ready: Future[tuple[Lab, asyncio.AbstractEventLoop, asyncio.Event]] = Future()
+        self._ready: Future[tuple[asyncio.AbstractEventLoop, asyncio.Event]] = Future()
         self._stopped: Future[None] = Future()
         self._cleanup = ExitStack()
 
     def __enter__(self) -> Self:
         threading.Thread(target=self._run, name="smgwkit lab", daemon=True).start()
-        self._lab, self._loop, stop = self._ready.result()
+        self._loop, stop = self._ready.result()
         self._cleanup.callback(self._stopped.result)
         self._cleanup.callback(self._loop.call_soon_threadsafe, stop.set)
         self.manifest = self._lab.manifest
@@ -127,7 +134,10 @@ class RunningLab:
     def submit(self, work: Callable[[Lab], T | Awaitable[T]]) -> Future[T]:
         async def run() -> T:
             with tracing(self._note):
-                return await _resolved(work(self._lab))
+                try:
+                    return await _resolved(work(self._lab))
+                finally:
+                    self._lab.note_orders()
 
         return asyncio.run_coroutine_threadsafe(run(), self._loop)
 
@@ -137,7 +147,22 @@ class RunningLab:
 
     def set_phase(self, phase: str, **terms: Any) -> CommandView:
         """Have our aEMP send a phase of the traffic light, such as `set_phase("yellow", max_w=4200)`."""
-        return self.call(lambda lab: lab.aemp.set_phase(phase, **terms))
+        return self._act(lambda lab: lab.aemp.set_phase(phase, **terms))
+
+    def expect(self, name: str, /, **keys: Any) -> str:
+        """Judge an expectation of scenario files, such as `expect("power", max_w=0, within=15, during=5)`.
+
+        Return what was observed, or fail the test.
+        """
+        __tracebackhide__ = True
+        return self.observed(self.call(lambda _: self._lab.judge(name, keys)))
+
+    def observed(self, verdict: Verdict) -> str:
+        __tracebackhide__ = True
+        if not verdict.passed:
+            text = f"expected {verdict.expected}\nobserved {verdict.observed}{self._ended_programs()}"
+            raise AssertionError("\n".join(map(printable, f"{text}\nat {spell_time(verdict.at)}".split("\n"))))
+        return verdict.observed
 
     def site(self) -> SiteView:
         """What our aEMP knows of the first site."""
@@ -145,11 +170,11 @@ class RunningLab:
 
     def connect(self) -> TunnelGrant:
         """Ask the GWA for an HKS4 tunnel."""
-        return self.call(Lab.connect)
+        return self._act(Lab.connect)
 
     def restart_gateway(self) -> None:
         """Cut every tunnel of the first site."""
-        self.call(_restart_gateway)
+        self._act(_restart_gateway)
 
     def wait_until(self, condition: Callable[[], T], timeout_s: float = WAIT_S) -> T:
         """Return the condition's value once it is true, or fail the test."""
@@ -165,8 +190,16 @@ class RunningLab:
         if self._lab.failure:
             raise self._lab.failure
         if time.monotonic() > deadline_s:
-            ended = [f"; {p.name} ended with status {s}" for p in self.programs if (s := p.process.poll()) is not None]
-            raise AssertionError(f"the condition was still false after {timeout_s:g} s{''.join(ended)}")
+            raise AssertionError(f"the condition was still false after {timeout_s:g} s{self._ended_programs()}")
+
+    def _act(self, work: Callable[[Lab], Awaitable[T]]) -> T:
+        self.call(lambda _: self._lab.note_action())
+        return self.call(work)
+
+    def _ended_programs(self) -> str:
+        return "".join(
+            f"; {p.name} ended with status {s}" for p in self.programs if (s := p.process.poll()) is not None
+        )
 
     def _look_up(self, key: str) -> str:
         values = dict(_flattened(self.manifest))
@@ -177,13 +210,14 @@ class RunningLab:
     def _note(self, event: TraceEvent) -> None:
         if current_part.get().endswith("/gateway"):
             self._events.append(event)
+            self._lab.take_event(current_part.get().removesuffix("/gateway"), event)
 
     def _run(self) -> None:
         async def serve() -> None:
             stop = asyncio.Event()
             with tracing(self._note):
-                async with Lab(self.folder, self._spec) as lab:
-                    self._ready.set_result((lab, asyncio.get_running_loop(), stop))
+                async with self._lab:
+                    self._ready.set_result((asyncio.get_running_loop(), stop))
                     await stop.wait()
 
         try:
@@ -212,15 +246,19 @@ class AsyncLab:
     async def set_phase(self, phase: str, **terms: Any) -> CommandView:
         return await asyncio.to_thread(self._running.set_phase, phase, **terms)
 
+    async def expect(self, name: str, /, **keys: Any) -> str:
+        __tracebackhide__ = True
+        return self._running.observed(await self.call(lambda lab: cast(WatchedLab, lab).judge(name, keys)))
+
     def site(self) -> SiteView:
         """This waits for nobody, so that it can stand in a condition."""
         return self._running.site()
 
     async def connect(self) -> TunnelGrant:
-        return await self.call(Lab.connect)
+        return await asyncio.to_thread(self._running.connect)
 
     async def restart_gateway(self) -> None:
-        await self.call(_restart_gateway)
+        await asyncio.to_thread(self._running.restart_gateway)
 
     async def wait_until(self, condition: Callable[[], T | Awaitable[T]], timeout_s: float = WAIT_S) -> T:
         __tracebackhide__ = True

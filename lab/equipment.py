@@ -10,9 +10,9 @@ from ..base.errors import InputError
 from ..link.clock import Clock
 from ..link.service import Service
 from .devices.actuators import ActuatorGateway
+from .devices.car import SimulatedWallbox
 from .devices.frequency_meter import FrequencyMeter
 from .devices.household import SIMULATORS, HeatPumpSimulator, HouseholdSimulator, Surroundings
-from .devices.keba import KebaSimulator
 from .devices.meters import GridStateMeter, IecMeter, MbusMeter
 from .layout.equipment import actuator_numbers
 from .layout.plans import SitePlan
@@ -29,7 +29,7 @@ class _Count(NamedTuple):
 
 
 class Equipment(Service):
-    def __init__(self, plan: SitePlan, wallbox: KebaSimulator, clock: Clock) -> None:
+    def __init__(self, plan: SitePlan, wallbox: SimulatedWallbox, clock: Clock) -> None:
         super().__init__()
         spec, addresses = plan.spec, plan.addresses
         self._plan, self._wallbox, self._clock = plan, wallbox, clock
@@ -65,6 +65,15 @@ class Equipment(Service):
 
     def meter(self, name: str) -> MbusMeter | IecMeter:
         return self._find("meter", name, self.meters)
+
+    def was_reached(self, name: str | None) -> bool:
+        """Whether an EMS has spoken to this device, or else to any."""
+        reached = {"wallbox": bool(self._wallbox.commands)}
+        reached |= {each: device.was_reached for each, device in self.devices.items()}
+        reached |= dict.fromkeys(actuator_numbers(self._plan), bool(self.actuators and self.actuators.was_reached))
+        has_relays = bool(self.frequency_meter and self.frequency_meter.was_reached)
+        reached |= {load.id: has_relays for load in self._plan.spec.relay_loads}
+        return any(reached.values()) if name is None else self._find("device", name, reached)
 
     def set_meter_power(self, name: str, power_w: float) -> None:
         self.meter(name)

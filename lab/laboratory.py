@@ -5,11 +5,12 @@ import random
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from ..aemp import Aemp, AempConfig
 from ..base.config import load_config
 from ..base.errors import InputError
+from ..base.imports import require_extra
 from ..ems import Ems, EmsConfig
 from ..gateway import Gateway, GatewayConfig
 from ..gwa import Gwa, GwaConfig, Operator
@@ -17,12 +18,13 @@ from ..link.administration.management import TunnelGrant
 from ..link.clock import Clock, SimulatedClock
 from ..link.service import Service
 from .connect import request_lab_tunnel
+from .devices.car import SimulatedWallbox
 from .devices.keba import KebaSimulator
 from .equipment import Equipment
 from .layout.blueprint import Blueprint
 from .layout.configs import Configs
 from .layout.folder import LabFolder
-from .layout.plans import AempPlan, Detour, SitePlan
+from .layout.plans import WALLBOX_ID, AempPlan, Detour, SitePlan
 from .lines.powerline import PowerlineLink
 from .lines.relay import Relay
 from .part import Part
@@ -38,7 +40,7 @@ class Site:
     plan: SitePlan
     gateway: Part[Gateway]
     ems: Part[Ems]
-    wallbox: KebaSimulator
+    wallbox: SimulatedWallbox
     relays: list[Relay]
     equipment: Equipment
 
@@ -122,7 +124,8 @@ class Lab(Service):
 
     @property
     def wallbox(self) -> KebaSimulator:
-        return self.site.wallbox
+        """With `wallbox: ocpp` it is an `OcppSimulator`, which has the same car and meter."""
+        return cast(KebaSimulator, self.site.wallbox)
 
     def plug_in_soon(self) -> None:
         """Bring a car, once the EMS has had time to tell the wallbox not to charge unasked."""
@@ -146,13 +149,22 @@ class Lab(Service):
         link = await self.add(PowerlineLink(plan.spec.powerline, self.clock, rng))
         return [replace(d, target=await link.relay(d.target)) if d.leg == "wan" else d for d in plan.detours]
 
+    def _wallbox(self, plan: SitePlan) -> SimulatedWallbox:
+        if plan.spec.wallbox != "ocpp":
+            return KebaSimulator(self.clock, address=plan.addresses["wallbox"], reply_port=plan.addresses["keba"].port)
+        require_extra("ocpp", "ocpp")
+        from .devices.ocpp import PURPOSES, OcppSimulator
+
+        password = self.blueprint.ocpp_password(plan)
+        return OcppSimulator(self.clock, plan.addresses["ocpp"], WALLBOX_ID, password, purposes=PURPOSES)
+
     async def _site(self, plan: SitePlan) -> Site:
         rng = random.Random(f"{self.spec.seed}/{plan.name}")
 
         def make_ems(config: Path, clock: Clock) -> Ems:
             return Ems(load_config(config, EmsConfig), clock, rng=rng)
 
-        wallbox = KebaSimulator(self.clock, address=plan.addresses["wallbox"], reply_port=plan.addresses["keba"].port)
+        wallbox = self._wallbox(plan)
         detours = await self._over_powerline(plan)
         relays = [Relay(each, self.clock, carries_socks=each.leg == "han" and plan.hks == 3) for each in detours]
         return Site(

@@ -19,6 +19,7 @@ S = TypeVar("S", bound=Service)
 # Names the part in whose tasks and callbacks code is running.
 current_part: contextvars.ContextVar[str] = contextvars.ContextVar("current_part", default="lab")
 _STOP_S = 10
+_LAST_WORDS_BYTES = 200
 
 
 class Part(Generic[S]):
@@ -48,6 +49,19 @@ class Part(Generic[S]):
     @property
     def is_running(self) -> bool:
         return self._service is not None or self._process is not None
+
+    @property
+    def exit_status(self) -> int | None:
+        """Of the user's program, if it has ended although the lab did not stop it."""
+        return self._process.returncode if self._process else None
+
+    def last_words(self) -> str:
+        """The last line of the program's output, to end a sentence with."""
+        with suppress(OSError), self.config.with_suffix(".log").open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - _LAST_WORDS_BYTES))
+            for line in file.read(_LAST_WORDS_BYTES).decode(errors="replace").strip().splitlines()[-1:]:
+                return f" after printing {line!r}"
+        return ""
 
     @property
     def service(self) -> S:

@@ -15,7 +15,8 @@ _SHOWN_TRACE_LINES = 60
 
 def pytest_configure(config: pytest.Config) -> None:
     config.addinivalue_line(
-        "markers", "smgw(hks=3, external=(), dialect=None, spec=None, **fields): set up the smgw_lab fixture"
+        "markers",
+        "smgw(hks=3, external=(), dialect=None, wallbox=None, spec=None, **fields): set up the smgw_lab fixture",
     )
 
 

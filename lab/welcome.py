@@ -25,6 +25,14 @@ def describe_lab(lab: Lab) -> str:
     else:
         lines += [row("listens on", f"{cls['address']} (TLS server)")]
     lines += [row("shows", *files(cls["certificate"], cls["key"])), row("trusts", *files(gateway["han_certificate"]))]
+    if own_cls and (box := manifest["wallbox"])["kind"] == "ocpp":
+        lines += [row("wallbox", f"dials your ws://{box['address']}/ocpp/{box['identity']} (OCPP 1.6J)")]
+        lines += [row("its password", *files(box["password_file"]))]
+    elif own_cls and site.plan.spec.wallbox:
+        box = manifest["wallbox"]
+        lines += [row("wallbox", f"{box['address']} (KEBA on UDP; it replies to your port {box['reply_port']})")]
+    if own_cls and not own_aemp:
+        lines += [row("reports on", f"sites/{site.name}/up/status (the console's power and verdicts go by that)")]
     if not own_cls and lab.ems.web_url:
         lines += [row("page", lab.ems.web_url)]
 

@@ -18,6 +18,11 @@ class External(StrEnum):
     AEMP = "aemp"
 
 
+class Wallbox(StrEnum):
+    KEBA = "keba"
+    OCPP = "ocpp"
+
+
 @app.command()
 def up(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Made if missing. Its PKI and ports are reused.")],
@@ -44,6 +49,9 @@ def up(
     trace: Annotated[
         bool, typer.Option("--trace", help="Write a decoded trace, and the TLS keys for Wireshark, into DIR.")
     ] = False,
+    wallbox: Annotated[
+        Wallbox | None, typer.Option(case_sensitive=False, help="The simulated wallbox that the CLS drives.")
+    ] = None,
 ) -> None:
     """Run a lab in real time, on free ports, until it is interrupted."""
     say(f"Starting a lab in {folder} ...")
@@ -58,7 +66,7 @@ def up(
         hks,
         external_cls=External.CLS in (external or ()),
         external_aemp=External.AEMP in (external or ()),
-        site={"dialect": dialect, "gateway_certificate": gateway_certificate},
+        site={"dialect": dialect, "gateway_certificate": gateway_certificate, "wallbox": wallbox and wallbox.value},
         prices=prices,
         host=listen,
         external_host=device,

@@ -41,6 +41,13 @@ class LoggedCommand(NamedTuple):
     text: str
 
 
+class Demand(NamedTuple):
+    """A time in which a car was plugged in and had room in its battery."""
+
+    start: datetime
+    end: datetime | None
+
+
 class SimulatedWallbox(Service):
     """`trace` holds every change of power, and `commands` all that the box was sent."""
 
@@ -50,6 +57,9 @@ class SimulatedWallbox(Service):
         self.volts = volts
         self.trace = [PowerSample(clock.now(), 0.0)]
         self.commands: list[LoggedCommand] = []
+        self.demands: list[Demand] = []
+        # When it first took a command that starts, limits or stops a charge.
+        self.steered_at: datetime | None = None
         self._clock = clock
         self._offered_a = 0.0
         self._supply_phases: int = 3
@@ -108,6 +118,16 @@ class SimulatedWallbox(Service):
 
     def _flow_changed(self) -> None: ...
 
+    def _note_steering(self) -> None:
+        self.steered_at = self.steered_at or self._clock.now()
+
+    def _note_demand(self) -> None:
+        is_open = bool(self.demands) and self.demands[-1].end is None
+        if self.car and not self.car.is_full:
+            self.demands += [] if is_open else [Demand(self._clock.now(), None)]
+        elif is_open:
+            self.demands[-1] = Demand(self.demands[-1].start, self._clock.now())
+
     def _currents_a(self) -> list[float]:
         phases = min(self._supply_phases, self.car.phases) if self.car else 0
         return [self._power_w / self.volts / phases if index < phases else 0 for index in range(3)]
@@ -118,6 +138,7 @@ class SimulatedWallbox(Service):
 
     def _flow(self) -> None:
         self._meter()
+        self._note_demand()
         car = self.car
         power_w = car.draws_a(self._offered_a) * min(self._supply_phases, car.phases) * self.volts if car else 0.0
         if power_w != self._power_w:

@@ -174,6 +174,8 @@ class KebaSimulator(SimulatedWallbox, asyncio.DatagramProtocol):
         if name in ("ena", "curr", "currtime", "failsafe"):
             self._missing_after_trip.discard(name)
             self._feed_failsafe()
+        if name in ("ena", "curr", "currtime"):
+            self._note_steering()
         if name in ("ena", "curr"):
             self._after((name, self._clock.monotonic_s()), _EXECUTION_S, self._react)
         return True

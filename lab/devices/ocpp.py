@@ -2,6 +2,7 @@
 
 import asyncio
 import base64
+import math
 from contextlib import suppress
 from datetime import datetime
 
@@ -10,10 +11,12 @@ from websockets.exceptions import WebSocketException
 
 from ...base.address import Address
 from ...base.errors import SmgwkitError
+from ...base.offsets import with_offset
 from ...link.clock import Clock, Timer
 from ...link.field.ocpp import QUIET_LOG, SUBPROTOCOL, Handler, OcppPeer, Payload
 from .car import LoggedCommand, SimulatedWallbox
 
+PURPOSES = ("ChargePointMaxProfile", "TxDefaultProfile", "TxProfile")
 _RETRY_S = 5.0
 _ACCEPTED: Payload = {"status": "Accepted"}
 _REJECTED: Payload = {"status": "Rejected"}
@@ -96,6 +99,8 @@ class OcppSimulator(SimulatedWallbox):
         actions: dict[str, Handler] = {
             "SetChargingProfile": self._set_profile,
             "RemoteStartTransaction": self._start_transaction,
+            "ClearChargingProfile": self._clear_profiles,
+            "RemoteStopTransaction": self._stop_transaction,
             "TriggerMessage": self._trigger,
             "ChangeConfiguration": self._configure,
         }
@@ -137,35 +142,68 @@ class OcppSimulator(SimulatedWallbox):
     def _set_profile(self, message: Payload) -> Payload:
         profile = message["cs_charging_profiles"]
         purpose, schedule = profile["charging_profile_purpose"], profile["charging_schedule"]
-        if purpose not in self.purposes or schedule["charging_rate_unit"] != "A":
+        if purpose not in self.purposes or (purpose == "TxProfile" and not self._in_transaction):
             return _REJECTED
+        # Outside a transaction the box is idle anyway, so only a profile that would hold it back counts.
+        if any(float(period["limit"]) == 0 for period in schedule["charging_schedule_period"]):
+            self._note_steering()
+        if profile["charging_profile_kind"] == "Relative" or not schedule.get("start_schedule"):
+            schedule = schedule | {"start_schedule": self._clock.now().isoformat()}
         # A profile replaces the one with its id, and the one of its purpose.
         self._schedules.pop(self._purposes_by_id.get(profile["charging_profile_id"], ""), None)
         self._schedules[purpose], self._purposes_by_id[profile["charging_profile_id"]] = schedule, purpose
         self._clock.call_later(self._reaction_s, self._follow_profiles)
         return _ACCEPTED
 
+    def _clear_profiles(self, message: Payload) -> Payload:
+        if "id" in message:
+            purposes = [self._purposes_by_id.pop(message["id"], "")]
+        else:
+            purposes = [message["charging_profile_purpose"]] if "charging_profile_purpose" in message else PURPOSES
+        cleared = [self._schedules.pop(purpose) for purpose in purposes if purpose in self._schedules]
+        self._clock.call_later(self._reaction_s, self._follow_profiles)
+        return _ACCEPTED if cleared else {"status": "Unknown"}
+
     def _follow_profiles(self) -> None:
-        periods: list[Payload] = []
+        in_force: dict[str, tuple[float, int]] = {}
         waits_s: list[float] = []
-        for schedule in self._schedules.values():
-            began = schedule.get("start_schedule")
-            age_s = (self._clock.now() - datetime.fromisoformat(began)).total_seconds() if began else 0
+        for purpose, schedule in self._schedules.items():
+            age_s = (
+                self._clock.now() - with_offset(datetime.fromisoformat(schedule["start_schedule"]))
+            ).total_seconds()
             listed: list[Payload] = schedule["charging_schedule_period"]
-            periods += [period for period in listed if period["start_period"] <= age_s][-1:]
-            waits_s += [period["start_period"] - age_s for period in listed if period["start_period"] > age_s]
+            duration_s: float = schedule.get("duration") or math.inf
+            for period in [each for each in listed if each["start_period"] <= age_s < duration_s][-1:]:
+                phases = min(3, max(1, period.get("number_phases", 3)))
+                per_ampere = self.volts * phases if schedule["charging_rate_unit"] == "W" else 1
+                in_force[purpose] = float(period["limit"]) / per_ampere, phases
+            changes_s = (*(period["start_period"] for period in listed), duration_s)
+            waits_s += [at_s - age_s for at_s in changes_s if age_s < at_s < math.inf]
+        if "TxProfile" in in_force:
+            in_force.pop("TxDefaultProfile", None)
         if self._next_period:
             self._next_period.cancel()
         self._next_period = self._clock.call_later(min(waits_s), self._follow_profiles) if waits_s else None
-        self._supply_phases = min((period.get("number_phases", 3) for period in periods), default=3)
-        self._offer(min([self._max_a, *(float(period["limit"]) for period in periods)]) if self._in_transaction else 0)
+        self._supply_phases = min((phases for _, phases in in_force.values()), default=3)
+        limits_a = [self._max_a, *(limit_a for limit_a, _ in in_force.values())]
+        self._offer(min(limits_a) if self._in_transaction else 0)
 
     def _start_transaction(self, message: Payload) -> Payload:
         if self.car is None or self._in_transaction:
             return _REJECTED
         self._in_transaction = True
+        self._note_steering()
+        if profile := message.get("charging_profile"):
+            self._set_profile({"cs_charging_profiles": profile})
         self._queue("StartTransaction", connector_id=1, id_tag=message["id_tag"], **self._stamp("meter_start"))
         self._clock.call_later(self._reaction_s, self._follow_profiles)
+        return _ACCEPTED
+
+    def _stop_transaction(self, message: Payload) -> Payload:
+        if not self._in_transaction or message["transaction_id"] != self._transaction_id:
+            return _REJECTED
+        self._end_transaction("Remote")
+        self._offer(0)
         return _ACCEPTED
 
     def _trigger(self, message: Payload) -> Payload:
@@ -186,9 +224,12 @@ class OcppSimulator(SimulatedWallbox):
 
     def _unplugged(self) -> None:
         if self._in_transaction:
-            self._in_transaction, self._offered_a = False, 0
-            stamp = self._stamp("meter_stop")
-            self._queue("StopTransaction", transaction_id=self._transaction_id, reason="EVDisconnected", **stamp)
+            self._end_transaction("EVDisconnected")
+
+    def _end_transaction(self, reason: str) -> None:
+        self._in_transaction, self._offered_a = False, 0
+        self._schedules.pop("TxProfile", None)
+        self._queue("StopTransaction", transaction_id=self._transaction_id, reason=reason, **self._stamp("meter_stop"))
 
     def _flow_changed(self) -> None:
         if not self._in_transaction:

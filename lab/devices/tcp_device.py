@@ -23,6 +23,7 @@ class TcpDevice(ABC):
 
     def __init__(self, address: Address | None = None) -> None:
         self.address = address or free_address()
+        self.was_reached = False
         self._server: asyncio.Server | None = None
         self._clients: set[asyncio.StreamWriter] = set()
 
@@ -63,6 +64,7 @@ class TcpDevice(ABC):
             with suppress(OSError, asyncio.CancelledError):
                 while data := await reader.read(4096):
                     received += data
+                    self.was_reached = True
                     writer.write(self.respond(received))
                     await writer.drain()
         finally:

@@ -51,6 +51,9 @@ class Blueprint:
         """A user's own program gets plain JSON."""
         return not (site.spec.ems.program or aemp.spec.program)
 
+    def ocpp_password(self, site: SitePlan) -> str:
+        return self.folder.secret(f"{site.name}/ocpp")
+
     def plan_profiles(self, site: SitePlan) -> None:
         """From the certificates as they are on disk now."""
         gwa = _partner(site.dialled(self.gwa["management"]), self.gwa_keys)
@@ -91,12 +94,16 @@ class Blueprint:
         if site.gateway_certificate:
             han_keys = self._variants[site.gateway_certificate].certificate_path.parent
         cls_keys = self._han_keys("cls", "ems", pki / "cls" if number == 1 else keys / "cls", dialect)
+        lends_wallbox = site.wallbox and site.ems.program == "external"
         addresses = {
             "socks": self._address(f"{site.name}/socks", site.gateway, self.spec.host),
             "wakeup": self._address(f"{site.name}/wakeup", site.gateway),
-            **{name: self.folder.address(f"{site.name}/{name}") for name in ("wallbox", "keba", "web", *site.ports)},
+            "wallbox": self.folder.address(f"{site.name}/wallbox", self.spec.host if lends_wallbox else "127.0.0.1"),
+            **{name: self.folder.address(f"{site.name}/{name}") for name in ("keba", "web", *site.ports)},
             **{f"cls-{aemp.name}": self._address(f"{site.name}/cls-{aemp.name}", site.ems) for aemp in self.spec.aemps},
         }
+        if site.wallbox == "ocpp":
+            addresses["ocpp"] = self._address(f"{site.name}/ocpp", site.ems)
         folder = self.folder.path if number == 1 else self.folder.path / "sites" / site.name
         plan = SitePlan(site, folder, gateway_id, dialect, keys, han_keys, cls_keys, addresses)
         if self._with_detours or site.powerline:

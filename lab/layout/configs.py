@@ -13,7 +13,7 @@ from ..spec.lab import overlaid
 from .blueprint import Blueprint
 from .equipment import ems_equipment, report_receiver
 from .folder import MANIFEST
-from .plans import AempPlan, SitePlan
+from .plans import WALLBOX_ID, AempPlan, SitePlan
 
 Data = dict[str, Any]
 
@@ -66,11 +66,19 @@ class Configs:
             "cls": {"address": site.cls_address(aemp), **_identity(site.cls_keys, "han")},
             "aemp": {"address": aemp.address, "server_name": aemp.server_name, **_identity(aemp.keys, "tls")},
             "gwa": {"api": blueprint.gwa["api"]},
+            **({"wallbox": self._lent_wallbox(site)} if site.spec.ems.program else {}),
         }
         manifest = self._folder.spelled(manifest, self._folder.path)
         self._folder.write(self._folder.path / MANIFEST, json.dumps(manifest, indent=2) + "\n")
         self._folder.remember()
         return manifest
+
+    def _lent_wallbox(self, site: SitePlan) -> Data:
+        if site.spec.wallbox != "ocpp":
+            return {"kind": "keba", "address": site.addresses["wallbox"], "reply_port": site.addresses["keba"].port}
+        password = self._folder.path / "state" / "ocpp-password"
+        self._folder.write(password, self._blueprint.ocpp_password(site))
+        return {"kind": "ocpp", "address": site.addresses["ocpp"], "identity": WALLBOX_ID, "password_file": password}
 
     def _gwa(self) -> Data:
         blueprint = self._blueprint
@@ -118,12 +126,15 @@ class Configs:
             link |= {} if aemp.spec.role is Role.SUPPLIER else {"share": ["power", "flexibility"]}
             link |= {"trading": {}} if "grid" in link["sends"] and site.name in self._blueprint.spec.traders else {}
             links.append(overlaid(link | self._slowly(keepalive_seconds=120), site.spec.link))
-        wallbox = {"id": "wallbox", "address": site.addresses["wallbox"]}
+        wallbox: Data = {"id": WALLBOX_ID, "address": site.addresses["wallbox"]}
+        if site.spec.wallbox == "ocpp":
+            wallbox = {"id": WALLBOX_ID, "kind": "ocpp", "password": self._blueprint.ocpp_password(site)}
         return {
             "site": site.name,
             "state": site.folder / "state" / "ems",
             "aemps": links,
             "keba_listen": site.addresses["keba"],
+            **({"ocpp": {"listen": site.addresses["ocpp"]}} if site.spec.wallbox == "ocpp" else {}),
             "wallboxes": [wallbox | self._slowly(poll_seconds=120, idle_poll_seconds=900, failsafe_seconds=600)],
             **ems_equipment(site, seed=self._blueprint.spec.seed, simulated=self._simulated),
             **({"web": {"listen": site.addresses["web"]}} if self._blueprint.spec.web else {}),

@@ -11,6 +11,7 @@ from ...profiles.models.connections import ProfileSet
 from ..spec.lab import AempSpec, SiteSpec
 
 Leg = Literal["han", "wan"]
+WALLBOX_ID = "wallbox"
 
 
 @dataclass(frozen=True)

@@ -13,15 +13,18 @@ from ...link.tunnel.channel import Channel
 from ...link.tunnel.trace import TraceEvent, tracing
 from ..laboratory import Lab, Site
 from ..part import current_part
+from .readings import ReadingTap
 from .record import LogLine, Message, Ordered, Result, TunnelRecord
 
 MAX_TRACED_SITES = 3
 _MAX_KEPT = 200_000
 _SAMPLE_S = 60.0
+_REAL_TIME_SAMPLE_S = 1.0  # Someone may give orders at the console.
 
 
 class Observer(Service):
-    def __init__(self, lab: Lab, result: Result) -> None:
+    def __init__(self, lab: Lab, result: Result, *, owns_process: bool = True) -> None:
+        """Without `owns_process` it leaves logging and tracing alone, and the caller passes events to `take_event`."""
         super().__init__()
         self.on_log: list[Callable[[LogLine], object]] = []
         self.on_tunnel: list[Callable[[TunnelRecord], object]] = []
@@ -31,18 +34,28 @@ class Observer(Service):
         self._open: dict[Tunnel, TunnelRecord] = {}
         self._changed = asyncio.Event()
         self._stopped = False
+        self._owns_process = owns_process
 
     async def start(self) -> None:
+        for site in self._lab.sites.values():
+            site.gateway.on_start.append(partial(self._watch_tunnels, site))
+        own = [site.name for site in self._lab.sites.values() if site.ems.program]
+        tap = ReadingTap({name: self._result.readings.setdefault(name, []) for name in own}, self._lab.clock)
+        for aemp in self._lab.aemps.values() if own else ():
+            aemp.on_start.append(tap.listen_at)
+        if self._owns_process:
+            self._watch_process()
+        self.spawn(self._keep_sampling())
+
+    def _watch_process(self) -> None:
         logger, handler = logging.getLogger("smgwkit"), _Handler(self._take_log_line)
         self.cleanup.callback(logger.setLevel, logger.level)
         self.cleanup.callback(logger.removeHandler, handler)
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
         for site in self._lab.sites.values():
-            site.gateway.on_start.append(partial(self._watch_tunnels, site))
             if site.name in self.traced:
-                site.gateway.surroundings.append(partial(tracing, partial(self._take_event, site), party="gateway"))
-        self.spawn(self._keep_sampling())
+                site.gateway.surroundings.append(partial(tracing, partial(self.take_event, site), party="gateway"))
 
     async def stop(self) -> None:
         """What the lab's own stop then causes is no part of the run."""
@@ -73,7 +86,7 @@ class Observer(Service):
             # A moment after the change, so that the aEMP's own timer has fired.
             waits_s = [] if due_s is None else [due_s + 0.001]
             if self._result.faults or not self._result.simulated:  # Otherwise no order changes without our knowing.
-                waits_s.append(_SAMPLE_S)
+                waits_s.append(_SAMPLE_S if self._result.simulated else _REAL_TIME_SAMPLE_S)
             await self._lab.clock.wait(self._changed, min(waits_s, default=None))
 
     def _watch_tunnels(self, site: Site, gateway: Gateway) -> None:
@@ -94,7 +107,7 @@ class Observer(Service):
         for callback in list(self.on_tunnel):
             callback(record)
 
-    def _take_event(self, site: Site, event: TraceEvent) -> None:
+    def take_event(self, site: Site, event: TraceEvent) -> None:
         is_noise = event.layer == "frame" or event.summary.startswith("PING")
         if not (is_noise or self._stopped) and len(self._result.messages) < _MAX_KEPT:
             blueprint = self._lab.blueprint

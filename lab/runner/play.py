@@ -24,6 +24,7 @@ from .run import Run
 from .scenario import Scenario
 from .spelling import spell_span
 from .step import Expectation, Fault
+from .witnesses.choice import witness_of
 from .workspace import throwaway_folder
 
 _DEFAULT_START = datetime(2026, 1, 14, 18, tzinfo=BERLIN)
@@ -113,7 +114,9 @@ async def _run_once(scenario: Scenario, folder: Path, on_verdict: Progress | Non
         finally:
             playing.cancel()
         result.ended_at = clock.now()
-        result.power = {name: site.wallbox.spans(start) for name, site in lab.sites.items()}
+        for name, site in lab.sites.items():
+            witness = witness_of(run, site)
+            result.power[name], result.sources[name] = witness.spans(), witness.source
         result.sections += [feeder.report(result)] if feeder else []
         result.sections += equipment_sections(run)
     return result

@@ -2,10 +2,24 @@
 
 from dataclasses import dataclass, field
 from datetime import datetime
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from ...link.tunnel.trace import TraceEvent
 from ...wire.prices.slots import PriceSlot
+
+Source = Literal["wallbox", "reports", "simulators"]
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """The power on which a verdict rests, and the limits that it was held against. None is no measurement."""
+
+    site: str
+    source: Source
+    at: datetime | None
+    power_w: float | None
+    min_w: float | None
+    max_w: float | None
 
 
 @dataclass(frozen=True)
@@ -16,6 +30,17 @@ class Verdict:
     at: datetime
     passed: bool
     location: str
+    evidence: Evidence | None = None
+
+
+class Reading(NamedTuple):
+    """A status of the user's own EMS. `at` is by the lab's clock, and never after the arrival."""
+
+    at: datetime
+    arrived_at: datetime
+    power_w: float | None
+    flaw: str = ""
+    """Why it has no power."""
 
 
 @dataclass
@@ -99,13 +124,17 @@ class Result:
     power: dict[str, list[tuple[datetime, datetime, float]]] = field(
         default_factory=dict[str, list[tuple[datetime, datetime, float]]]
     )
-    """Each site's wallbox power in W, as (start, end, power)."""
+    """Each site's power in W, as (start, end, power): of its wallbox, or as reported."""
+    sources: dict[str, Source] = field(default_factory=dict[str, Source])
+    """Where `power` is from."""
+    readings: dict[str, list[Reading]] = field(default_factory=dict[str, list[Reading]])
+    """Of each site that has an EMS of the user's, the oldest first."""
     sections: list[tuple[str, str]] = field(default_factory=list[tuple[str, str]])
     """Further headings and HTML for the report."""
 
     @property
     def passed(self) -> bool:
-        return all(verdict.passed for verdict in self.verdicts)
+        return bool(self.verdicts) and all(verdict.passed for verdict in self.verdicts)
 
     @property
     def criteria(self) -> dict[str, list[Verdict]]:

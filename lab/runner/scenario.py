@@ -86,7 +86,7 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     file = validate_document(document, ScenarioFile, folder=path.absolute().parent)
     if file.feeder:
         require_extra("grid", "pandapower")
-    sites, aemps = [site.name for site in file.all_sites], [aemp.name for aemp in file.aemps]
+    sites = [site.name for site in file.all_sites]
     lines: list[dict[tuple[str | int, ...], int]] = [{} for _ in file.timeline]
     for place, line in document.lines.items():
         if place[:1] == ("timeline",) and len(place) > 1 and isinstance(place[1], int):
@@ -96,17 +96,21 @@ def load_scenario(name_or_file: str | Path) -> Scenario:
     for data, own_lines in zip(file.timeline, lines, strict=True):
         part = Document(document.source, data, own_lines)
         try:
-            steps.append((_read_step(part, sites, aemps, path.absolute().parent), part.location(())))
+            steps.append((read_step(part, file, sites, path.absolute().parent), part.location(())))
         except InputError as error:
             faults.append(str(error))
     if faults:
         raise InputError("\n".join(faults[:50]))
     if all(step.verb == "do" for step, _ in steps):
         raise InputError(f"{path}: the timeline has no `expect` or `fault` step, so there would be nothing to judge")
+    if file.has_own_programs and not any(step.verb == "expect" for step, _ in steps):
+        raise InputError(f"{path}: the timeline has no `expect` step, so nothing would judge your program")
     return Scenario(file.name or path.stem, file, tuple(steps))
 
 
-def _read_step(document: Document, sites: list[str], aemps: list[str], folder: Path) -> Step:
+def read_step(document: Document, spec: LabSpec, sites: list[str], folder: Path) -> Step:
+    """Refuse a step that is wrong, or that cannot apply to this lab with these sites."""
+    aemps = [aemp.name for aemp in spec.aemps]
     fields: dict[str, Any] = dict(cast(dict[str, Any], document.data))
     verbs: list[Verb] = [verb for verb in STEPS if verb in fields]
     if len(verbs) != 1:
@@ -120,4 +124,6 @@ def _read_step(document: Document, sites: list[str], aemps: list[str], folder: P
     for key, names in (("aemp", aemps), ("part", dict.fromkeys(["ems", "gateway", "gwa", "aemp", *aemps]))):
         if (value := getattr(step, key, None)) is not None and value not in names:
             raise InputError(f"{document.location((key,))}: unknown {key} {value!r}; {spell_choices(value, names)}")
+    if spec.has_own_programs and (obstacle := step.obstacle(spec)):
+        raise InputError(f"{document.location(())}: {obstacle}")
     return step

@@ -13,7 +13,9 @@ from ...base.config import ConfigModel, Seconds
 from ...base.errors import SmgwkitError
 from ..laboratory import Site
 from ..part import Part
-from .record import FaultRecord, Note, Verdict
+from ..spec.lab import LabSpec
+from .needs import Need, Stage
+from .record import Evidence, FaultRecord, Note, Verdict
 from .run import Run
 from .spelling import spell_span
 
@@ -26,6 +28,8 @@ _MAX_POLLS = 300
 class Step(ConfigModel):
     verb: ClassVar[Verb]
     name: ClassVar[str]
+    # What it cannot do without, where the user brings parts of the lab.
+    needs: ClassVar[tuple[Need, ...]] = ()
 
     at: Seconds | None = None
     """Since the scenario's start. A step never starts before the one above it has ended."""
@@ -41,6 +45,13 @@ class Step(ConfigModel):
         if "name" in vars(cls):
             STEPS[cls.verb][cls.name] = cls
 
+    def obstacle(self, spec: LabSpec) -> str | None:
+        """Why this step cannot apply to that lab."""
+        sites = [site for site in spec.all_sites if fnmatchcase(site.name, self.site)]
+        stage = Stage(spec, sites, *(getattr(self, key, None) for key in ("aemp", "part", "device")))
+        cause = next(filter(None, (need(stage) for need in self.needs)), None)
+        return cause and f"`{self.verb}: {self.name}` cannot apply: {cause}"
+
     def sites(self, run: Run) -> list[Site]:
         return [site for name, site in run.lab.sites.items() if fnmatchcase(name, self.site)]
 
@@ -54,8 +65,11 @@ class Step(ConfigModel):
     async def play(self, run: Run, location: str) -> None:
         raise NotImplementedError
 
-    def judge(self, run: Run, location: str, expected: str, observed: str, *, passed: bool) -> None:
-        run.result.verdicts.append(Verdict(self.criterion, expected, observed, run.clock.now(), passed, location))
+    def judge(
+        self, run: Run, location: str, expected: str, observed: str, *, passed: bool, evidence: Evidence | None = None
+    ) -> None:
+        verdict = Verdict(self.criterion, expected, observed, run.clock.now(), passed, location, evidence)
+        run.result.verdicts.append(verdict)
 
 
 class Action(Step):
@@ -78,6 +92,9 @@ class Action(Step):
 class Seen(NamedTuple):
     holds: bool
     text: str
+    evidence: Evidence | None = None
+    # It holds so far, and the verdict awaits the device's next reading.
+    is_open: bool = False
 
 
 def at_each(sites: list[Site], look: Callable[[Site], Seen]) -> Seen:
@@ -88,7 +105,8 @@ def at_each(sites: list[Site], look: Callable[[Site], Seen]) -> Seen:
     if len(sites) == 1:
         return seen
     share = f"not at {len(failing)} of {len(sites)} sites" if failing else f"at all {len(sites)} sites"
-    return Seen(seen.holds, f"{share}; {site.name}: {seen.text}")
+    is_open = not failing and any(each.is_open for _, each in findings)
+    return Seen(seen.holds, f"{share}; {site.name}: {seen.text}", seen.evidence, is_open)
 
 
 class Expectation(Step):
@@ -106,14 +124,26 @@ class Expectation(Step):
         """`since` is when it came true, for those that can look back without a gap."""
         raise NotImplementedError
 
+    def describe_in(self, run: Run) -> str:
+        """For those whose words depend on where the evidence is from."""
+        return self.describe()
+
+    async def conclude(self, run: Run, since: datetime, seen: Seen) -> Seen:
+        """The last word, once it has held at every look."""
+        return seen
+
     async def play(self, run: Run, location: str) -> None:
         seen = await self._poll(run, self.within, until=True, since=None)
+        since = run.clock.now()
         if seen.holds and self.during:
-            seen = await self._poll(run, self.during, until=False, since=run.clock.now())
+            seen = await self._poll(run, self.during, until=False, since=since)
+        if seen.holds:
+            seen = await self.conclude(run, since, seen)
         terms = [
             f"{word} {spell_span(span_s)}" for word, span_s in (("within", self.within), ("for", self.during)) if span_s
         ]
-        self.judge(run, location, ", ".join([self.describe(), *terms]), seen.text, passed=seen.holds)
+        expected = ", ".join([self.describe_in(run), *terms])
+        self.judge(run, location, expected, seen.text, passed=seen.holds, evidence=seen.evidence)
 
     async def _try_look(self, run: Run, since: datetime) -> Seen:
         try:

@@ -9,7 +9,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from ...aemp.config import Role
 from ...aemp.trading.relay import TradeRelayConfig
-from ...base.config import ConfigModel, ConfigPath, as_list, validate_document
+from ...base.config import ConfigModel, ConfigPath, Seconds, as_list, validate_document
 from ...base.documents.reading import Document
 from ...gateway.config import DialectName
 from ...grid.powerline.transport import PowerlineSettings
@@ -17,6 +17,7 @@ from ...link.tunnel.ends import Hks
 from ...pki.ca.variants import variant_named
 from ...profiles.dialect import SocksDialect
 from ...profiles.models.connections import ProxyProfile
+from ...wire.obedience import TOLERANCE_W
 from ...wire.prices.tariff import Tariff
 from .equipment import EquipmentSpec, Name
 
@@ -65,6 +66,21 @@ class Replaceable(ConfigModel):
     config: dict[str, Any] = Field(default={})
     """Laid over the config that the lab writes for this part."""
 
+    @property
+    def takes_config(self) -> bool:
+        """Ours does, and so does a command with `{config}`."""
+        return self.program is None or any("{config}" in word for word in self.program)
+
+
+class ReportsSpec(ConfigModel):
+    """What the readings of the user's own EMS are held to."""
+
+    max_gap: Seconds = Field(default=70, gt=0)
+    """How long a reading stands for the device's power. The default suits one a minute."""
+    tolerance_w: float = Field(default=TOLERANCE_W, ge=0, le=1e6)
+    feeds_in: bool = False
+    """Without it, a negative power is taken for a wrong sign or an error code, and proves nothing."""
+
 
 class SiteSpec(EquipmentSpec):
     """A house: a gateway, an EMS and a simulated wallbox."""
@@ -89,6 +105,9 @@ class SiteSpec(EquipmentSpec):
     """Laid over each entry of `aemps` in the EMS's config."""
     powerline: PowerlineSettings | None = None
     """Its WAN leg runs through the powerline model."""
+    wallbox: Literal["keba", "ocpp"] | None = None
+    """The EMS drives the lab's wallbox of this kind. Without it, ours drives a KEBA, and the user's reports."""
+    reports: ReportsSpec = ReportsSpec()
     ems: Replaceable = Replaceable()
     gateway: Replaceable = Replaceable()
 

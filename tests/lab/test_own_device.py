@@ -16,6 +16,7 @@ from support.peers import running, wait_until
 
 ROOT = Path(__file__).parents[2]
 PAGE = (ROOT / "docs/your-own-device.md").read_text()
+COMMANDS = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
 PROGRAMS = {"python": [sys.executable], "smgwkit": [sys.executable, "-m", "smgwkit.cli"]}
 
 
@@ -33,8 +34,8 @@ def test_the_walk_through(tmp_path, monkeypatch, smgwkit):
     # The only change: the CLS comes back at once, so that the test need not wait up to a minute.
     cls_file = Path("examples/own_cls.py")
     cls_file.write_text(cls_file.read_text().replace("random.uniform(5, 60)", "0.1"))
-    lab_up, aemp, cls, check_aemp, check_cls = "".join(re.findall(r"```sh\n(.*?)```", PAGE, re.DOTALL)).splitlines()
-    [promised] = re.findall(r"```text\n(.*?)```", PAGE, re.DOTALL)
+    lab_up, aemp, cls, check_aemp, check_cls, _ = COMMANDS
+    promised = re.findall(r"```text\n(.*?)```", PAGE, re.DOTALL)[0]
     with ExitStack() as stack:
         lab = start(stack, lab_up, Path("lab.log"))
         wait_until(Path("mylab/lab.json").exists, "the lab")
@@ -51,6 +52,14 @@ def test_the_walk_through(tmp_path, monkeypatch, smgwkit):
             ran = smgwkit(*shlex.split(line)[1:], "--settle", settle_s)
             assert ran.status == 0, ran.out
             assert re.findall(r"^FAIL +(\S+)", ran.out, re.MULTILINE) == ["tls-1.3"]
+
+
+def test_the_scenario_passes_the_example(tmp_path, monkeypatch, smgwkit):
+    monkeypatch.chdir(ROOT)
+    monkeypatch.setenv("PATH", f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+    assert (ROOT / "examples/own_ems.yaml").read_text() in PAGE
+    ran = smgwkit(*shlex.split(COMMANDS[-1])[1:], "--report", tmp_path / "report.html")
+    assert (ran.status, ran.out.count("as the device reports")) == (0, 4), ran.out
 
 
 @pytest.mark.parametrize("smgw_lab", [4, 5], indirect=True)

@@ -61,9 +61,9 @@ def run_pytest(folder, *options):
 def test_the_first_example_passes_with_no_other_plugin_and_loads_nothing_before(tmp_path):
     shutil.copytree(ROOT / "examples", tmp_path / "mine")
     (tmp_path / "test_unused.py").write_text(UNUSED)
-    ran = run_pytest(tmp_path, "test_unused.py", "mine/test_own_cls.py")
+    ran = run_pytest(tmp_path, "test_unused.py", "mine/test_own_ems.py")
     assert "2 passed" in ran.stdout, ran.stdout + ran.stderr
-    assert (ROOT / "examples/test_own_cls.py").read_text() in (ROOT / "docs/pytest.md").read_text()
+    assert (ROOT / "examples/test_own_ems.py").read_text() in (ROOT / "docs/pytest.md").read_text()
 
 
 def test_under_xdist_with_asynchronous_tests_and_a_failure_that_explains_itself(tmp_path):
@@ -87,6 +87,40 @@ def test_a_parameter_outranks_the_mark(smgw_lab, request):
         smgw_lab.address("socks")
     with pytest.raises(InputError, match="is no address"):
         smgw_lab.address("cls.key")
+
+
+@pytest.mark.smgw(external="cls", reports={"max_gap": "1s"})
+def test_expect_fails_a_device_that_only_acknowledges_and_refuses_what_cannot_apply(smgw_lab):
+    smgw_lab.launch(sys.executable, ROOT / "examples/own_cls.py", smgw_lab.folder)
+    smgw_lab.expect("tunnel", within=60)
+    smgw_lab.call(lambda lab: lab.aemp.set_phase("red"))
+    assert smgw_lab.expect("command", state="acknowledged", within=60) == "acknowledged"
+    smgw_lab.expect("message", to="aemp", topic="ack")
+    for name, keys in (("power", {"max_w": 0}), ("command", {}), ("quota", {"grace": 0})):
+        with pytest.raises(
+            AssertionError, match=r"(?s)expected .*observed .*has reported nothing.*at most 0 W.*\nat 2"
+        ):
+            smgw_lab.expect(name, **keys)
+    for name, keys, cause in (
+        ("phase", {"phase": "red"}, "needs our EMS"),
+        ("powr", {}, "did you mean 'power'"),
+        ("power", {"max_w": float("nan")}, "finite"),
+        ("log", {"contains": "a"}, "only in a scenario"),
+        ("tunnel", {"after": 5}, "use `within`"),
+    ):
+        with pytest.raises(InputError, match=cause):
+            smgw_lab.expect(name, **keys)
+
+
+@pytest.mark.smgw(external="cls", wallbox="keba")
+async def test_expect_takes_no_word_from_a_device_that_should_drive_the_wallbox(smgw_async_lab):
+    lab = smgw_async_lab
+    lab.launch(sys.executable, ROOT / "examples/own_ems.py", lab.folder)
+    await lab.set_phase("red")
+    await lab.wait_until(lambda: lab.site().obeys)
+    assert lab.address("wallbox.address")[0] == "127.0.0.1"
+    with pytest.raises(AssertionError, match="has sent the wallbox no command"):
+        await lab.expect("power", max_w=0)
 
 
 def test_a_lab_that_cannot_start_says_why(smgw_start_lab, smgw_pki):

@@ -9,6 +9,7 @@ from ....base.config import Seconds
 from ....base.errors import InputError
 from ....wire.messages import Phase
 from ...devices.household import ApplianceSimulator
+from ..needs import Need, known_simulators, our_ems
 from ..run import Run
 from ..spelling import spell_span
 from ..step import Action
@@ -20,6 +21,7 @@ _LOADING_S = 5
 
 class Weather(Action):
     name: ClassVar[str] = "weather"
+    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     outdoor_c: float | None = Field(default=None, ge=-50, le=50)
     clearness: float | None = Field(default=None, ge=0, le=1)
@@ -39,6 +41,7 @@ class GridState(Action):
     """The site's grid meter tells another state."""
 
     name: ClassVar[str] = "grid-state"
+    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     phase: Phase
     max_w: float = Field(default=30_000, ge=0, le=1e9)
@@ -56,6 +59,7 @@ class GridState(Action):
 
 class Frequency(Action):
     name: ClassVar[str] = "frequency"
+    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     hz: float = Field(ge=0, le=100)
 
@@ -70,6 +74,7 @@ class Frequency(Action):
 
 class TakePart(Action):
     name: ClassVar[str] = "take-part"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     device: str
     takes_part: bool = True
@@ -86,6 +91,7 @@ class LoadAppliance(Action):
     """The household asks for a run, and then loads the machine."""
 
     name: ClassVar[str] = "load-appliance"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     device: str
     ready_in: Seconds

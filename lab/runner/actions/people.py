@@ -17,6 +17,7 @@ from ...devices.car import Car
 from ...laboratory import Site
 from ...part import start_program, stop_program
 from ...spec.lab import Command
+from ..needs import Need, driven_wallbox, our_aemp, our_ems, our_grid_operator, our_keys
 from ..run import Run
 from ..spelling import spell_span
 from ..step import Action
@@ -59,6 +60,7 @@ class PlugIn(Action):
     """A car arrives."""
 
     name: ClassVar[str] = "plug-in"
+    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     room_kwh: float = Field(default=100, ge=0)
     """How much its battery can take."""
@@ -76,6 +78,7 @@ class Unplug(Action):
     """The car leaves."""
 
     name: ClassVar[str] = "unplug"
+    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     async def act(self, run: Run) -> str:
         for site in self.sites(run):
@@ -87,6 +90,7 @@ class Charge(Action):
     """The household asks for a charge, through the EMS's page if the scenario has `web: true`."""
 
     name: ClassVar[str] = "charge"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     energy_kwh: float = Field(gt=0, le=500)
     leaves_in: Seconds | None = None
@@ -108,6 +112,7 @@ class StopCharge(Action):
     """The household stops the charge."""
 
     name: ClassVar[str] = "stop-charge"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     async def act(self, run: Run) -> str:
         for site in self.sites(run):
@@ -138,6 +143,7 @@ class SetPhase(Action):
     """The aEMP orders a phase, now or announced for later."""
 
     name: ClassVar[str] = "phase"
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
 
     phase: Phase
     max_w: float | None = Field(default=None, ge=0)
@@ -178,6 +184,7 @@ class Overstep(Action):
     """An aEMP sends the kind of message that is not its own: a supplier red, or a grid operator prices."""
 
     name: ClassVar[str] = "overstep"
+    needs: ClassVar[tuple[Need, ...]] = (our_aemp,)
 
     aemp: str
 
@@ -199,6 +206,7 @@ class RotateKeys(Action):
     """The aEMP replaces a key through the tunnel."""
 
     name: ClassVar[str] = "rotate-keys"
+    needs: ClassVar[tuple[Need, ...]] = (our_aemp, our_keys)
 
     layer: Literal["working", "management"] = "working"
     compromised: bool = False

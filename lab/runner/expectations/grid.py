@@ -9,16 +9,19 @@ from ....base.config import Seconds
 from ....base.errors import InputError
 from ...laboratory import Site
 from ..actions.grid import feeder_of
+from ..needs import Need, driven_wallbox, our_grid_operator
 from ..run import Run
 from ..spelling import spell_time
 from ..step import Expectation, Seen, at_each
-from .power import TOLERANCE_W, binding_quotas
+from ..witnesses.choice import require_driven
+from ..witnesses.terms import METER_TOLERANCE_W, binding_quotas
 
 
 class FeederWithinLimits(Expectation):
     """Since the last `charge` step, or else the start, pandapower's power flow was within the limits throughout."""
 
     name: ClassVar[str] = "feeder"
+    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     max_loading_percent: float = Field(default=100, gt=0)
     min_voltage_pu: float = Field(default=0.9, gt=0, le=1.5)
@@ -32,6 +35,7 @@ class FeederWithinLimits(Expectation):
         return f"the feeder stays within {loading} and above {voltage}"
 
     async def look(self, run: Run, since: datetime) -> Seen:
+        require_driven(self.sites(run))
         watch, now = feeder_of(run), run.clock.now()
         start = max((at for at, _ in run.requests.values()), default=run.result.started_at)
         watch.judged[start] = now
@@ -47,6 +51,7 @@ class GroupQuotaKept(Expectation):
     """Since the start, the wallboxes together have never drawn more than the sum of their quotas."""
 
     name: ClassVar[str] = "group-quota"
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator, driven_wallbox)
 
     grace: Seconds = 15
     """The time allowed after an order that lowers the sum."""
@@ -56,11 +61,12 @@ class GroupQuotaKept(Expectation):
 
     async def look(self, run: Run, since: datetime) -> Seen:
         sites, fullest = self.sites(run), None
-        for start, end, quota_w in binding_quotas(run, sites, self.grace):
+        require_driven(sites)
+        for _, start, end, quota_w in binding_quotas(run, sites, self.grace):
             changes = {at for site in sites for at, _ in site.wallbox.trace if start < at <= end}
             for moment in sorted({start, *changes}):
                 power_w = sum(site.wallbox.power_at(moment) for site in sites)
-                if power_w > quota_w + TOLERANCE_W:
+                if power_w > quota_w + METER_TOLERANCE_W:
                     return Seen(False, f"{power_w:.0f} W at {spell_time(moment)}, under a quota of {quota_w:g} W")
                 fullest = max(fullest or (0.0, quota_w), (power_w, quota_w))
         if fullest is None:
@@ -72,6 +78,7 @@ class Bought(Expectation):
     """By the aEMP's record, the site now holds just this quota of other sites."""
 
     name: ClassVar[str] = "bought"
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
 
     sellers: dict[str, int]
     """The power in W from each. Empty means none."""

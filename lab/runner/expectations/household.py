@@ -6,27 +6,40 @@ from typing import ClassVar, Literal
 from ....base.errors import InputError
 from ...devices.household import ApplianceSimulator, HeatPumpSimulator
 from ...laboratory import Site
+from ..needs import Need, known_simulators, our_ems
+from ..record import Evidence
 from ..run import Run
 from ..spelling import spell_span, spell_time
 from ..step import Expectation, Seen, at_each
-from .power import Power
+from ..witnesses.terms import METER_TOLERANCE_W
+from .power import Bounded
 
 
-class HousePower(Power):
+def _require_reached(site: Site, device: str | None) -> None:
+    """Simulators run by themselves, and then show nothing of the user's EMS."""
+    if site.ems.program and not site.equipment.was_reached(device):
+        raise InputError(f"your EMS has never spoken to {device or f'any simulator of {site.name}'}")
+
+
+class HousePower(Bounded):
     """The power of the whole house at its meter, or of one `device`. It is negative where it is delivered."""
 
     name: ClassVar[str] = "house-power"
+    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     device: str | None = None
 
     def describe(self) -> str:
-        return super().describe().replace("the wallbox", self.device or "the house")
+        return f"{self.device or 'the house'} draws {self.bounds}"
 
     async def look(self, run: Run, since: datetime) -> Seen:
         def at(site: Site) -> Seen:
             samples = site.equipment.trace(since, self.device)
-            if wrong := [(start, power_w) for start, power_w in samples if not self._allows(power_w)]:
-                return Seen(False, f"{wrong[0][1]:.0f} W at {spell_time(wrong[0][0])}")
+            _require_reached(site, self.device)
+            for moment, power_w in samples:
+                if not self.bounds.allow(power_w, METER_TOLERANCE_W):
+                    evidence = Evidence(site.name, "simulators", moment, power_w, self.min_w, self.max_w)
+                    return Seen(False, self.bounds.spell_breach(power_w, moment), evidence)
             lowest_w, highest_w = (pick(power_w for _, power_w in samples) for pick in (min, max))
             return Seen(True, f"{lowest_w:.0f} W" if lowest_w == highest_w else f"{lowest_w:.0f} to {highest_w:.0f} W")
 
@@ -37,6 +50,7 @@ class Comfort(Expectation):
     """Since the start, the house has stayed within its heat pump's band."""
 
     name: ClassVar[str] = "comfort"
+    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     device: str
     tolerance_k: float = 0.3
@@ -48,6 +62,7 @@ class Comfort(Expectation):
         def at(site: Site) -> Seen:
             if not isinstance(pump := site.equipment.device(self.device), HeatPumpSimulator):
                 raise InputError(f"{self.device} is no heat pump")
+            _require_reached(site, self.device)
             lowest_c, highest_c = (pick(celsius for _, celsius in pump.temperatures) for pick in (min, max))
             holds = (
                 pump.device.min_c - self.tolerance_k <= lowest_c <= highest_c <= pump.device.max_c + self.tolerance_k
@@ -61,6 +76,7 @@ class RanOnce(Expectation):
     """Since it was last loaded, the appliance has run once, unbroken and in time."""
 
     name: ClassVar[str] = "ran-once"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     device: str
 
@@ -88,6 +104,7 @@ class Unkept(Expectation):
     """The EMS says on its page, and in its record of limits, that it cannot keep a limit."""
 
     name: ClassVar[str] = "unkept"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     bound: Literal["max", "min"]
 

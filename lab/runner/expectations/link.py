@@ -8,8 +8,10 @@ from pydantic import Field
 
 from ....base.config import Seconds
 from ...laboratory import Site
+from ..needs import Need, our_gateway
+from ..record import TunnelRecord
 from ..run import Run
-from ..spelling import spell_span
+from ..spelling import spell_span, spell_time
 from ..step import Expectation, Seen, at_each
 
 
@@ -59,6 +61,10 @@ class TunnelOpen(Expectation):
             }
             if wanted & standing.keys() and not self.open:
                 return Seen(False, "a tunnel is open")
+            if not self.open and (status := site.ems.exit_status) is not None:
+                return Seen(False, f"no tunnel, but only because your program has ended with status {status}")
+            if change := _change_since(records, since, is_open=self.open):
+                return Seen(False, change)
             if missing := wanted - standing.keys():
                 last = [each.reason for each in records if each.aemp in missing][-1:]
                 return Seen(
@@ -73,6 +79,7 @@ class TunnelHistory(Expectation):
     """The tunnels to each aEMP since the start: how many there were, the oldest, and the longest time without one."""
 
     name: ClassVar[str] = "tunnels"
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
 
     at_least: int = Field(default=1, ge=1)
     max_age: Seconds | None = None
@@ -98,6 +105,18 @@ class TunnelHistory(Expectation):
             return Seen(holds, f"{count} tunnels, the oldest {spell_span(age_s)}, longest gap {spell_span(gap_s)}")
 
         return at_each(self.sites(run), at)
+
+
+def _change_since(records: list[TunnelRecord], since: datetime, *, is_open: bool) -> str | None:
+    """What has happened between two looks."""
+    for each in records:
+        if not is_open and each.opened_at > since:
+            return f"a tunnel opened at {spell_time(each.opened_at)}"
+        if is_open and (end := each.closed_at) and end > since:
+            others = (other for other in records if other is not each and other.aemp == each.aemp)
+            if not any(other.opened_at <= end and not (other.closed_at and other.closed_at <= end) for other in others):
+                return f"the tunnel closed at {spell_time(end)}: {each.reason}"
+    return None
 
 
 def _longest_gap_s(spans: list[tuple[datetime, datetime]], now: datetime) -> float:

@@ -10,6 +10,7 @@ from ....base.config import Seconds
 from ....base.errors import InputError
 from ....wire.messages import Phase
 from ...laboratory import Site
+from ..needs import Need, our_aemp, our_ems, our_gateway, our_grid_operator, our_keys, our_part
 from ..observer import MAX_TRACED_SITES
 from ..run import Run
 from ..spelling import spell_span
@@ -22,6 +23,7 @@ class MessagePassed(Expectation):
     """The gateway has relayed an MQTT message since the last action or fault began."""
 
     name: ClassVar[str] = "message"
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
 
     to: Literal["aemp", "ems"]
     topic: str = ""
@@ -55,6 +57,7 @@ class PhaseReceived(Expectation):
     """The EMS holds this phase."""
 
     name: ClassVar[str] = "phase"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     phase: Phase
 
@@ -74,6 +77,7 @@ class PricesReceived(Expectation):
     """The EMS holds the scenario's prices for the coming hours."""
 
     name: ClassVar[str] = "prices"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     hours: float = Field(default=12, gt=0)
 
@@ -96,36 +100,11 @@ class PricesReceived(Expectation):
         return at_each(self.sites(run), at)
 
 
-class CommandProgress(Expectation):
-    """The aEMP's own record of its last command."""
-
-    name: ClassVar[str] = "command"
-
-    state: Literal["sent", "acknowledged", "obeyed"] = "obeyed"
-    aemp: str | None = None
-
-    def describe(self) -> str:
-        return f"the aEMP has its command as {self.state}"
-
-    async def look(self, run: Run, since: datetime) -> Seen:
-        if run.last_command is None:
-            raise InputError("no phase has been ordered yet")
-        command = await run.aemp(self.aemp, steering=True).command(run.last_command)
-        deliveries = {each.site: each for each in command.deliveries or ()}
-        if not (sites := [site for site in self.sites(run) if site.name in deliveries]):
-            raise InputError(f"the last command went to no site that matches {self.site}")
-
-        def at(site: Site) -> Seen:
-            delivery = deliveries[site.name]
-            return Seen(bool(getattr(delivery, f"{self.state}_at")) and not delivery.violated_at, delivery.state)
-
-        return at_each(sites, at)
-
-
 class ReadingsStored(Expectation):
     """The aEMP has stored each site's readings, none twice, from the first until now."""
 
     name: ClassVar[str] = "readings"
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
 
     max_gap: Seconds = 1000
     aemp: str | None = None
@@ -139,8 +118,12 @@ class ReadingsStored(Expectation):
 
         def at(site: Site) -> Seen:
             times = stored[site.name]
-            if not times or len(set(times)) < len(times):
-                return Seen(False, "a reading is stored twice" if times else "no reading is stored")
+            if site.ems.program:  # By the lab's clock, so that no reading dated ahead stands in for later ones.
+                times = sorted({each.at for each in run.result.readings[site.name] if each.power_w is not None})
+            if not (times and stored[site.name]) or len(set(times)) < len(times):
+                return Seen(
+                    False, "a reading is stored twice" if len(set(times)) < len(times) else "no reading is stored"
+                )
             gap_s = max(later - earlier for earlier, later in pairwise([*times, run.clock.now()])).total_seconds()
             return Seen(gap_s <= self.max_gap, f"{len(times)} readings, longest gap {spell_span(gap_s)}")
 
@@ -151,6 +134,7 @@ class KeysReplaced(Expectation):
     """The site has confirmed a newer key than it had at the last `rotate-keys`, and no step is under way."""
 
     name: ClassVar[str] = "keys"
+    needs: ClassVar[tuple[Need, ...]] = (our_aemp, our_keys)
 
     layer: Literal["working", "management"] = "working"
     aemp: str | None = None
@@ -175,6 +159,7 @@ class Logged(Expectation):
     """One of our parts has logged these words since the last action or fault began."""
 
     name: ClassVar[str] = "log"
+    needs: ClassVar[tuple[Need, ...]] = (our_part,)
 
     contains: str = Field(min_length=1)
     part: str | None = None

@@ -14,6 +14,7 @@ from ....base.times import BERLIN
 from ....wire.meters.reports import EXPORT_WH, IMPORT_WH, Status, Value
 from ...laboratory import Site
 from ...layout.equipment import feeder_name
+from ..needs import Need, our_emp
 from ..run import Run
 from ..spelling import spell_time
 from ..step import Expectation, Seen, at_each
@@ -43,6 +44,7 @@ class Series(_AboutMeter):
     """TAF 7 has brought each period that is due once, and each value is what the meter held then, or a marked gap."""
 
     name: ClassVar[str] = "series"
+    needs: ClassVar[tuple[Need, ...]] = (our_emp,)
 
     gaps: int = Field(default=0, ge=0)
     day: date | None = None
@@ -89,6 +91,7 @@ class Gap(_AboutMeter):
     """Since the last action or fault, the EMP has got a gap with this status in place of a value."""
 
     name: ClassVar[str] = "gap"
+    needs: ClassVar[tuple[Need, ...]] = (our_emp,)
 
     status: Status
 
@@ -110,6 +113,7 @@ class Reported(_AboutMeter):
     """The last value that a TAF has brought for an OBIS code."""
 
     name: ClassVar[str] = "reported"
+    needs: ClassVar[tuple[Need, ...]] = (our_emp,)
 
     taf: int
     obis: str = IMPORT_WH
@@ -137,6 +141,7 @@ class Loss(_AboutMeter):
     """The EMP flags a loss behind a meter that feeds others, or with `flagged: false` has never found one."""
 
     name: ClassVar[str] = "loss"
+    needs: ClassVar[tuple[Need, ...]] = (our_emp,)
 
     flagged: bool = True
 

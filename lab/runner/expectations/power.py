@@ -1,6 +1,5 @@
-"""Expectations about the power that flowed. All are judged by the wallbox's meter, never by what the EMS says."""
+"""Expectations about the power that flowed. Our own EMS is judged by the wallbox's meter, never by what it says."""
 
-import math
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from itertools import pairwise
@@ -11,20 +10,18 @@ from pydantic import Field, model_validator
 from ....base.config import Seconds
 from ....base.errors import InputError
 from ...laboratory import Site
+from ..needs import Need, driven_wallbox, known_power, our_ems, our_grid_operator
 from ..record import Cost
 from ..run import Run
-from ..spelling import spell_span, spell_time
+from ..spelling import spell_span
 from ..step import Expectation, Seen, at_each
+from ..witnesses.choice import Witnessed, require_driven, witness_of
+from ..witnesses.terms import Bounds, binding_quotas
 
-TOLERANCE_W = 1
 _MIN_CHARGING_W = 3 * 230 * 6
 
 
-class Power(Expectation):
-    """The power at the wallbox."""
-
-    name: ClassVar[str] = "power"
-
+class Bounded(Expectation):
     min_w: float | None = None
     max_w: float | None = None
 
@@ -34,30 +31,31 @@ class Power(Expectation):
             raise ValueError("give min_w, max_w or both")
         return self
 
-    def describe(self) -> str:
-        bounds = [f"{word} {w:g} W" for word, w in (("at least", self.min_w), ("at most", self.max_w)) if w is not None]
-        return f"the wallbox draws {' and '.join(bounds)}"
-
-    def _allows(self, power_w: float) -> bool:
-        enough = self.min_w is None or power_w >= self.min_w - TOLERANCE_W
-        return enough and (self.max_w is None or power_w <= self.max_w + TOLERANCE_W)
-
-    async def look(self, run: Run, since: datetime) -> Seen:
-        def at(site: Site) -> Seen:
-            samples = [(start, w) for start, _, w in site.wallbox.spans(since)] + [
-                (run.clock.now(), site.wallbox.power_w)
-            ]
-            if wrong := [(start, power_w) for start, power_w in samples if not self._allows(power_w)]:
-                return Seen(False, f"{wrong[0][1]:.0f} W at {spell_time(wrong[0][0])}")
-            return Seen(True, f"{max(power_w for _, power_w in samples):.0f} W")
-
-        return at_each(self.sites(run), at)
+    @property
+    def bounds(self) -> Bounds:
+        return Bounds(self.min_w, self.max_w)
 
 
-class QuotaKept(Expectation):
-    """Since the start, the wallbox has never drawn more than the aEMP ordered."""
+class Power(Bounded, Witnessed):
+    """The power at the wallbox, or as the user's own EMS reports it."""
+
+    name: ClassVar[str] = "power"
+    needs: ClassVar[tuple[Need, ...]] = (known_power,)
+
+    def describe_in(self, run: Run) -> str:
+        return f"{'the device reports' if self.goes_by_reports(run) else 'the wallbox draws'} {self.bounds}"
+
+    async def hear(self, run: Run, since: datetime, until: datetime | None) -> Seen:
+        planned_end = since + timedelta(seconds=self.during)
+        return at_each(self.sites(run), lambda site: witness_of(run, site).held(self.bounds, since, planned_end, until))
+
+
+class QuotaKept(Witnessed):
+    """Since the start, the site has never drawn more than the aEMP ordered."""
 
     name: ClassVar[str] = "quota"
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
+    looks_back: ClassVar[bool] = True
 
     grace: Seconds = 15
     """The time allowed after an order that lowers the quota. A KEBA box alone takes 6 to 7 s."""
@@ -65,16 +63,12 @@ class QuotaKept(Expectation):
     def describe(self) -> str:
         return f"every quota is kept from {self.grace:g} s after its order"
 
-    async def look(self, run: Run, since: datetime) -> Seen:
+    async def hear(self, run: Run, since: datetime, until: datetime | None) -> Seen:
         def at(site: Site) -> Seen:
-            binding = [span for span in binding_quotas(run, [site], self.grace) if span[0] < span[1]]
-            for start, end, max_w in binding:
-                for moment, _, power_w in site.wallbox.spans(start, end):
-                    if power_w > max_w + TOLERANCE_W:
-                        return Seen(False, f"{power_w:.0f} W at {spell_time(moment)}, under a quota of {max_w:g} W")
+            binding = [each for each in binding_quotas(run, [site], self.grace, until) if each.start < each.end]
             if not binding:
                 return Seen(False, f"no quota has stood for more than {spell_span(self.grace)}")
-            return Seen(True, f"{len(binding)} quotas kept")
+            return witness_of(run, site).kept(binding, until)
 
         return at_each(self.sites(run), at)
 
@@ -83,6 +77,7 @@ class Staggered(Expectation):
     """Since the last action every car has begun to charge, and not all at once."""
 
     name: ClassVar[str] = "staggered"
+    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     min_spread: Seconds
 
@@ -91,6 +86,7 @@ class Staggered(Expectation):
 
     async def look(self, run: Run, since: datetime) -> Seen:
         sites, began = self.sites(run), run.last_event_at
+        require_driven(sites)
         firsts = (next((at for at, w in site.wallbox.trace if at >= began and w), None) for site in sites)
         starts = [each for each in firsts if each]
         spread_s = (max(starts) - min(starts)).total_seconds() if starts else 0
@@ -102,6 +98,7 @@ class Energy(Expectation):
     """The energy delivered since the last `charge` step, or else since the start."""
 
     name: ClassVar[str] = "energy"
+    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     kwh: float = Field(ge=0)
     tolerance_kwh: float = Field(default=0.15, ge=0)
@@ -110,6 +107,8 @@ class Energy(Expectation):
         return f"the car gets {self.kwh:g} kWh"
 
     async def look(self, run: Run, since: datetime) -> Seen:
+        require_driven(self.sites(run))
+
         def at(site: Site) -> Seen:
             start = run.requests[site.name][0] if site.name in run.requests else run.result.started_at
             energy_kwh = site.wallbox.energy_between_kwh(start, run.clock.now())
@@ -122,6 +121,7 @@ class LeastCost(Expectation):
     """The last charge cost no more than filling the cheapest times within the quotas. No planner is asked."""
 
     name: ClassVar[str] = "least-cost"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     tolerance_eur: float = Field(default=0.02, ge=0)
 
@@ -164,23 +164,6 @@ def _quota_spans(run: Run, site: Site) -> list[_QuotaSpan]:
     orders = run.result.ordered.get(site.name, [])
     times = [*(order.at for order in orders), run.clock.now()]
     return [_QuotaSpan(*span, order.max_w) for span, order in zip(pairwise(times), orders, strict=True)]
-
-
-def binding_quotas(run: Run, sites: list[Site], grace_s: float) -> list[tuple[datetime, datetime, float]]:
-    """The sum of the sites' quotas as (start, end, W), less the grace after each order that lowers it."""
-    histories = [run.result.ordered.get(site.name, []) for site in sites]
-    times = sorted({order.at for history in histories for order in history})
-    spans: list[tuple[datetime, datetime, float]] = []
-    former_w, binding_from = math.inf, run.result.started_at
-    for start, end in pairwise([*times, run.clock.now()]):
-        quotas_w = [next((o.max_w for o in reversed(history) if o.at <= start), None) for history in histories]
-        sum_w = sum(math.inf if quota_w is None else quota_w for quota_w in quotas_w)
-        if sum_w < former_w:
-            binding_from = start + timedelta(seconds=grace_s)
-        if sum_w < math.inf and binding_from <= end:
-            spans.append((max(start, binding_from), end, sum_w))
-        former_w = sum_w
-    return spans
 
 
 def _offers(run: Run, site: Site, start: datetime, end: datetime, car_w: float) -> list[_Offer]:

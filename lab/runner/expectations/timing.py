@@ -7,6 +7,7 @@ from ....base.config import Seconds
 from ....base.errors import InputError
 from ....wire.messages import Phase
 from ...laboratory import Site
+from ..needs import Need, our_ems, our_gateway
 from ..run import Run
 from ..spelling import spell_span
 from ..step import Expectation, Seen, at_each
@@ -43,6 +44,7 @@ class TunnelTime(_Timing):
     """From the last action or fault, or else the start, until the gateway had a new tunnel."""
 
     name: ClassVar[str] = "tunnel-time"
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
 
     def subject(self) -> str:
         return "a tunnel opens"
@@ -55,6 +57,7 @@ class PhaseTime(_Timing):
     """From the last action or fault until the EMS received this phase."""
 
     name: ClassVar[str] = "phase-time"
+    needs: ClassVar[tuple[Need, ...]] = (our_ems,)
 
     phase: Phase
 

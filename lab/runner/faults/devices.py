@@ -6,12 +6,14 @@ from typing import ClassVar
 
 from ...devices.tcp_device import FaultyAnswers, LineFault
 from ...laboratory import Site
+from ..needs import Need, known_device
 from ..run import Run
 from ..step import Fault, Firing
 
 
 class _LineFault(Fault):
     fault: ClassVar[LineFault]
+    needs: ClassVar[tuple[Need, ...]] = (known_device,)
 
     device: str
     """A meter's or a device's id, or `grid` for the grid meter."""

@@ -13,6 +13,7 @@ from ....gateway import Gateway
 from ....profiles.models.connections import ProfileSet
 from ....wire.socks.frames import Deviations, Reply
 from ...laboratory import Site
+from ..needs import Need, our_gateway
 from ..record import TunnelRecord
 from ..run import Run
 from ..step import Fault, Firing
@@ -41,6 +42,7 @@ class _Cut(Fault):
 
     once: ClassVar[bool] = True
     field: ClassVar[str]
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
     reason: ClassVar[str]
 
     seconds: Seconds = Field(default=30, ge=1, le=172_800)
@@ -82,6 +84,8 @@ class IdleCut(_Cut):
 
 class _SocksFault(Fault):
     """It begins by cutting the HKS3 tunnels, and outlasts a restart of the gateway."""
+
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
 
     def hook(self, gateway: Gateway, fire: Firing) -> tuple[list[Any], Callable[..., Any]]:
         """The gateway's list of hooks, and what to put into it."""

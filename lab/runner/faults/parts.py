@@ -10,6 +10,7 @@ from pydantic import Field
 
 from ....base.errors import InputError
 from ....pki.identity import Identity, common_name_of, device_id_of
+from ..needs import Need, our_gateway, our_part, started_part
 from ..record import LogLine, TunnelRecord
 from ..run import YEARS, Run
 from ..step import Fault, Firing
@@ -20,6 +21,7 @@ class Restart(Fault):
     """A part stops, and starts again after `duration`, or at once."""
 
     name: ClassVar[str] = "restart"
+    needs: ClassVar[tuple[Need, ...]] = (started_part,)
 
     part: str
     """ems, gateway, gwa, aemp, or an aEMP's name."""
@@ -51,6 +53,7 @@ class ClockSkew(Fault):
     """A part's time of day is wrong by `seconds`, which may be negative."""
 
     name: ClassVar[str] = "clock-skew"
+    needs: ClassVar[tuple[Need, ...]] = (our_part,)
 
     part: str = "gateway"
     seconds: float = Field(ge=-1e9, le=1e9)
@@ -61,8 +64,6 @@ class ClockSkew(Fault):
     @asynccontextmanager
     async def inject(self, run: Run, fire: Firing) -> AsyncGenerator[None]:
         parts = self.parts(run, self.part)
-        if any(part.program for part in parts):
-            raise InputError("the clock of your own program cannot be set; skew one of ours instead")
         if any((part.clock.now() + timedelta(seconds=self.seconds)).year not in YEARS for part in parts):
             raise InputError(f"a clock must stay between the years {YEARS[0]} and {YEARS[-1]}")
         for part in parts:
@@ -107,6 +108,7 @@ class ExpiredCertificate(_CertificateFault):
     """The party shows an expired certificate, and the tunnels are cut so that it has to."""
 
     name: ClassVar[str] = "expired-certificate"
+    needs: ClassVar[tuple[Need, ...]] = (our_gateway,)
     word: ClassVar[str] = "expired"
 
     @asynccontextmanager

@@ -72,6 +72,7 @@ def _run_as_json(result: Result) -> dict[str, Any]:
         "tunnels": [asdict(each) for each in result.tunnels],
         "costs": [asdict(each) for each in result.costs],
         "energy_kwh": {site: round(result.energy_kwh(site), 4) for site in result.power},
+        "power_sources": result.sources,
     }
 
 

@@ -8,12 +8,15 @@ from pathlib import Path
 from ....base.times import BERLIN
 from ....link.web.charts import render_page
 from ..record import Result
+from ..spelling import spell_time
 from .chart import render_run_chart
 from .formats import spell_costs, title_of
 from .sequence import SEQUENCE_CSS, render_sequence
 
 _MAX_LOG_LINES = 1000
 _MAX_FAILURES = 5
+_SIMULATED = "The gateway and the wallbox are simulated"
+_REPORTED = "The power of your device is what it reported, which the lab did not measure. The gateway is simulated"
 _CSS = """
 th,td{text-align:left;vertical-align:top}td:first-child{white-space:nowrap}
 .pass,.fail{font-size:13px;font-weight:600;padding:1px 8px;border-radius:1em;color:#fff;vertical-align:1px}
@@ -37,7 +40,7 @@ def render_report(results: list[Result]) -> str:
         f"<style>{_CSS}{SEQUENCE_CSS}</style><p>{escape(first.description)}</p>",
         f"<p><b>{sum(held)} of {len(held)} expectations held.</b></p>{summary}{_failures(results)}",
         f"<p class='aside'>Prices: {escape(first.price_source)}. Seed {first.seed}. Times are German local time. "
-        "The gateway and the wallbox are simulated, and this is no certification.</p>",
+        f"{_REPORTED if 'reports' in first.sources.values() else _SIMULATED}, and this is no certification.</p>",
         *(f'<section id="run{number}">{_run(result)}</section>' for number, result in enumerate(results)),
     ]
     return render_page(f"smgwkit: {first.name}", "\n".join(body))
@@ -47,7 +50,8 @@ def _failures(results: list[Result]) -> str:
     """What a reader came for, before any chart."""
     items = [
         f'<p><a href="#run{number}">{escape(result.label)}</a>, {escape(Path(each.location).name)}<br>'
-        f"<b>Expected:</b> {escape(each.expected)}<br><b>Observed:</b> {escape(each.observed)}</p>"
+        f"<b>Expected:</b> {escape(each.expected)}<br><b>Observed:</b> {escape(each.observed)}<br>"
+        f"<b>Judged at:</b> {spell_time(each.at)}</p>"
         for number, result in enumerate(results)
         for each in result.verdicts
         if not each.passed
@@ -71,7 +75,12 @@ def _run(result: Result) -> str:
         parts.append(_folded("Faults", _table(headings, faults), is_open=True))
     if len(result.power) > 1:
         energies = [(site, f"{result.energy_kwh(site):.1f}") for site in result.power]
-        parts.append(_folded("Energy for each car", _table(("Site", "kWh"), energies)))
+        parts.append(
+            _folded(
+                "Energy for each site" if "reports" in result.sources.values() else "Energy for each car",
+                _table(("Site", "kWh"), energies),
+            )
+        )
     parts.append(_folded("Messages", render_sequence(result), is_open=True))
     tunnels = [(t.site, t.aemp, t.opened_at, t.closed_at or "", t.han_tls, t.wan_tls, t.reason) for t in result.tunnels]
     headings = ("Site", "aEMP", "Opened", "Closed", "HAN leg", "WAN leg", "Why it closed")

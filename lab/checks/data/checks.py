@@ -78,8 +78,8 @@ async def data(examiner: Examiner) -> str:
 async def data_early(examiner: Examiner) -> str:
     """Data that is joined to the SOCKS reply, or to the end of the handshake, arrives"""
     application, is_socks = await require_application(examiner), examiner.role is Role.SOCKS_CLS
-    if not (application.kind and application.kind.can_begin):
-        raise NotTested("an HTTP server has nothing to say before the request")
+    if application.known.why_we_wait:
+        raise NotTested(application.known.why_we_wait)
     where = "in the record, the frame and the segment of our reply" if is_socks else "right behind our handshake"
     opening = {"reply": b""} if is_socks else {"hold_last_flight": True}
     for version, changes in (versions := await each_version(examiner)).items():

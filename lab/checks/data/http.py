@@ -142,11 +142,10 @@ class Server(Talk):
     title = "HTTP, as a client"
     proof = "it read each answer, and asked again"
     may_leave = True
-    can_begin = False
 
     def __init__(self, examiner: Examiner, met: Encounter, known: Known) -> None:
         super().__init__(examiner, met, known)
-        known.joins = False
+        known.joins, known.why_we_wait = False, "an HTTP server has nothing to say before the request"
         self._parser = h11.Connection(h11.SERVER)
         self._method = b""
         self._requests = self._answers = 0
@@ -189,5 +188,5 @@ class Server(Talk):
                     rest, self._parser = self._parser.trailing_data[0], h11.Connection(h11.SERVER)
                     if rest:
                         raise NotTested("it sends requests without waiting, so they do not show what arrived")
-        except h11.ProtocolError as error:
-            raise NotTested(f"its request is not HTTP: {error}") from None
+        except h11.ProtocolError:  # Its text may quote a credential.
+            raise NotTested("its request is not sound HTTP") from None

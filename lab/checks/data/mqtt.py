@@ -4,6 +4,8 @@ Our messages are random bytes, never retained, on a topic of our own. A receiver
 subscribed or not (MQTT-4.5.0-2), and it can do so only if it has kept its place in the stream.
 """
 
+from typing import Any
+
 from paho.mqtt.packettypes import PacketTypes
 from paho.mqtt.properties import Properties
 
@@ -32,8 +34,9 @@ def _properties(fields: Fields, kind: int) -> Properties:
         sizes = packet_sizes(b"\0" + (start := start + fields.take(1)))
     if sizes is None:
         raise ProtocolError("its MQTT properties are longer than 16 KiB")
+    properties: Any = Properties(kind)
     try:
-        return Properties(kind).unpack(start + fields.take(sizes[1]))[0]
+        return properties.unpack(start + fields.take(sizes[1]))[0]
     except Exception as error:  # paho lets struct, index and Unicode errors out.
         raise ProtocolError("its MQTT properties are malformed") from error
 
@@ -66,8 +69,9 @@ class _Mqtt(Talk):
             return
         self.small_bytes = min(self.small_bytes, self.max_bytes or self.small_bytes)
         for size_bytes in (0, self.small_bytes):
+            made = self.message(size_bytes)
             try:
-                await self.exchange(made := self.message(size_bytes))
+                await self.exchange(made)
             except (Ended, Silent) as absence:
                 raise NotTested(
                     f"its application does not acknowledge a message of {len(made)} bytes to smgwkit/check/#: {absence}"
@@ -152,7 +156,7 @@ class Broker(_Mqtt):
 
     def __init__(self, examiner: Examiner, met: Encounter, known: Known) -> None:
         super().__init__(examiner, met, known)
-        self._has_connected = False
+        self._has_connected = self._needs_id = False
         self._heard_packets = 0
 
     async def greet(self, early: Say | None = None) -> str:
@@ -183,7 +187,7 @@ class Broker(_Mqtt):
     def _connack(self) -> bytes:
         properties = b""
         if self._no_properties:
-            name = _ASSIGNED_CLIENT_ID + _sized(b"smgwkit") if self.known.mqtt_needs_id else b""
+            name = _ASSIGNED_CLIENT_ID + _sized(b"smgwkit") if self._needs_id else b""
             properties = bytes([len(name)]) + name
         return encode_packet(PacketType.CONNACK, bytes(2) + properties)
 
@@ -195,7 +199,9 @@ class Broker(_Mqtt):
             self.known.mqtt_level = fields.take(4)[0] & 0x7F
             if self._no_properties:
                 self._take_limits(_properties(fields, PacketTypes.CONNECT))
-            self.known.mqtt_needs_id, self._has_connected = not fields.binary(), True
+            self._needs_id, self._has_connected = not fields.binary(), True
+            if self._needs_id and self._no_properties:
+                self.known.why_we_wait = "our CONNACK depends on its CONNECT, since it has no client id; give it one"
         elif kind in (PacketType.SUBSCRIBE, PacketType.UNSUBSCRIBE):
             self._grant(kind, fields)
         else:

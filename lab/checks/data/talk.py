@@ -33,8 +33,9 @@ class Known:
     first_bytes: bytes
     joins: bool = True
     """Whether it answers messages that come without a pause."""
+    why_we_wait: str = ""
+    """Set if we have nothing valid to say before we have heard it."""
     mqtt_level: int = 4
-    mqtt_needs_id: bool = False
     http_method: str = "GET"
     http_status: int | None = None
     one_request: bool = False
@@ -54,8 +55,6 @@ class Talk:
     has_limits = True
     may_leave = False
     """Whether the application may hang up or fall silent at any time."""
-    can_begin = True
-    """Whether we have something valid to say before we have heard anything."""
 
     def __init__(self, examiner: Examiner, met: Encounter, known: Known) -> None:
         self.met = met

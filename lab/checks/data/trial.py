@@ -97,7 +97,7 @@ class _Course(AsyncExitStack):
         self._opened = 0
         self._has_talked = False
         self._hopeless: Failed | NotTested | None = None
-        self._sent_bytes = 0
+        self._sent_bytes = self._heard_before = 0
 
     async def run(self, version: str) -> None:
         stopped: set[str] = set()
@@ -114,7 +114,7 @@ class _Course(AsyncExitStack):
                 problem = raised
             talk, words = self._talk, f"{step.words.format(self._sent_bytes)} in TLS {version}"
             saw = str(problem) if problem or not talk else talk.proof
-            heard = talk.heard[-1].data[-64:] if talk and talk.heard else b""
+            heard = b"".join(each.data for each in talk.heard[self._heard_before :][:64])[:64] if talk else b""
             seen = Evidence(self._examiner.clock.now(), f"we sent {words}", saw, heard)
             if problem and step is _SEVERAL:
                 self._application.known.joins = False
@@ -128,26 +128,28 @@ class _Course(AsyncExitStack):
 
     async def _take(self, step: Step) -> None:
         try:
-            await self._send(step, await self._open())
+            await self._send(step, await self._open(), is_last_try=False)
         except Ended:
             if self._hopeless:
                 raise
             # Its own timer may have ended the tunnel, so only the same end in a new connection counts.
             await self._hang_up()
-            await self._send(step, await self._open())
+            await self._send(step, await self._open(), is_last_try=True)
 
-    async def _send(self, step: Step, talk: Talk) -> None:
+    async def _send(self, step: Step, talk: Talk, *, is_last_try: bool) -> None:
         if step is _SEVERAL and (talk.may_leave or talk.known.one_request):
             raise _DoesNotApply
         sizes = _sizes(step, talk)
         plain = b"".join(talk.message(each) for each in sizes)
-        self._sent_bytes = len(plain)
+        self._sent_bytes, self._heard_before = len(plain), len(talk.heard)
         is_large = max(sizes) > talk.small_bytes
         try:
             await talk.exchange(plain, step.cut)
             if len(plain) > talk.small_bytes and not talk.known.one_request:  # Has it kept its place in the stream?
                 await talk.exchange(talk.message(0))
         except (Ended, Silent) as absence:
+            if talk.may_leave and isinstance(absence, Ended) and not is_last_try:
+                raise
             if talk.may_leave or (is_large and talk.has_limits and isinstance(absence, Ended)):
                 raise NotTested(f"{absence}, which its application may do") from None
             if is_large and isinstance(absence, Silent) and talk.forgive():
@@ -176,7 +178,7 @@ class _Course(AsyncExitStack):
         await self._hang_up()
         if self._examiner.role in Role.CLIENT and self._opened >= _MAX_CLIENT_CONNECTIONS:
             raise NotTested(f"its application has used up {self._opened} connections")
-        self._opened += 1
+        self._opened, self._heard_before = self._opened + 1, 0
         talk = self._talk = await self.enter_async_context(self._application.talk(self._examiner, **self._changes))
         self._trial.talks.append(talk)
         try:

@@ -15,7 +15,6 @@ from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
 from .prices.slots import PriceSlot
 
-MAX_ANNOUNCEMENTS = 500
 MAX_MESSAGE_BYTES = 262_144
 SITE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")  # Nothing that means something in a topic.
 
@@ -100,20 +99,30 @@ class Quota(Part):
         return self
 
 
-class Announcement(Quota):
-    """A quota that takes the place of the present one from `start` until `end`, whether or not the link stands."""
-
+class TimedQuota(Quota):
     id: int = Field(ge=0, lt=2**63)
     start: Moment
     end: Moment | None = None
-    ordered_from: Moment | None = None
-    """Where its command begins before `start`, beneath another. It only serves an aEMP that learns from `held`."""
 
     @model_validator(mode="after")
     def _ordered_times(self) -> Self:
         if self.end is not None and self.end <= self.start:
             raise ValueError("end is not after start")
         return self
+
+
+class Announcement(TimedQuota):
+    """A quota that takes the place of the present one from `start` until `end`, whether or not the link stands."""
+
+
+class OpenCommand(TimedQuota):
+    """A command as it was ordered. It overrides those before it in the list that begin no later."""
+
+    delayed_start: Moment | None = None
+    """This and `delayed_end` are the site's turn to leave red."""
+    delayed_end: Moment | None = None
+    beside: bool = False
+    """It holds beside the others, and neither overrides one nor is overridden."""
 
 
 class GridState(Message, Quota):
@@ -127,9 +136,9 @@ class GridState(Message, Quota):
     command: int | None = Field(default=None, ge=0, lt=2**63)
     """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
-    announced: tuple[Announcement, ...] = Field(default=(), max_length=MAX_ANNOUNCEMENTS)
-    beneath: tuple[Announcement, ...] = Field(default=(), max_length=MAX_ANNOUNCEMENTS)
-    """What is ordered too, but hidden by a limit that is no looser. A site only hands it back in `held`."""
+    announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
+    commands: tuple[OpenCommand, ...] = Field(default=(), max_length=500)
+    """What the quota and the announcements follow from, the oldest first. A site only hands it back in `held`."""
     run: int | None = Field(default=None, ge=0, lt=2**63)
     """Differs with each start of the aEMP, which may then have forgotten what it sent. See `held`."""
     replaces: int | None = Field(default=None, ge=0, lt=2**63)
@@ -158,7 +167,7 @@ class Held(Message):
     """Null if it has none."""
 
     def encode(self) -> bytes:
-        """Without nulls, so that 500 announcements fit into a packet."""
+        """Without nulls, so that the longest state fits into a packet."""
         return self.model_dump_json(exclude_none=True).encode()
 
 

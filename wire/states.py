@@ -31,32 +31,15 @@ def spans_of(state: GridState, now_s: float) -> list[Span]:
     return _joined([_span_at(state, start_s) for start_s in _edges_s([state], now_s)])
 
 
-def spans_beneath(state: GridState, now_s: float) -> list[Span]:
-    """They would hold if what hides them were cancelled."""
-    spans = (
-        Span(max(each.start.timestamp(), now_s), end_s, each.id, each.phase, each.max_w, each.min_w)
-        for each in state.beneath
-        for end_s in [each.end.timestamp() if each.end else None]
-    )
-    coming = (span for span in spans if span.end_s is None or span.end_s > now_s)
-    return sorted(coming, key=lambda span: (span.start_s, span.command or 0))
-
-
 def may_have_forgotten(offered: GridState, held: GridState, now_s: float) -> bool:
     """The aEMP has started anew, perhaps on an old database, and says something else than the site holds."""
     is_new_run = offered.run is not None and offered.run != held.run
     if not is_new_run or offered.replaces == held.id:
         return False
     has_fewer_commands = (offered.last_command or 0) < (held.last_command or 0)
-    return has_fewer_commands or any(each(held, now_s) != each(offered, now_s) for each in (spans_of, spans_beneath))
-
-
-def ordered_from_s(state: GridState, span: Span) -> float:
-    """When the span's command begins, whether or not it is in force by then."""
-    if span.command == state.command:
-        return min(span.start_s, state.sent_at.timestamp())
-    starts = (each.ordered_from or each.start for each in state.announced + state.beneath if each.id == span.command)
-    return min([span.start_s, *(start.timestamp() for start in starts)])
+    open_ids = {each.id for each in held.commands if each.end is None or each.end.timestamp() > now_s}
+    lacks_command = not open_ids <= {each.id for each in offered.commands}
+    return has_fewer_commands or lacks_command or spans_of(held, now_s) != spans_of(offered, now_s)
 
 
 def stricter_of(held: GridState, offered: GridState, now_s: float) -> GridState:

@@ -1,76 +1,80 @@
-"""What a site is told beside its present quota: what is to come, and what lies beneath."""
+"""What a site is told beside its present quota: what is to come, and the commands from which that follows."""
 
-import math
-from collections.abc import Iterator
+from datetime import datetime
 from itertools import pairwise
-from typing import NamedTuple
 
-from ...wire.messages import MAX_ANNOUNCEMENTS, Announcement
+from ...wire.messages import Announcement, OpenCommand
 from .models import moment
 from .order import Order
+from .requests import MAX_ORDERS_A_SITE
 from .site import Site
-from .timeline import GREEN, Ruling
+from .timeline import GREEN
+
+# A site hands its state back in one MQTT packet of 64 KiB, into which these two keep it.
+MAX_ANNOUNCEMENTS = 2 * MAX_ORDERS_A_SITE + 1
+MAX_LISTED_COMMANDS = 90
 
 
-class _Stretch(NamedTuple):
-    start_s: float
-    end_s: float
-    ruling: Ruling
-
-
-def announcements(site: Site, now_s: float) -> tuple[tuple[Announcement, ...], tuple[Announcement, ...]]:
-    """A grid state's `announced` and `beneath`. They share one packet, in which the first has the right of way."""
-    if site.next_change_s is None and len(site.orders) < 2:
-        return (), ()
-    edges = pairwise([(now_s, site.ruling), *site.coming(now_s), (math.inf, GREEN)])
-    timeline = [_Stretch(start_s, end_s, ruling) for (start_s, ruling), (end_s, _) in edges]
-    coming = _coming(site, timeline)
-    hidden = sorted((each for order in site.orders for each in _hidden(order, timeline)), key=lambda each: each.start_s)
-    del hidden[MAX_ANNOUNCEMENTS - len(coming) :]
-    return tuple(map(_announcement, coming)), tuple(map(_announcement, hidden))
-
-
-def _coming(site: Site, timeline: list[_Stretch]) -> list[_Stretch]:
-    """Where something else is in force than now."""
+def announcements(site: Site, now_s: float) -> tuple[Announcement, ...]:
+    """The coming spans in which something else is in force than now."""
     present = site.ruling
-    coming = [each for each in timeline if each.ruling != present]
+    spans = [
+        (start_s, end_s, ruling)
+        for (start_s, ruling), (end_s, _) in pairwise([*site.coming(now_s), (None, GREEN)])
+        if ruling != present
+    ]
     if site.in_doubt:  # What would follow a rise is not known.
-        coming = [each for each in coming if not each.ruling.is_looser_than(present.max_w, present.min_w)]
-    if len(coming) > MAX_ANNOUNCEMENTS:  # What does not fit is announced as its strictest.
-        rest = coming[MAX_ANNOUNCEMENTS - 1 :]
-        strictest = min([present, *(each.ruling for each in rest)], key=lambda ruling: ruling.allowed_w)
-        coming[MAX_ANNOUNCEMENTS - 1 :] = [_Stretch(rest[0].start_s, math.inf, strictest)]
-    return coming
-
-
-def _hidden(order: Order, timeline: list[_Stretch]) -> Iterator[_Stretch]:
-    """Where this order's limit is kept only because another one is no looser."""
-    if order.max_w is None and order.min_w is None:
-        return
-    joined: _Stretch | None = None
-    for start_s, end_s, ruling in timeline:
-        start_s, end_s = max(start_s, order.binds_from_s), min(end_s, order.ordered_end_s or math.inf)
-        # A message has whole microseconds, and its end must come after its start.
-        if end_s - start_s < 1e-5 or ruling.order is order or ruling.is_looser_than(order.max_w, order.min_w):
-            continue
-        if joined and joined.end_s == start_s:
-            start_s = joined.start_s
-        elif joined:
-            yield joined
-        joined = _Stretch(start_s, end_s, Ruling(order, order.min_w))
-    if joined:
-        yield joined
-
-
-def _announcement(stretch: _Stretch) -> Announcement:
-    start_s, end_s, ruling = stretch
-    order = ruling.order
-    return Announcement(
-        id=order.command if order else 0,
-        start=moment(start_s),
-        end=None if end_s == math.inf else moment(end_s),
-        ordered_from=moment(order.ordered_start_s) if order and order.ordered_start_s < start_s else None,
-        phase=ruling.phase,
-        max_w=ruling.max_w,
-        min_w=ruling.min_w,
+        spans = [span for span in spans if not span[2].is_looser_than(present.max_w, present.min_w)]
+    if len(spans) > MAX_ANNOUNCEMENTS:  # What does not fit is announced as its strictest.
+        rest = spans[MAX_ANNOUNCEMENTS - 1 :]
+        strictest = min([present, *(ruling for _, _, ruling in rest)], key=lambda ruling: ruling.allowed_w)
+        spans[MAX_ANNOUNCEMENTS - 1 :] = [(rest[0][0], None, strictest)]
+    return tuple(
+        Announcement(
+            id=ruling.order.command if ruling.order else 0,
+            start=moment(start_s),
+            end=moment(end_s),
+            phase=ruling.phase,
+            max_w=ruling.max_w,
+            min_w=ruling.min_w,
+        )
+        for start_s, end_s, ruling in spans
+        if start_s is not None
     )
+
+
+def open_commands(site: Site, now_s: float) -> tuple[OpenCommand, ...]:
+    """None are listed where the announcements say it all, or where they are too many."""
+    if not 1 < len(site.orders) <= MAX_LISTED_COMMANDS:
+        return ()
+    orders = sorted(site.orders, key=lambda order: (order.sequence, order.bound, order.layer or 0))
+    orders = [order for order in orders if not order.is_over_at(now_s) and _has_length(order)]
+    orders = [new for new in orders if new.is_limit or any(old.is_limit and new.overrides(old) for old in orders)]
+    layered: list[Order] = []
+    for new in orders:
+        if all(new.overrides(old) == (new.ordered_start_s >= old.ordered_start_s) for old in layered):
+            layered.append(new)
+    return tuple(_listed(order, beside=order not in layered) for order in orders) if len(orders) > 1 else ()
+
+
+def _has_length(order: Order) -> bool:
+    """In a message's whole microseconds."""
+    return order.ordered_end_s is None or moment(order.ordered_start_s) < moment(order.ordered_end_s)
+
+
+def _listed(order: Order, *, beside: bool) -> OpenCommand:
+    return OpenCommand(
+        id=order.command,
+        phase=order.phase,
+        max_w=order.max_w,
+        min_w=order.min_w,
+        start=moment(order.ordered_start_s),
+        end=moment(order.ordered_end_s),
+        delayed_start=_if_other(order.start_s, order.ordered_start_s),
+        delayed_end=_if_other(order.end_s, order.ordered_end_s),
+        beside=beside,
+    )
+
+
+def _if_other(turn_s: float | None, ordered_s: float | None) -> datetime | None:
+    return None if turn_s == ordered_s else moment(turn_s)

@@ -44,6 +44,8 @@ class Order:
     # The first id of the site's state that holds this order.
     revision: int
     joined_s: float = 0
+    # Of a learnt order: its place among those that were learnt with it, unless it holds beside them.
+    layer: int | None = None
     last_revision: int | None = None
     cancelled_revision: int | None = None
     ended_s: float | None = None
@@ -66,6 +68,10 @@ class Order:
         return self.sequence == 0
 
     @property
+    def is_limit(self) -> bool:
+        return self.max_w is not None or self.min_w is not None
+
+    @property
     def allowed_w(self) -> float:
         return ceiling_w(self.max_w)
 
@@ -73,14 +79,9 @@ class Order:
     def strictness(self) -> tuple[float, int, int]:
         return -self.allowed_w, _SEVERITY[self.phase], self.command
 
-    @property
-    def binds_from_s(self) -> float:
-        # Of a learnt order, the part after an interruption is known, and not the interruption itself.
-        return max(self.start_s if self.is_learnt else self.ordered_start_s, self.joined_s)
-
     def is_ordered_at(self, at_s: float) -> bool:
         ends_s = (self.ordered_end_s, self.ended_s)
-        return self.binds_from_s <= at_s and all(end is None or at_s < end for end in ends_s)
+        return max(self.ordered_start_s, self.joined_s) <= at_s and all(end is None or at_s < end for end in ends_s)
 
     def is_over_at(self, at_s: float) -> bool:
         return self.ordered_end_s is not None and self.ordered_end_s <= at_s
@@ -98,10 +99,12 @@ class Order:
 
         So no announcement loosens a command that came after it, and no move to another group loosens anything.
         """
-        if self.ordered_start_s < other.ordered_start_s or self.sequence <= other.sequence:
+        if self.ordered_start_s < other.ordered_start_s:
             return False
+        if self.layer is not None and other.layer is not None:  # A site's word overrides only its own.
+            return self.bound == other.bound and self.layer > other.layer
         came_together = self.bound == other.bound and not other.is_learnt
-        return came_together or self.bound == self.sequence > other.bound
+        return self.sequence > other.sequence and (came_together or self.bound == self.sequence > other.bound)
 
     def has_replaced(self, other: "Order", now_s: float) -> bool:
         begun_by_s = now_s if self.ordered_end_s is None else min(now_s, self.ordered_end_s)

@@ -7,10 +7,10 @@ from dataclasses import dataclass, field
 from ...base.errors import InputError, RefusedError
 from ...wire.flexibility import FlexibilityTotals
 from ...wire.messages import Acknowledgement, Flexibility, GridState, Phase
-from .announcing import announcements
+from .announcing import announcements, open_commands
 from .commands import Command, GroupCommands
 from .config import SiteConfig, Terms
-from .learning import LearntCommands, close_gap, learnt_orders, lost_spans, other_parts, was_replaced_since
+from .learning import LearntCommands, lost_orders, was_replaced_since
 from .memory import Memory
 from .models import PhaseRequest, moment
 from .order import Order
@@ -135,7 +135,6 @@ class Fleet:
         if command and command.cancelled_s is None:
             command.cancelled_s = now_s
         self.unsaved.cancellations.append((now_s, number))
-        held += [(site, part) for site, order in held for part in other_parts(site, order)]
         return self._withdraw(held, number, now_s) + self._retire(now_s)
 
     @property
@@ -162,7 +161,7 @@ class Fleet:
         return changed
 
     def state(self, site: Site, now_s: float) -> GridState:
-        ruling, (announced, beneath) = site.ruling, announcements(site, now_s)
+        ruling = site.ruling
         return GridState(
             id=site.revision,
             command=ruling.order.command if ruling.order else None,
@@ -170,8 +169,8 @@ class Fleet:
             phase=ruling.phase,
             max_w=ruling.max_w,
             min_w=ruling.min_w,
-            announced=announced,
-            beneath=beneath,
+            announced=announcements(site, now_s),
+            commands=open_commands(site, now_s),
             run=self.run,
             replaces=site.held,
             last_command=self.memory.last_command,
@@ -239,16 +238,16 @@ class Fleet:
 
     def _learn(self, site: Site, state: GridState, now_s: float) -> None:
         memory, bound = self.memory, min(state.id, self._first_revision - 1)
-        spans = lost_spans(site, state, bound, now_s)
-        named_ids = (each.id for each in state.announced + state.beneath)
+        lost = lost_orders(site, state, bound, now_s)
+        named_ids = (each.id for each in (*state.announced, *state.commands))
         highest_id = max((state.command or 0, state.last_command or 0, *named_ids))
-        if (spans or highest_id > memory.last_command) and memory.doubted < bound:
+        if (lost or highest_id > memory.last_command) and memory.doubted < bound:
             self.suspect_loss(now_s)
         memory.last_command = max(memory.last_command, min(highest_id, 2 * int(now_s)))  # No site can use ids up.
-        for span, order in learnt_orders(site, spans, state, bound, now_s):
+        for order in lost:
             if was_replaced_since(order, site, bound, now_s):
                 continue
-            command = self._learnt.find(span, site, now_s)
+            command = self._learnt.find(order, site, now_s)
             if command.cancelled_s is None:
                 order.command = command.id
                 site.orders.append(order)
@@ -332,7 +331,6 @@ class Fleet:
         turns_s, revision = dict(take_turns(red, now_s, self.terms.release_seconds, seed)), self.memory.revise(now_s)
         for site, order in held:
             self.judge.await_cancellation(site, order, revision, now_s)
-            self.unsaved.orders.update(close_gap(site, order, revision, now_s))
             turn_s = turns_s.get(order, now_s)
             order.ordered_end_s, order.end_s = now_s, turn_s if order.end_s is None else min(order.end_s, turn_s)
             order.cancelled_revision = revision

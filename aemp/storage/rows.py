@@ -23,7 +23,7 @@ WRITE_COMMAND = """INSERT INTO commands VALUES (?,?,?,?,?,?,?,?,?,?,?,?,?,?)
     DO UPDATE SET cancelled_at = coalesce(cancelled_at, excluded.cancelled_at), binds = excluded.binds"""
 # A site that returns to a group gets its command anew. A violation from its earlier stay must outlast that.
 WRITE_ORDER = """INSERT OR REPLACE INTO orders SELECT ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, coalesce(?10, violated_at),
-    ?11, ?12, ?13, ?14, coalesce(?15, violated_w), ?16, ?17, ?18, ?19, ?20, ?21, ?22, ?23, ?24, ?25, ?26, ?27
+    ?11, ?12, ?13, ?14, coalesce(?15, violated_w), ?16, ?17, ?18, ?19, ?20, ?21, ?22, ?23, ?24, ?25, ?26, ?27, ?28
     FROM commands LEFT JOIN orders ON command = id AND site = ?2 WHERE id = ?1"""
 
 _DELIVERY_TIMES = ("start", "end", "sent_at", "delivered_at", "acknowledged_at", "obeyed_at", "violated_at", "ended_at")
@@ -68,7 +68,7 @@ def order_row(order: Order) -> tuple[object, ...]:
         *(order.acknowledged_s, obeyed_s, violated_s, order.ended_s, order.delivered_s, order.late_s, obeyed_w),
         *(violated_w, order.unmeasured, order.refusal, order.ordered_start_s, order.ordered_end_s, order.stands),
         *(order.is_immediate, order.bound, order.revision, order.joined_s, order.last_revision),
-        *(order.cancelled_revision, json.dumps(watched) if watch or again else None),
+        *(order.cancelled_revision, json.dumps(watched) if watch or again else None, order.layer),
     )
 
 
@@ -90,6 +90,7 @@ def read_order(row: Row) -> Order:
         bound=row["bound"],
         revision=row["revision"],
         joined_s=row["joined_at"],
+        layer=row["layer"],
         last_revision=row["last_revision"],
         cancelled_revision=row["cancelled_revision"],
         ended_s=row["ended_at"],

@@ -74,4 +74,5 @@ MIGRATIONS = [
     ALTER TABLE counters ADD COLUMN mark TEXT;
     ALTER TABLE readings ADD COLUMN estimated_w REAL
     """,
+    "ALTER TABLE orders ADD COLUMN layer INTEGER",
 ]

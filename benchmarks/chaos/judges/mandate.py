@@ -22,11 +22,9 @@ class Order(NamedTuple):
     max_w: float
     moved: int = 0
     """The rank of the move by which the site came under this order."""
-    resumes_s: float = -math.inf
-    """A site can tell the aEMP only the pieces of an order that it was told of."""
 
     def covers(self, at_s):
-        return max(self.start_s, self.resumes_s) <= at_s < self.end_s
+        return self.start_s <= at_s < self.end_s
 
     def overrides(self, other):
         """What a site has brought along and what it has found in its new group both hold."""
@@ -49,7 +47,7 @@ def allowed_w(books, at_s):
 
 def turns_s(books):
     orders = frozenset().union(*books)
-    return {at_s for each in orders for at_s in (each.start_s, each.resumes_s, each.end_s) if math.isfinite(at_s)}
+    return {at_s for each in orders for at_s in (each.start_s, each.end_s) if math.isfinite(at_s)}
 
 
 def _open(book, now_s):
@@ -75,17 +73,6 @@ def _left_behind(book, new):
         old._replace(end_s=min(old.end_s, new.start_s)) if old.group == new.group and new.overrides(old) else old
         for old in book
     }
-
-
-def _as_told(book, now_s):
-    """A site is told of the order in force, and of those that it hides by being no looser."""
-    turns = [now_s, *sorted(at_s for at_s in turns_s([book]) if at_s > now_s), math.inf]
-    return frozenset(
-        order._replace(resumes_s=from_s, end_s=until_s)
-        for from_s, until_s in itertools.pairwise(turns)
-        for order in book
-        if order.covers(from_s) and order.max_w >= in_force(book, from_s).max_w
-    )
 
 
 class Mandate:
@@ -148,7 +135,7 @@ class Mandate:
         self._unanswered = {}
         for name, versions in self._versions.items():
             held = self.versions(name, told_s[name]) if name in told_s else [(now_s, _NO_ORDERS)]
-            versions.append((now_s, {_as_told(book, now_s) for _, books in held for book in books}))
+            versions.append((now_s, {_open(book, now_s) for _, books in held for book in books}))
 
     def forget(self, before_s):
         for name, versions in self._versions.items():

@@ -40,13 +40,6 @@ def test_a_learnt_command_that_begins_beneath_a_red_holds_from_its_own_start(sta
     assert limits_w(stage, 100, 300) == [None, 6000]
 
 
-def test_only_an_announcement_that_lies_beneath_another_names_an_earlier_start(stage):
-    stage.order("yellow", 100, **A)
-    start = at(stage.now_s + 100)
-    stage.order("red", 200, 300, **A)
-    assert [each.ordered_from for each in stage.send("a").announced] == [None, None, start]
-
-
 def test_cancelling_a_learnt_command_does_not_bring_forward_the_one_announced_for_its_end(stage):
     yellow = stage.order("yellow", end_s=500, **A)
     red = stage.order("red", 500, **A)
@@ -56,15 +49,17 @@ def test_cancelling_a_learnt_command_does_not_bring_forward_the_one_announced_fo
     assert limits_w(stage, 0, 500) == [None, 1000]
 
 
-@pytest.mark.parametrize(("red_s", "yellow_s", "resumes_s"), [(None, None, 110), (None, 300, 300), (400, 400, 400)])
-def test_the_red_beneath_a_cancelled_learnt_yellow_holds_from_when_both_would_have(stage, red_s, yellow_s, resumes_s):
-    ordered_s = stage.now_s
+@pytest.mark.parametrize(
+    ("red_s", "yellow_s", "course"),
+    [(None, None, [(0, 1000)]), (None, 300, [(0, 1000)]), (400, 400, [(0, None), (290, 1000)])],
+)
+def test_the_red_beneath_a_cancelled_learnt_yellow_holds_from_when_both_would_have(stage, red_s, yellow_s, course):
     stage.order("red", red_s, **A)
     yellow = stage.order("yellow", yellow_s, 1000, **A)
     lose_the_database(stage)
     stage.wait(100)
     stage.cancel(yellow)
-    assert max(order.start_s for order in stage.fleet.sites["a"].orders) == ordered_s + resumes_s
+    assert stage.course() == course
 
 
 @pytest.mark.parametrize(("silence_s", "late_s"), [(300, 300), (5000, 990)])

@@ -1,8 +1,14 @@
 """Commands that lie one over another, through a move, a lost database and a late cancellation."""
 
+from dataclasses import replace
+
 import pytest
 
+from smgwkit.aemp.fleet.announcing import MAX_ANNOUNCEMENTS, MAX_LISTED_COMMANDS
+from smgwkit.aemp.fleet.requests import MAX_ORDERS_A_SITE
 from smgwkit.aemp.fleet.views import recovery_view
+from smgwkit.aemp.front.config import FrontLimits
+from smgwkit.wire.messages import Held, Phase
 from support.fleet_stage import RELEASE_S
 
 
@@ -130,9 +136,8 @@ def test_a_cancellation_for_another_time_leaves_a_delivered_red_delivered(stage)
 
 
 def test_an_announcement_that_a_newer_red_hides_comes_after_a_loss_and_a_green(stage):
-    yellow = stage.order("yellow", 1000, max_w=3000)
+    stage.order("yellow", 1000, max_w=3000)
     stage.order("red")
-    assert [(each.id, each.end) for each in stage.send("a").beneath] == [(yellow, None)]
     lose_the_database(stage)
     stage.order("green", sites=["a"])
     assert stage.course() == [(0, None), (970, 3000)]
@@ -180,7 +185,66 @@ def test_what_lies_beneath_and_is_in_the_database_is_not_learnt_again(stage):
     assert (green, recovery_view(stage.fleet).learnt_commands) == (3, [])
 
 
-def test_a_looser_command_hides_nothing_that_is_told(stage):
-    stage.order("red", sites=["a"])
-    stage.order("yellow", 100, 200, sites=["a"])
-    assert stage.send("a").beneath == ()
+def test_cancelling_one_of_two_learnt_reds_leaves_the_other(stage):
+    stage.order("red")
+    second = stage.order("red", end_s=7200, transformer="t1")
+    lose_the_database(stage)
+    stage.cancel(second)
+    assert stage.courses() == [[(0, 1000)]] * 4
+
+
+@pytest.mark.parametrize("end_s", [None, 2000])
+@pytest.mark.parametrize("easing", ["yellow", "green"])
+def test_red_goes_on_when_its_announced_easing_is_cancelled_after_a_loss(stage, easing, end_s):
+    stage.order("red")
+    eased = stage.order(easing, 1000, end_s)
+    stage.wait(30)
+    told = stage.courses()
+    for _ in range(2):
+        lose_the_database(stage)
+    assert stage.courses() == [[(max(0, round(at_s - 60, 3)), max_w) for at_s, max_w in each] for each in told]
+    stage.restart()
+    stage.cancel(eased)
+    assert stage.courses() == [[(0, 1000)]] * 4
+
+
+def test_a_lost_green_lifts_no_red_that_the_database_has(stage):
+    stage.order("red")
+    stage.lose("green", 1000)
+    stage.talk()
+    assert (stage.courses(), recovery_view(stage.fleet).learnt_commands) == ([[(0, 1000)]] * 4, [])
+
+
+def test_a_limit_beneath_a_cancelled_green_and_a_red_is_learnt_where_the_backup_has_the_green(stage):
+    stage.order("yellow", sites=["a"])
+    green = stage.order("green", end_s=5000, sites=["a"])
+    red = stage.order("red", end_s=5000, sites=["a"])
+    backup = stage.backup()
+    stage.wait(10)
+    stage.cancel(green)
+    stage.talk()
+    stage.restore(backup)
+    stage.talk()
+    stage.cancel(red)
+    assert stage.course() == [(0, 6000)]
+
+
+@pytest.mark.parametrize("count", [MAX_LISTED_COMMANDS, MAX_ORDERS_A_SITE])
+def test_the_longest_state_fits_into_the_packet_in_which_a_site_hands_it_back(stage, count):
+    stage.restore()  # Ids have ten digits after a loss.
+    stage.talk()
+    quota = {"max_w": 123456.789, "min_w": -123456.789}
+    stage.order("red", sites=["a"], **quota)
+    site, first_s = stage.fleet.sites["a"], stage.now_s + 100.123456
+    for number in range(1, count):  # Directly, since each command would work out the whole timeline anew.
+        start_s = first_s + 1000 * number
+        times = {"ordered_start_s": start_s, "start_s": start_s + 1, "ordered_end_s": start_s + 9, "end_s": start_s + 9}
+        ids = {name: getattr(site.orders[0], name) + number for name in ("command", "sequence", "bound")}
+        site.orders.append(
+            replace(site.orders[0], phase=Phase.YELLOW, stands=False, is_immediate=False, **times, **ids)
+        )
+    site.settle(stage.now_s)
+    state = stage.send("a")
+    assert (len(state.announced), len(state.commands)) == (count - 1, count if count == MAX_LISTED_COMMANDS else 0)
+    longest = state.model_copy(update={"announced": (state.announced[0],) * min(2 * count + 1, MAX_ANNOUNCEMENTS)})
+    assert len(Held(state=longest).encode()) < FrontLimits().max_packet_bytes - 500

@@ -181,7 +181,7 @@ class Operator(RuleBasedStateMachine):
         if self._cancel(said.id):
             said.cancelled_s = min(said.cancelled_s, self.stage.now_s)
         else:
-            assert all(said not in self.reference.holding(name, self.stage.now_s) for name in self.stage.places)
+            self._check_unknown(said)
 
     @rule(name=st.sampled_from("ad"), transformer=st.sampled_from([*SUBSTATIONS, None]))
     def enrol_move_or_remove(self, name, transformer):
@@ -227,6 +227,9 @@ class Operator(RuleBasedStateMachine):
         if limit_w < allowed_w:
             assert self.stage.fleet.sites[name].ruling.phase == "red"
             assert now_s < self.red_until_s[name] + RELEASE_S, f"{name} is never released"
+
+    def _check_unknown(self, said):
+        assert all(said not in self.reference.holding(name, self.stage.now_s) for name in self.stage.places)
 
     def _check_id(self, number):
         assert number not in self.ids
@@ -307,5 +310,40 @@ class OperatorWithBackups(Operator):
         self.everything[said.id] = said
 
 
+class OperatorWhoLosesEverything(Operator):
+    """The reference loses nothing, so no later command may leave a site with more than it would without the loss."""
+
+    def __init__(self):
+        super().__init__()
+        self.has_lost = False
+
+    @rule()
+    def lose_the_database(self):
+        self.offline.clear()
+        self.sites_keep_their_limits()
+        if len(self.stage.places) == len(self.reference.places):  # A site that is away is not told all.
+            self.stage.restore()
+            self.stage.wait(TICK_S - 10)
+            self.reference.pass_time(self.stage.now_s)
+            self.stage.talk()
+            self.has_lost = True
+
+    @rule(name=st.sampled_from("ad"), transformer=st.sampled_from([*SUBSTATIONS, None]))
+    def enrol_move_or_remove(self, name, transformer):
+        if not self.has_lost:  # A lost command binds no newcomer.
+            super().enrol_move_or_remove(name, transformer)
+
+    def _check_no_stricter(self, name, limit_w, allowed_w):
+        if not self.has_lost:
+            super()._check_no_stricter(name, limit_w, allowed_w)
+
+    def _check_unknown(self, said):
+        if said.phase != "green":  # One that overrides nothing is not learnt.
+            super()._check_unknown(said)
+
+
 TestOperator, TestOperatorWithBackups = Operator.TestCase, OperatorWithBackups.TestCase
-TestOperator.settings = TestOperatorWithBackups.settings = settings(max_examples=60, stateful_step_count=30)
+TestOperatorWhoLosesEverything = OperatorWhoLosesEverything.TestCase
+for case in (TestOperator, TestOperatorWithBackups, TestOperatorWhoLosesEverything):
+    case.settings = settings(max_examples=50, stateful_step_count=30)
+del case

@@ -36,15 +36,15 @@ def test_after_a_restore_no_site_gets_a_state_until_it_has_said_what_it_holds(st
 @pytest.mark.parametrize("unnoticed", [False, True])
 def test_a_lost_command_comes_back_as_one_under_its_old_id(stage, unnoticed):
     red = stage.lose(min_w=200, unnoticed=unnoticed)
+    sent_at, learnt_at = stage.held["a"].sent_at, at(stage.now_s)
     stage.talk("a", "b")
-    learnt_at = at(stage.now_s)
     stage.restart(down_s=10)
     stage.talk()
     assert stage.courses() == [[(0, 1000)]] * 4
     command = stage.command(red)
     assert (command.learnt, command.phase, command.open_sites, command.end) == (True, "red", 4, None)
     assert (command.issuer, command.target) == ("sites", "the sites that held it")
-    assert (command.issued_at, command.start, stage.view().min_w) == (learnt_at, learnt_at, 200)
+    assert (command.issued_at, command.start, stage.view().min_w) == (learnt_at, sent_at, 200)
     delivery = stage.delivery(red)
     assert (delivery.sent_at, delivery.delivered_at) == (at(START_S + 110),) * 2
     assert recovery_view(stage.fleet).learnt_commands == [red]

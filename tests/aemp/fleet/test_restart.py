@@ -7,6 +7,7 @@ import pytest
 from smgwkit.aemp.fleet.commands import Command
 from smgwkit.aemp.fleet.order import Order
 from smgwkit.aemp.fleet.state import Unsaved
+from support.fleet_stage import at
 
 
 def known(stage):
@@ -25,6 +26,7 @@ def known(stage):
 
 def test_every_stored_field_comes_back(stage):
     fleet, a = stage.fleet, stage.fleet.sites["a"]
+    red = {"phase": "red", "max_w": 0, "start": at(stage.now_s)}
     steps = [
         lambda: stage.order("yellow", end_s=5000, max_w=5000, min_w=100, quotas_w={"b": 4000}, request_id="r"),
         lambda: setattr(fleet._groups.by_id[1], "cap_w", 5000),
@@ -43,7 +45,7 @@ def test_every_stored_field_comes_back(stage):
         lambda: stage.order("yellow", 4000, transformer="t2"),
         lambda: stage.place("e", "t2"),
         lambda: stage.place("d", None),
-        lambda: stage.claim("b", "red", 0, command=50),
+        lambda: stage.claim("b", "red", 0, command=50, commands=[red | {"id": 49}, red | {"id": 50}]),
     ]
     for number, step in enumerate(steps):
         step()

@@ -1,6 +1,6 @@
 """A ClientHello with any content, and a server's first flight with any choice."""
 
-import os
+import secrets
 import struct
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -81,7 +81,7 @@ class Offer:
             contents[Extension.SIGNATURE_ALGORITHMS] = _codes(2, self.schemes)
         suites = (*self.suites, RENEGOTIATION_SIGNAL) if self.signals_renegotiation else self.suites
         version = min(self.version, TLS_1_2) if self.listed_versions else self.version
-        start = version.to_bytes(2) + os.urandom(32) + _vector(1, b"")
+        start = version.to_bytes(2) + secrets.token_bytes(32) + _vector(1, b"")
         return _message(Message.CLIENT_HELLO, start + _codes(2, suites) + _vector(1, b"\0") + _extensions(contents))
 
     @property
@@ -90,7 +90,11 @@ class Offer:
 
 
 def ssl_2_hello() -> bytes:
-    body = struct.pack("!BHHHH", Message.CLIENT_HELLO, 2, len(_SSL_2_CIPHERS), 0, 16) + _SSL_2_CIPHERS + os.urandom(16)
+    body = (
+        struct.pack("!BHHHH", Message.CLIENT_HELLO, 2, len(_SSL_2_CIPHERS), 0, 16)
+        + _SSL_2_CIPHERS
+        + secrets.token_bytes(16)
+    )
     return (0x8000 | len(body)).to_bytes(2) + body
 
 
@@ -118,7 +122,7 @@ class Choice:
             contents[Extension.EC_POINT_FORMATS] = _UNCOMPRESSED_ONLY
         if Extension.EXTENDED_MASTER_SECRET in hello.extensions and self.version > SSL_3:
             contents[Extension.EXTENDED_MASTER_SECRET] = b""
-        random, names_schemes = os.urandom(32), self.version == TLS_1_2
+        random, names_schemes = secrets.token_bytes(32), self.version == TLS_1_2
         chosen = self.version.to_bytes(2) + random + _vector(1, b"") + self.suite.to_bytes(2) + b"\0"
         chain = b"".join(
             _vector(3, each.public_bytes(Encoding.DER)) for each in (identity.certificate, *identity.chain)

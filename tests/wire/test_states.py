@@ -2,7 +2,7 @@ from datetime import UTC, datetime
 
 import pytest
 
-from smgwkit.wire.messages import Announcement, GridState
+from smgwkit.wire.messages import Announcement, GridState, OpenCommand
 from smgwkit.wire.states import by_either_clock, may_have_forgotten, spans_of, stricter_of
 
 NOW_S = 1_750_000_000
@@ -90,3 +90,11 @@ def test_where_two_clocks_differ_a_cut_begins_by_the_earlier_and_ends_by_the_lat
     red, yellow = announced(1, 100, 200, "red", 0), announced(2, 400, None, "yellow", 6000)
     told = [(span[0], span[3]) for span in course(by_either_clock(state("green", None, red, yellow), lag_s, NOW_S))]
     assert told == [(0, "green"), (from_s, "red"), (until_s, "green"), (300 + from_s, "yellow")]
+
+
+@pytest.mark.parametrize(("end_s", "expected"), [(None, True), (1, True), (0, False)])
+def test_a_new_run_that_lacks_an_open_command_may_have_forgotten(end_s, expected):
+    red, yellow = OpenCommand(id=2, phase="red", max_w=0, start=at(-5)), {"phase": "yellow", "max_w": 6000}
+    held = state("red", 0, id=5, run=1, commands=(OpenCommand(id=1, start=at(-9), end=at(end_s), **yellow), red))
+    assert may_have_forgotten(state("red", 0, run=2, commands=(red,)), held, NOW_S) is expected
+    assert not may_have_forgotten(state("red", 0, run=2, commands=held.commands), held, NOW_S)

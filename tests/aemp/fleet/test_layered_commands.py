@@ -9,7 +9,7 @@ from smgwkit.aemp.fleet.requests import MAX_ORDERS_A_SITE
 from smgwkit.aemp.fleet.views import recovery_view
 from smgwkit.aemp.front.config import FrontLimits
 from smgwkit.wire.messages import Held, Phase
-from support.fleet_stage import RELEASE_S
+from support.fleet_stage import RELEASE_S, at
 
 
 @pytest.mark.parametrize(("over", "end_s"), [("red", None), ("green", None), ("green", 1000)])
@@ -248,3 +248,41 @@ def test_the_longest_state_fits_into_the_packet_in_which_a_site_hands_it_back(st
     assert (len(state.announced), len(state.commands)) == (count - 1, count if count == MAX_LISTED_COMMANDS else 0)
     longest = state.model_copy(update={"announced": (state.announced[0],) * min(2 * count + 1, MAX_ANNOUNCEMENTS)})
     assert len(Held(state=longest).encode()) < FrontLimits().max_packet_bytes - 500
+
+
+def test_no_id_of_a_listed_command_is_used_again(stage):
+    listed = [{"id": number, "phase": "red", "max_w": 0, "start": at(stage.now_s)} for number in (2_000_000_000, 1)]
+    stage.claim("a", "red", 0, command=1, commands=listed)
+    assert stage.order("green") > 2_000_000_000
+
+
+def test_a_listed_command_that_the_database_has_seen_end_is_not_learnt(stage):
+    stage.order("red", sites=["a"])
+    stage.order("yellow", 100, sites=["a"])
+    stage.wait(10)
+    held = stage.send("a").model_copy(update={"run": 7})
+    stage.wait(500)
+    stage.restart()
+    assert stage.fleet.learn(stage.fleet.sites["a"], held, stage.now_s) == []
+    assert not recovery_view(stage.fleet).needed
+
+
+def test_each_site_keeps_its_turn_to_leave_a_learnt_red(stage):
+    stage.order("yellow")
+    stage.order("red", end_s=1000)
+    stage.wait(30)
+    told = stage.courses()
+    lose_the_database(stage)
+    assert stage.courses() == [[(max(0, round(at_s - 30, 3)), max_w) for at_s, max_w in each] for each in told]
+    assert recovery_view(stage.fleet).learnt_commands == [1, 2]
+
+
+def test_commands_that_a_move_has_put_side_by_side_stay_so_through_two_losses(stage):
+    stage.order("red", transformer="t1")
+    stage.wait(10)
+    stage.order("yellow", transformer="t2")
+    stage.place("a", "t2")
+    for _ in range(2):
+        lose_the_database(stage)
+        assert [(each.id, each.beside) for each in stage.send("a").commands] == [(1, False), (2, True)]
+        assert stage.course() == [(0, 1000)]

@@ -1,5 +1,7 @@
 """Lost databases and changes of the roster, with sites that cannot say what they hold."""
 
+from datetime import timedelta
+
 import pytest
 
 from smgwkit.aemp import Aemp
@@ -68,3 +70,15 @@ async def test_a_site_that_is_enrolled_or_moved_gets_its_groups_red_at_once(esta
         config.sites_file.write_text("sites: [")
         await clock.advance(30)
         assert "keeping the sites as they were" in aemp.problems()["sites_file"]
+
+
+async def test_sites_under_one_red_are_each_told_their_own_commands(estate, clock, connect, tmp_path):
+    async with Aemp(estate.config(tmp_path), clock) as aemp:
+        sites = [await connect(aemp, name) for name in "ab"]
+        yellow = await aemp.set_phase("yellow", sites=["a"], start=clock.now() + timedelta(seconds=5))
+        red = await aemp.set_phase("red")
+        await clock.advance(10)
+        withdrawn = await aemp.set_phase("green", start=clock.now() + timedelta(hours=1))
+        await aemp.cancel(withdrawn.id)
+        await clock.settle()
+        assert [[each.id for each in site.states[-1].commands] for site in sites] == [[yellow.id, red.id], []]

@@ -121,6 +121,8 @@ class OcppSimulator(SimulatedWallbox):
                 self._has_booted = True
             while True:
                 action, payload = await self._unsent.get()
+                if action == "MeterValues" and self._in_transaction and self._transaction_id:
+                    payload = {**payload, "transaction_id": self._transaction_id}
                 answer = await peer.call(action, **payload) or {}
                 self._transaction_id = answer.get("transaction_id", self._transaction_id)
         except SmgwkitError:
@@ -191,7 +193,7 @@ class OcppSimulator(SimulatedWallbox):
     def _start_transaction(self, message: Payload) -> Payload:
         if self.car is None or self._in_transaction:
             return _REJECTED
-        self._in_transaction = True
+        self._in_transaction, self._transaction_id = True, 0
         self._note_steering()
         if profile := message.get("charging_profile"):
             self._set_profile({"cs_charging_profiles": profile})

@@ -67,7 +67,6 @@ class _VendorsGateway(_Adapting):
         if self.role is Role.SOCKS_CLS:
             options = b"" if dialect.socks.option_exchange else None
             self.usual = replace(self.usual, method=dialect.socks.method, options=options)
-        self.usual = replace(self.usual, **self._adapted({}))
 
     async def _say_goodbye(self, met: Encounter) -> None:
         is_open = met.tls.established and not (met.ended or met.muted)

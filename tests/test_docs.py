@@ -200,8 +200,8 @@ def test_the_aemps_page(terminal):
 
 
 def test_the_pki_page(terminal):
-    first, with_token = blocks("sh", page="pki.md")
-    for command in first.commands:
+    first, exports, with_token = blocks("sh", page="pki.md")
+    for command in (*first.commands, "echo changeit > password.txt", *exports.commands):
         terminal.type(command)
     for block in blocks("python", page="pki.md"):
         exec(block.text, {})

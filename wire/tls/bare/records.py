@@ -26,7 +26,7 @@ class Direction:
         nonce = self._count.to_bytes(_NONCE_BYTES)
         return nonce + self._cipher.encrypt(self._salt + nonce, plain, self._next_header(kind, len(plain)))
 
-    def open(self, kind: int, body: bytes) -> bytes:
+    def unseal(self, kind: int, body: bytes) -> bytes:
         """Raises InvalidTag for a record that was altered, cut, repeated or moved."""
         header = self._next_header(kind, max(0, len(body) - OVERHEAD_BYTES))
         return self._cipher.decrypt(self._salt + body[:_NONCE_BYTES].ljust(_NONCE_BYTES), body[_NONCE_BYTES:], header)

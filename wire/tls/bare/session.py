@@ -121,7 +121,7 @@ class BareSession:
             return None
         body = bytes(waiting[5 : 5 + size])
         del waiting[: 5 + size]
-        return kind, incoming.open(kind, body) if incoming else body
+        return kind, incoming.unseal(kind, body) if incoming else body
 
     def _dispatch(self, kind: int, content: bytes) -> bytes:
         if kind == APPLICATION_DATA and self._complete:

@@ -51,7 +51,7 @@ def test_the_walk_through(tmp_path, monkeypatch, smgwkit):
         for line, settle_s in ((check_aemp.replace("AEMP", address), 0.1), (check_cls, 1)):
             ran = smgwkit(*shlex.split(line)[1:], "--settle", settle_s)
             assert ran.status == 0, ran.out
-            assert re.findall(r"^FAIL +(\S+)", ran.out, re.MULTILINE) == ["tls-1.3"]
+            assert re.findall(r"^FAIL +(\S+)", ran.out, re.MULTILINE) == ["tls-1.3"], ran.out
 
 
 def test_the_scenario_passes_the_example(tmp_path, monkeypatch, smgwkit):

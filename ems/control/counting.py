@@ -38,7 +38,8 @@ def _of_the_devices(devices: Devices, house: HouseLoad, demand: Demand | None, n
     """What the loads draw, less the surplus of the rest of the house."""
     loads, others = [each for each in devices if each.is_limited], [each for each in devices if not each.is_limited]
     drawn_w, at_s = sum(max(0.0, _most_w(each)) for each in loads), _oldest_s(loads, now_s)
-    surplus_w = min(drawn_w, max(0.0, -house.most_base_w - sum(_most_w(each) for each in others)))
+    base_w = house.base_w if house.base.is_measured else house.most_base_w
+    surplus_w = min(drawn_w, max(0.0, -base_w - sum(_most_w(each) for each in others)))
     most_surplus_w = max(0.0, -house.least_base_w - sum(_least_w(each) for each in others))
     if all(each.reading.is_measured for each in loads):
         if house.base.is_measured:

@@ -29,10 +29,11 @@ class BaseLoadMemory:
         house.recall(self._stored_w)
 
     def observe(self) -> None:
-        base, now_s = self._house.base, self._clock.monotonic_s()
-        if not base.is_measured:
+        """An estimate is kept too: while one device is silent there is nothing better."""
+        if not self._house.base.is_known:
             return
-        rise_w = max(0.0, base.known_w) - self._stored_w
+        base_w, now_s = max(0.0, self._house.most_base_w), self._clock.monotonic_s()
+        rise_w = base_w - self._stored_w
         if rise_w > _STEP_W or (rise_w < -_STEP_W and now_s >= self._stored_s + _FALL_PAUSE_S):
-            self._stored_w, self._stored_s = max(0.0, base.known_w), now_s
+            self._stored_w, self._stored_s = base_w, now_s
             self._store.put(_KEY, _Stored(power_w=self._stored_w))

@@ -19,13 +19,17 @@ def estimate(power_w, at_s, least_w):
 def metered(house_w, *devices, **house):
     site = Site(*devices, **house)
     site.now_s = 5
-    return site if house_w is None else site.meter(house_w)
+    if house_w is not None:
+        site.meter(house_w).sharing.house.follow(devices, 5)
+    return site
 
 
 @pytest.mark.parametrize(
     ("devices", "house_w", "base"),
     [
-        (lambda: [car("a", 4000), pv(-1000)], 2500, watts(-500, 5)),
+        (lambda: [car("a", 4000), pv(-1000)], 3500, watts(500, 5)),
+        (lambda: [car("a", 4000), pv(-1000)], 2500, Reading.estimated(-500, 5)),
+        (lambda: [car("a", reading=watts(4000, 5))], 3500, watts(-500, 5)),
         (lambda: [car("a", reading=Reading.estimated(4000, 0))], 2500, Reading.estimated(-1500, 5)),
         (lambda: [pv(0, reading=Reading.estimated(-1000, 0))], 2500, watts(3500, 5)),
         (lambda: [car("a", 4000), car("b", reading=UNKNOWN)], 9000, Reading.estimated(5000, 5)),
@@ -175,5 +179,8 @@ def test_a_base_load_from_before_a_restart_counts_until_a_reading_can_replace_it
     site.sharing.house.take(Reading.measured(7000, 0, 120), [charging])
     assert site.shares() == [6000]
     charging.is_steady = True
+    site.now_s += 10
+    assert site.meter(7000).shares() == [6000]
+    charging.reading = watts(6000, site.now_s)
     site.now_s += 10
     assert site.meter(7000).shares() == [8000]

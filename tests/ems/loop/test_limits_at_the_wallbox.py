@@ -82,6 +82,8 @@ async def test_a_high_voltage_does_not_break_a_limit_in_watts(house):
 async def test_a_stale_house_reading_no_longer_counts_as_surplus(house):
     await house.charging()
     house.measure_house(FULL_W - 2500)
+    await house.wait(10)
+    house.measure_house(FULL_W - 2500)
     house.limit(4000)
     await house.wait(20)
     assert house.box.power_w == approx(6500, abs=1)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 from ...wire.messages import Acknowledgement, GridState, Held, Phase, Status
 from ...wire.obedience import Sample, Watch, is_within
@@ -14,6 +15,21 @@ from .timeline import ordered_at
 
 # Clocks that differ by less count as alike.
 _ALIKE_WITHIN_S = 2.0
+# Two readings that are this far apart and equally late did not come in one burst.
+_IN_STEP_FOR_S = 5.0
+_MAX_BACKDATED = 8
+
+
+class _Backdated(NamedTuple):
+    """A reading that is dated before what the site had already said. It was queued, or the clock was set back."""
+
+    status: Status
+    came_s: float
+
+    @property
+    def skew_s(self) -> float:
+        """If it was not queued."""
+        return self.status.at.timestamp() - self.came_s
 
 
 class Judge:
@@ -26,6 +42,9 @@ class Judge:
         self._terms = terms
         self._memory = memory
         self._changed = changed
+        self._backdated: dict[str, list[_Backdated]] = {}
+        # By site, an order and the excesses under it whose time is not known.
+        self._undated: dict[str, tuple[Order, list[Status]]] = {}
 
     def mark_sent(self, site: Site, now_s: float) -> None:
         for order in site.orders:
@@ -74,13 +93,57 @@ class Judge:
         for order in (*site.past, *site.orders):
             if order.acknowledged_s is None and order.sent_s is not None and order.is_in_state(answer.id):
                 order.acknowledged_s = max(at_s, order.sent_s)
-                if order.watch and (low := order.watch.came_down) and low.at_s >= order.acknowledged_s:
+                if (
+                    order.watch
+                    and (low := order.watch.came_down)
+                    and low.at_s >= order.acknowledged_s
+                    and not self._undated_under(order)
+                ):
                     order.obeyed = low  # The reading has overtaken the acknowledgement.
                 self._changed(order)
         self._deliver(site, answer.id, received_s)
 
     def observe(self, site: Site, status: Status, now_s: float) -> tuple[Phase | None, float | None]:
         """Judge a reading. Return the phase and the quota of its time, as far as they are still known."""
+        at_s = _time_of(site, status, now_s)
+        if at_s < now_s - _ALIKE_WITHIN_S:
+            self._follow_clock_back(site, _Backdated(status, now_s), at_s)
+        else:
+            self._backdated.pop(site.name, None)
+        return self._observe(site, status, now_s)
+
+    def _follow_clock_back(self, site: Site, new: _Backdated, at_s: float) -> None:
+        """A queue is sent in a burst. Readings that go on at the pace of our clock are live, whatever they say."""
+        run = self._backdated.pop(site.name, [])
+        if run and abs(new.skew_s - run[0].skew_s) > _ALIKE_WITHIN_S:
+            run = []
+        if run and new.came_s >= run[0].came_s + _IN_STEP_FOR_S:
+            site.skew_s = max(each.skew_s for each in (*run, new))
+            for status, came_s in run:
+                if (undated := self._undated.get(site.name)) and status in undated[1]:
+                    undated[1].remove(status)
+                self._observe(site, status, came_s)
+            return
+        order, state = site.current, new.status.grid_id
+        names_order = order is not None and state is not None and order.revision <= state <= site.revision
+        is_impossible = order and names_order and order.sent_s is not None and at_s < order.sent_s - _ALIKE_WITHIN_S
+        if run or is_impossible or at_s < (site.power_at_s or 0) - _ALIKE_WITHIN_S:
+            self._backdated[site.name] = [*run, new][:_MAX_BACKDATED]
+        if order and is_impossible and order.start_s <= (order.sent_s or 0):
+            self._doubt_obedience(order, new)
+
+    def _doubt_obedience(self, order: Order, reading: _Backdated) -> None:
+        """The reading is from under this order. An excess may be from its grace or after, so no verdict is safe."""
+        if self._keeps(order, reading.status, reading.came_s) is False:
+            self._undated[order.site] = order, [*self._undated_under(order), reading.status][:_MAX_BACKDATED]
+            order.obeyed = None
+            self._changed(order)
+
+    def _undated_under(self, order: Order) -> list[Status]:
+        undated = self._undated.get(order.site)
+        return undated[1] if undated and undated[0] is order else []
+
+    def _observe(self, site: Site, status: Status, now_s: float) -> tuple[Phase | None, float | None]:
         at_s = _time_of(site, status, now_s)
         if status.grid_id is not None and status.grid_id <= site.revision:
             self._deliver(site, status.grid_id, at_s)
@@ -168,7 +231,7 @@ class Judge:
             return False if due_s is not None and not watch.forgives(at_s, due_s, self._grace_s) else None
         if order.acknowledged_s is None or at_s < order.acknowledged_s:
             return None
-        if order.obeyed is None or sample < order.obeyed:
+        if (order.obeyed is None or sample < order.obeyed) and not self._undated_under(order):
             order.obeyed = sample
             self._changed(order)
         return True
@@ -232,4 +295,6 @@ def _time_of(site: Site, status: Status, now_s: float) -> float:
     at_s = status.at.timestamp()
     if site.skew_s and abs(at_s - now_s) <= _ALIKE_WITHIN_S:
         site.skew_s = 0  # Its clock has been set.
+    if at_s <= now_s < at_s - site.skew_s - _ALIKE_WITHIN_S:
+        return at_s  # It was queued before its clock was set back.
     return min(at_s - site.skew_s, now_s)

@@ -10,8 +10,9 @@ from itertools import pairwise
 from pydantic import BaseModel, ConfigDict
 
 from ...base.errors import InputError
-from ...wire.messages import Announcement, Phase
+from ...wire.messages import Announcement, Phase, is_plausible
 from ...wire.obedience import GRACE_S, TOLERANCE_W
+from ...wire.states import ceiling_w
 from ..planning import Device, Limit
 from ..planning.section_14a import minimum_power_w_of
 from .config import LimitsConfig, Scope
@@ -132,6 +133,8 @@ class Limits:
         order = self.orders[source]
         running = [each for each in order.announced if each.start <= moment and (not each.end or moment < each.end)]
         announcement = max(running, key=lambda each: (each.start, each.id), default=None)
+        if not is_plausible(moment):  # The clock is not set, so any of them may be running.
+            announcement = min((None, *order.announced), key=lambda each: self._looseness(each or order))
         quota = announcement or order
         return Demand(
             source,
@@ -171,6 +174,13 @@ class Limits:
     def _max_w(self, quota: Order | Announcement) -> float | None:
         max_w = self._quotas_w[quota.phase] if quota.max_w is None and quota.min_w is None else quota.max_w
         return None if max_w is None else max(max_w, self._floor_w)
+
+    def _looseness(self, quota: Order | Announcement) -> tuple[float, int, float]:
+        return (
+            ceiling_w(self._max_w(quota)),
+            -_SEVERITY.index(quota.phase),
+            math.inf if quota.min_w is None else -quota.min_w,
+        )
 
     def _next_cut_of(self, source: str, now: datetime) -> datetime | None:
         order = self.orders[source]

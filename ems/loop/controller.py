@@ -13,10 +13,11 @@ _LONGEST_WAIT_S = 900.0
 
 
 class Controller(Sharing):
-    """`listeners` are called after each update, when the devices have their commands."""
+    """`preparers` are called before each update, and `listeners` after it, when the devices have their commands."""
 
     def __init__(self, limits: Limits, house: HouseConfig, clock: Clock) -> None:
         super().__init__(limits, house)
+        self.preparers: list[Callable[[], object]] = []
         self.listeners: list[Callable[[], object]] = []
         self._clock = clock
         self._timer: Timer | None = None
@@ -44,6 +45,8 @@ class Controller(Sharing):
     def update(self) -> None:
         if not self._running:
             return
+        for prepare in self.preparers:
+            prepare()
         now, now_s = self._clock.now(), self._clock.monotonic_s()
         self.decide(now, now_s)
         if self._timer:

@@ -5,7 +5,7 @@ from datetime import datetime
 from pydantic import BaseModel, computed_field
 
 from ...wire.messages import Phase
-from ...wire.obedience import GRACE_S, TOLERANCE_W, Sample, Watch, is_within
+from ...wire.obedience import GRACE_S, TOLERANCE_W, Watch, is_within
 from ..control.config import Scope
 from ..control.limits import Demand
 from ..control.reading import Reading
@@ -87,8 +87,8 @@ class LimitRecord(BaseModel):
             return reading.least_w, False
         return None
 
-    def take(self, reading: Reading, at: datetime) -> bool:
-        """Judge by the next reading, and say whether the verdict now rests on it."""
+    def take(self, reading: Reading, at: datetime, due_for_s: float) -> bool:
+        """Judge by the next reading, taken so long after the limit was due. Say whether the verdict now rests on it."""
         if (sample := self.sample_of(reading)) is None:
             return False
         power_w, within = sample
@@ -97,16 +97,14 @@ class LimitRecord(BaseModel):
         if within and self.came_down_at is None:
             self.came_down_at, self.came_down_w = at, power_w
             return True
-        if not within and self.violated_at is None and not self.forgives(at):
+        if not within and self.violated_at is None and not self.forgives(due_for_s):
             self.violated_at, self.violated_w = at, power_w
             return True
         return False
 
-    def forgives(self, excess_at: datetime) -> bool:
-        came_down_at = self.grace_ended_at or self.came_down_at
-        came_down = came_down_at and Sample(came_down_at.timestamp(), self.came_down_w or 0)
-        due_s = (self.due_at or self.started_at).timestamp()
-        return Watch(came_down).forgives(excess_at.timestamp(), due_s, self.grace_seconds)
+    def forgives(self, due_for_s: float) -> bool:
+        """Readings come in order, so the next is later than those before, whatever the clock shows."""
+        return not (self.grace_ended_at or self.came_down_at) and Watch().forgives(due_for_s, 0, self.grace_seconds)
 
     def _note_extremes(self, power_w: float, at: datetime) -> None:
         if self.measured_at is None:

@@ -49,6 +49,8 @@ class Unkept(BaseModel):
 @dataclass
 class _Open:
     record: LimitRecord
+    due_s: float
+    """In monotonic time, so that setting the clock neither lengthens the grace nor ends it."""
     unkept: Unkept | None = None
     estimated_since_s: float | None = None
     asked_s: float = -math.inf
@@ -80,7 +82,7 @@ class Recorder:
         for row in await self._store.query("SELECT record FROM limit_records WHERE ended_at IS NULL"):
             record = LimitRecord.model_validate_json(row["record"])
             record.resume()
-            self._open[record.source] = _Open(record)
+            self._open[record.source] = _Open(record, self._due_s(record))
             self._save(record)
 
     async def read(
@@ -125,10 +127,15 @@ class Recorder:
         record.unmeasured = record.due_at != now
         if earlier and demand.command is not None:
             record.continue_from(earlier.record)
-        self._open[demand.source] = entry = _Open(record)
+        due_s = earlier.due_s if earlier and earlier.record.due_at == record.due_at else self._due_s(record)
+        self._open[demand.source] = entry = _Open(record, due_s)
         self._save(record)
         witness.begin(now_s, now_s)
         return entry
+
+    def _due_s(self, record: LimitRecord) -> float:
+        due_for = self._clock.now() - (record.due_at or record.started_at)
+        return self._clock.monotonic_s() - max(0.0, due_for.total_seconds())
 
     def _end(self, record: LimitRecord, now: datetime, now_s: float) -> None:
         del self._open[record.source]
@@ -147,9 +154,9 @@ class Recorder:
             record.applied_at = now
         reading = witness.count(now_s)
         self._note_gaps(entry, reading, now_s)
-        if (evidence := witness.take(reading, now, now_s)) and record.take(*evidence):
+        if (evidence := witness.take(reading, now, now_s)) and record.take(*evidence, reading.at_s - entry.due_s):
             self.decisive[demand.source] = evidence
-        elif self._would_decide(record, reading, now) and now_s >= entry.asked_s + _ASKING_GAP_S:
+        elif self._would_decide(record, reading, now_s - entry.due_s) and now_s >= entry.asked_s + _ASKING_GAP_S:
             entry.asked_s = now_s  # Some of its parts are too old for it to count.
             witness.ask(now_s, now_s)
         if witness.counts(reading) and all(d.is_confirmed and d.is_steady and d.reading.is_known for d in devices):
@@ -157,10 +164,10 @@ class Recorder:
         if record != before:
             self._save(record)
 
-    def _would_decide(self, record: LimitRecord, reading: Reading, now: datetime) -> bool:
+    def _would_decide(self, record: LimitRecord, reading: Reading, due_for_s: float) -> bool:
         if (sample := record.sample_of(reading)) is None:
             return False
-        return not record.came_down_at if sample[1] else not record.violated_at and not record.forgives(now)
+        return not record.came_down_at if sample[1] else not record.violated_at and not record.forgives(due_for_s)
 
     def _note_gaps(self, entry: _Open, reading: Reading, now_s: float) -> None:
         since_s = now_s if entry.estimated_since_s is None else entry.estimated_since_s

@@ -50,8 +50,7 @@ class Steering(Service):
         self._received_at: datetime | None = None
         # What the order in force was made from.
         self._obeyed: TimedState | None = None
-        self._may_have_jumped = asyncio.Event()
-        controller.listeners.append(self._may_have_jumped.set)
+        controller.preparers.append(self._follow_the_clock)
         self._reported_id: int | None = None
         self._unacknowledged: dict[int, datetime] = {}
         self._has_news = asyncio.Event()
@@ -64,7 +63,6 @@ class Steering(Service):
     async def start(self) -> None:
         self.spawn(self._acknowledge())
         self._resume_following()
-        self.spawn(self._follow_the_clock())
         if heartbeat := self._uplink.config.heartbeat:
             # Until the aEMP has been heard, the stored limit and the failsafe limit both hold.
             self._apply_failsafe(heartbeat)
@@ -105,11 +103,10 @@ class Steering(Service):
             state = GridState.model_validate(order, from_attributes=True)
             self._obeyed = TimedState(state.model_copy(update={"run": self._held.run, "sent_at": now}), self._clock)
 
-    async def _follow_the_clock(self) -> None:
-        while await self._may_have_jumped.wait():
-            self._may_have_jumped.clear()
-            if self._obeyed and self._obeyed.has_clock_jumped:
-                self._obey(self._obeyed)
+    def _follow_the_clock(self) -> None:
+        """Before control sees the new time, or the limit would lapse for a moment and get a new grace."""
+        if self._obeyed and self._obeyed.has_clock_jumped:
+            self._obey(self._obeyed)
 
     def _order_of(self, state: GridState, now: datetime) -> Order:
         return Order(

@@ -38,7 +38,7 @@ def record(**fields):
 def test_the_aemp_reaches_the_same_verdict_from_the_decisive_readings_alone(powers_w, grace_s, tolerance_w):
     kept, of_all, of_decisive = record(grace_seconds=grace_s, tolerance_w=tolerance_w), Watch(), Watch()
     for at_s, power_w in sorted(powers_w.items()):
-        is_decisive = kept.take(Reading.measured(power_w, at_s), moment(at_s))
+        is_decisive = kept.take(Reading.measured(power_w, at_s), moment(at_s), at_s)
         for watch in (of_all, of_decisive) if is_decisive else (of_all,):
             watch.see(Sample(at_s, power_w), within=is_within(power_w, None, 6000, tolerance_w))
     for watch in (of_all, of_decisive):
@@ -50,10 +50,10 @@ def test_the_aemp_reaches_the_same_verdict_from_the_decisive_readings_alone(powe
 
 def test_an_estimate_proves_only_the_excess_of_its_measured_part():
     kept = record()
-    assert not kept.take(Reading.estimated(0, 70, least_w=0), moment(70))
-    assert not kept.take(Reading.estimated(11_000, 71, least_w=6000), moment(71))
+    assert not kept.take(Reading.estimated(0, 70, least_w=0), moment(70), 70)
+    assert not kept.take(Reading.estimated(11_000, 71, least_w=6000), moment(71), 71)
     assert kept.obeyed is None
-    assert kept.take(Reading.estimated(18_000, 72, least_w=7000), moment(72))
+    assert kept.take(Reading.estimated(18_000, 72, least_w=7000), moment(72), 72)
     assert (kept.obeyed, kept.violated_at, kept.violated_w, kept.peak_w) == (False, moment(72), 7000, None)
 
 
@@ -64,7 +64,7 @@ def test_an_open_record_of_the_first_release_keeps_its_verdict(peak_w, obeyed):
     assert old.obeyed is obeyed
     old.resume()
     assert old.obeyed is obeyed
-    old.take(Reading.measured(0, 100), moment(100))
+    old.take(Reading.measured(0, 100), moment(100), 100)
     assert old.obeyed is (obeyed is not False)
 
 

@@ -96,6 +96,11 @@ class ControlledDevice(ABC):
         return max(self.reading.or_else(self.most_w), self.pending_w)
 
     @property
+    def top_w(self) -> float:
+        """The most that it is expected to take. That can be less than it must be offered."""
+        return self.full_w
+
+    @property
     def useful_w(self) -> float:
         """It would leave more than this unused, so it gets more only if nobody else wants it."""
         return math.inf

@@ -61,6 +61,8 @@ class Serving:
         least_w, room_w = self._leeways[device.id].least_running_w, self._room_w(device)
         if not (1 if device.given_w else _WORTH_A_START_W) <= room_w < least_w <= self._wanted_w(device):
             return
+        if least_w - room_w > device.top_w:  # It would take less than the others give up.
+            return
         before_w = dict(self._shares_w)
         for other in ahead:
             self._give(other, min(before_w[other.id], other.kept_w(now)))

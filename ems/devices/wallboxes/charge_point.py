@@ -32,6 +32,8 @@ _DONE_KWH = 0.01
 _STEADY_S = 30.0
 # A high voltage that the box does not report, and a meter's error, explain this much above an offer.
 _ABOVE_OFFER, _ABOVE_OFFER_W = 1.1, 200
+# The urgency of a slow car: behind every other, but still worth making room for.
+_LAST_CAR_S = -1e8
 
 
 class _Memory(CarMemory):
@@ -73,7 +75,7 @@ class ChargePoint(ControlledDevice):
         self._has_rival = has_rival
         self._memory = store.get(f"wallbox/{config.id}", _Memory) or _Memory()
         self._car = PluggedCar(config, self._memory)
-        self._car.forget()
+        self._car.doubt()
         self._planned_for: Charge | None = None
         self._awaits_plan = self._is_left_out = False
         self._earlier_kwh = 0.0  # Of the energy that the next reading will bring, what flowed before the request.
@@ -175,10 +177,13 @@ class ChargePoint(ControlledDevice):
     def urgency(self, now: datetime) -> float:
         charge = self.running_charge
         if self._declines:
-            return -math.inf
+            return _LAST_CAR_S if self._car.is_slow else -math.inf
         if charge is None or charge.departure is None:
             return -HANDOVER_S  # So it hands over to a car that has no time to spare.
-        return charge.remaining_kwh * 3.6e6 / self.top_w - (charge.departure - now).total_seconds()
+        # Taken for fast, a late car that has had no turn yet would wait for hours behind one-phase cars.
+        is_untried = charge.departure <= now and not self._car.has_charged
+        top_w = self._car.power_w(self.config.max_a, 1) if is_untried else self.top_w
+        return charge.remaining_kwh * 3.6e6 / top_w - (charge.departure - now).total_seconds()
 
     def measure_in(self, delay_s: float) -> None:
         self.wallbox.measure_in(delay_s)
@@ -280,7 +285,7 @@ class ChargePoint(ControlledDevice):
         state, now = self.wallbox.state, self._clock.now()
         self._log_trouble("it does not answer" if state.online is False else state.fault)
         if state.online is False:
-            self._car.forget()
+            self._car.doubt()
         self._follow_offer()
         is_measured = state.reading.is_measured and state.reading.at_s != self._counted_s
         if is_measured or state.meter_kwh != self._memory.meter_kwh:
@@ -289,13 +294,23 @@ class ChargePoint(ControlledDevice):
             if self._counted_s == -math.inf and self.running_charge:
                 self._plan_again()  # Only now is it known how far the charge came while the EMS was away.
             self._counted_s = state.reading.at_s
-            if self.setpoint and self._car.learn(state, self.setpoint, is_steady=self.is_steady):
-                self._plan_again()
+            self._learn_about_car()
             self._compare_with_offer()
         if state.plugged is not None and state.plugged != self.plugged:
             self._take_plug(state.plugged, now)
         self._check_progress(now)
         self._on_change()
+
+    def _learn_about_car(self) -> None:
+        car, state = self._car, self.wallbox.state
+        before = (car.phases, car.top_w)
+        has_news = car.recognise(state.session)
+        has_learnt = self.setpoint and car.learn(state, self.setpoint, is_steady=self.is_steady)
+        has_news |= car.recognise(state.session)
+        if has_learnt or (car.phases, car.top_w) != before:
+            self._plan_again()
+        elif has_news:
+            self._save()
 
     def _follow_offer(self) -> None:
         state, now_s = self.wallbox.state, self._clock.monotonic_s()

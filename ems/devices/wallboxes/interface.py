@@ -47,6 +47,8 @@ class WallboxState:
     reading: Reading = field(default_factory=Reading)
     meter_kwh: float | None = None
     """A counter that may start again from zero."""
+    session: frozenset[str] = frozenset()
+    """Marks of the session that `reading` is from. Two readings that share one are of the same car."""
     volts: float = NOMINAL_VOLTS
     active_phases: int = 0
     """On how many phases current flows."""

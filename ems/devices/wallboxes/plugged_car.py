@@ -16,9 +16,20 @@ _HEADROOM = 1.05
 _IDLE_S, _DECLINES_S = 120.0, 3600.0
 # Well below the least offer, which is 6 A on one phase. Such a car only trickles, and would hold 4.1 kW for it.
 _TRICKLE_W = 1000
+# A car that takes less than this of the least offer wastes the rest, since it may take all of it at any time.
+_SLOW_SHARE = 0.75
+
+
+class _Session(BaseModel):
+    """What a car has shown, for as long as its box proves that it is still the same one."""
+
+    marks: frozenset[str]
+    phases: int | None
+    max_w: float | None
 
 
 class CarMemory(BaseModel):
+    session: _Session | None = None
     car_phases: int | None = None
     car_max_w: float | None = None
     volts: float = NOMINAL_VOLTS
@@ -30,6 +41,8 @@ class PluggedCar:
     def __init__(self, config: WallboxConfig, memory: CarMemory) -> None:
         self._config = config
         self._memory = memory
+        self.has_charged = False
+        """It has run steadily, so `top_w` is more than a guess."""
         self._idle_since_s: float | None = None
         self._declines_until_s = -math.inf
 
@@ -58,11 +71,19 @@ class PluggedCar:
     def useful_w(self) -> float:
         return max(self.top_w * _HEADROOM, self.power_w(MIN_CURRENT_A))
 
+    @property
+    def is_slow(self) -> bool:
+        return _TRICKLE_W < self.top_w < self._slow_w
+
+    @property
+    def _slow_w(self) -> float:
+        return _SLOW_SHARE * self.power_w(MIN_CURRENT_A)
+
     def declines(self, now_s: float) -> bool:
         return now_s < self._declines_until_s
 
     def watch_use(self, power_w: float | None, now_s: float, *, is_offered: bool) -> None:
-        if power_w is not None and power_w > _TRICKLE_W:
+        if power_w is not None and power_w > (self._slow_w if self.is_slow else _TRICKLE_W):
             self.give_another_try()
         elif power_w is None or not is_offered:
             self._idle_since_s = None
@@ -86,9 +107,26 @@ class PluggedCar:
                 return current_a, 1 if phases < self.phases else config.phases
         return 0, config.phases
 
-    def forget(self) -> None:
+    def doubt(self) -> None:
         """Another car may have come. A current meant for one phase would be three times the power on three."""
         self._memory.car_phases = self._memory.car_max_w = None
+        self.has_charged = False
+
+    def forget(self) -> None:
+        self.doubt()
+        self._memory.session = None
+
+    def recognise(self, marks: frozenset[str]) -> bool:
+        """End the doubt if the session goes on, or note what this one has shown. Say whether anything has changed."""
+        memory, known = self._memory, self._memory.session
+        is_same = known is not None and bool(known.marks & marks)
+        if known and is_same and not self.has_charged:
+            memory.car_phases, memory.car_max_w, self.has_charged = known.phases, known.max_w, True
+            return True
+        if marks and self.has_charged:
+            marks = known.marks if known and is_same else marks
+            memory.session = _Session(marks=marks, phases=memory.car_phases, max_w=memory.car_max_w)
+        return memory.session != known
 
     def learn(self, state: WallboxState, setpoint: Setpoint, *, is_steady: bool) -> bool:
         """Take a reading, and say whether it showed anything new."""
@@ -101,6 +139,7 @@ class PluggedCar:
         # Amperes are what the box limits, so a high voltage needs fewer of them to keep a limit in watts.
         if state.volts < 1.15 * NOMINAL_VOLTS and not -1 <= memory.volts - max(state.volts, NOMINAL_VOLTS) <= 3:
             memory.volts = max(state.volts, NOMINAL_VOLTS)
+        self.has_charged |= is_steady and state.confirmed
         if is_steady and state.confirmed and setpoint.phases == self._config.phases:
             if 0 < state.active_phases < self.phases and not self._config.switches_phases:
                 memory.car_phases = state.active_phases

@@ -126,3 +126,35 @@ async def test_a_car_that_wakes_up_gets_its_plan_back(house):
         assert 0 < boxes["keba-1"].energy_kwh < 0.1
         await house.wait_until_hour(3.6)
         assert boxes["keba-1"].energy_kwh == approx(15, abs=0.1)
+
+
+async def test_a_car_that_has_had_no_turn_does_not_wait_behind_one_phase_cars(house):
+    async with equipped(house, "keba-1", "keba-2", "keba-3", wallbox=SLOW_POLLS) as boxes:
+        for box in boxes.values():
+            box.plug_in(Car(phases=1))
+        await house.wait(20)
+        house.limit(6000)
+        since = house.clock.now()
+        for name in boxes:
+            house.ems.request_charge(30, since + timedelta(seconds=72), name)
+        await house.wait(HOUR)
+        assert min(box.energy_kwh for box in boxes.values()) > 0.5
+        assert sum(box.energy_kwh for box in boxes.values()) > 5.7 and peak_of_sum_w(boxes.values(), since) <= 6001
+
+
+@pytest.mark.parametrize(
+    ("slow_a", "limit_w", "powers_w"),
+    [(1.6, 6000, [0, 6000]), (4, 6000, [0, 6000]), (1.6, 9000, [0, 9000]), (1.6, 15_000, [1104, 10_860])],
+)
+async def test_a_slow_car_keeps_no_power_from_a_sound_one(house, slow_a, limit_w, powers_w):
+    async with equipped(house, "keba-1", "keba-2") as boxes:
+        boxes["keba-1"].plug_in(Car(max_a=slow_a))
+        await house.wait(20)
+        house.limit(limit_w)
+        for name in boxes:
+            house.ems.request_charge(20, house.clock.now() + timedelta(seconds=72), name)
+        await house.wait(600)
+        assert [box.power_w for box in boxes.values()] == approx(powers_w, abs=2)
+        house.ems.stop_charge("keba-2")
+        await house.wait(60)
+        assert boxes["keba-1"].power_w == approx(slow_a * 690)

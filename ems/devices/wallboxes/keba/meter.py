@@ -17,7 +17,15 @@ def take_meter_report(state: WallboxState, report: Report, now_s: float, lasts_s
         state.reading = Reading.estimated(unseen_w, now_s, lasts_s)
         return
     state.reading, state.meter_kwh = Reading.measured(power_mw / 1000, now_s, lasts_s), energy / 10_000
+    state.session = _marks_of_session(energy, report.number("E total"))
     live = [phase for phase in "123" if (report.number(f"I{phase}") or 0) > _FLOWING_MA]
     state.active_phases = len(live)
     if live:
         state.volts = sum(report.number(f"U{phase}") or NOMINAL_VOLTS for phase in live) / len(live)
+
+
+def _marks_of_session(present: float, total: float | None) -> frozenset[str]:
+    """The counter at its start, whether or not `E total` includes the session. The difference may be rounded."""
+    if not present or total is None:
+        return frozenset()
+    return frozenset((f"total {total}", f"start {total - present}", f"start {total - present + 1}"))

@@ -44,7 +44,7 @@ class OcppWallbox(Wallbox):
         self._has_left = asyncio.Event()
         self._charger_clock = ChargerClock()
         self._offered_s = self._polled_s = clock.monotonic_s()
-        self._lacks_failsafe = False
+        self._lacks_failsafe = self._was_polled = False
         self._status: str | None = None
         self._errands: list[tuple[str, Payload]] = []
         self._profile_due_s = self._start_due_s = self._poll_due_s = 0.0
@@ -117,7 +117,8 @@ class OcppWallbox(Wallbox):
 
     def _begin_again(self) -> None:
         """After a new connection or a reboot, nothing that the charger was told can be relied on."""
-        self.state.confirmed = self._lacks_failsafe = False
+        self.state.confirmed = self._lacks_failsafe = self._was_polled = False
+        self.state.session = frozenset()
         self._profile_due_s = self._start_due_s = self._poll_due_s = 0
         self._status = None
         settings = {
@@ -184,6 +185,7 @@ class OcppWallbox(Wallbox):
         if self._proof_due_s <= now_s + 1e-6:
             self._proof_due_s = math.inf
         self._postpone_poll()
+        self._was_polled = True
         await peer.call("TriggerMessage", requested_message="MeterValues", connector_id=1)
         state, polled_s, self._polled_s = self.state, self._polled_s, now_s
         # Outside a transaction many chargers send no samples. An empty socket needs none.
@@ -245,6 +247,9 @@ class OcppWallbox(Wallbox):
                 reading_of = Reading.measured if samples.is_whole else Reading.estimated
                 state.reading = reading_of(samples.power_w, taken_s, self._lasts_s)
                 state.volts, state.active_phases = samples.volts or state.volts, samples.active_phases
+                # What a charger has queued while it was away may be of a transaction that has ended since.
+                is_present = self._was_polled and not age_s and "transaction_id" in message
+                state.session = frozenset([f"transaction {message['transaction_id']}"] if is_present else [])
                 if not age_s:
                     self._postpone_poll()
         self.on_change()
@@ -255,6 +260,7 @@ class OcppWallbox(Wallbox):
         return {**_ACCEPTED, "transaction_id": int(self._clock.now().timestamp()) % 2**31}
 
     def _stopped(self, message: Payload) -> Payload:
+        self.state.session = frozenset()
         self._count(message["meter_stop"] / 1000 if 0 < message["meter_stop"] < 1e12 else None)
         self.on_change()
         return {}

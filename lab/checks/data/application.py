@@ -9,13 +9,12 @@ from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested
 from . import http, mqtt
-from .echo import Echo
+from .echo import Blanks, Echo
 from .talk import Again, Known, Talk
 
 GREETING = {"data greeting": 2}
 """The connections that `find_application` takes at most."""
 UNKNOWN = "its protocol is not known, so we cannot see what arrives; name it with --speaks"
-# White space is a command in no protocol that we know.
 _BLANKS = (b"\n", b"\t \r\n")
 _WHEN_IT_WAITS: dict[str, type[Talk]] = {"mqtt": mqtt.Client, "http": http.Client}
 
@@ -30,9 +29,8 @@ class Application:
 
     @asynccontextmanager
     async def talk(self, examiner: Examiner, **changes: Any) -> AsyncGenerator[Talk]:
-        assert self.kind
         async with examiner.tunnel(**changes) as met:
-            yield self.kind(examiner, met, self.known)
+            yield (self.kind or Blanks)(examiner, met, self.known)
 
 
 async def find_application(examiner: Examiner) -> Application:
@@ -98,7 +96,7 @@ async def _recognise(examiner: Examiner, known: Known) -> type[Talk]:
 
 
 async def _require_echo(examiner: Examiner, met: Encounter, known: Known) -> None:
-    talk = Talk(examiner, met, known)
+    talk = Blanks(examiner, met, known)
     await met.until(lambda: len(met.plain) >= len(known.first_bytes), talk.settle_s)
     await talk.pause()
     for blank in _BLANKS:
@@ -113,4 +111,5 @@ async def _require_echo(examiner: Examiner, met: Encounter, known: Known) -> Non
         # An application may refuse a byte, but then the tunnel still ends in good order.
         if met.tls.error or met.frame_error or talk.has_dropped:
             raise Failed(f"after {len(blank)} byte{'s' * (len(blank) > 1)} of data, {seen}")
+        known.is_mute = not met.ended
         raise NotTested(f"{UNKNOWN}. After a line break from us, {seen}")

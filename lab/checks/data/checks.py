@@ -4,21 +4,24 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 from typing import Any
 
+from ....wire.dissection import APPLICATION_DATA
 from ....wire.socks.frames import MAX_FRAME_BYTES, Reply, State, encode_reply, frame
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
-from ..examining.versions import VERSIONS, each_version
 from ..model import Catalogue
+from ..scripted.trials import SCRIPT_CONTROL, VERSION_CONTROL, by_script, script_control, script_of
 from .application import GREETING, find_application, greet, require_application
 from .cuts import MAX_RECORD_BYTES, join_to_reply
+from .survival import judge_survival
 from .trial import TRIAL, run_trial
+from .versions import each_version
 
 CHECKS = Catalogue()
 _RECEIVE = "REQ.TA.SOCKSTLS.ReceiveApplicationData.10"
 _FRAMES = "REQ.TA.SOCKSTLS.ReceiveSocksTlsRecord.10"
 # Without frames, no requirement of BSI's says more than that TLS is to be followed.
 _RECORD_LAYER = "RFC 5246 6.2.1; RFC 8446 5.1"
-_WHOLE_TRIAL = GREETING | VERSIONS | TRIAL
+_WHOLE_TRIAL = GREETING | VERSION_CONTROL | TRIAL
 
 _Run = Callable[[Examiner], Awaitable[str]]
 
@@ -73,7 +76,7 @@ async def data(examiner: Examiner) -> str:
     Role.ANY & ~Role.SOCKS_GATEWAY,
     fix="Keep the bytes that are left over after the SOCKS reply or the handshake, and read them before you wait.",
     connections=2,
-    shares=GREETING | VERSIONS,
+    shares=GREETING | VERSION_CONTROL,
 )
 async def data_early(examiner: Examiner) -> str:
     """Data that is joined to the SOCKS reply, or to the end of the handshake, arrives"""
@@ -88,17 +91,49 @@ async def data_early(examiner: Examiner) -> str:
             try:
                 await greet(examiner, talk, f"we sent our first data {where}", say)
             except (Failed, NotTested) as problem:
-                raise Failed(f"with data {where}, in TLS {version}: {problem}") from None
-    return f"it did, {where}, in TLS {' and '.join(versions)}"
+                raise Failed(f"with data {where}, in {version}: {problem}") from None
+    return f"it did, {where}, in {' and '.join(versions)}"
+
+
+@_add(
+    "empty-records",
+    _RECEIVE,
+    fix="A TLS record may be empty. Do not take a read that gives no bytes for the end of the tunnel.",
+    connections=1,
+    shares=GREETING | SCRIPT_CONTROL,
+)
+async def empty_records(examiner: Examiner) -> str:
+    """It passes over an empty record of application data in TLS 1.2"""
+    application = await find_application(examiner)
+    if not (await script_control(examiner)).held_open:
+        raise NotTested("it does not hold the tunnel after the sound form of this handshake")
+    async with application.talk(examiner, **by_script(examiner)) as talk:
+        met = talk.met
+        await talk.pause()
+        met.send_records(script_of(met).seal(APPLICATION_DATA, b""), State.DATA)
+        met.deeds.append("sent an empty record")
+        if await met.until(lambda: met.ended, 0.7 * examiner.target.settle_s):
+            raise Failed(met.why_ended("when we sent an empty record"))
+        if application.problem:
+            return "it held the tunnel"
+        try:
+            return f"it held the tunnel, and {await greet(examiner, talk, 'we talked to its application')}"
+        except (Failed, NotTested) as problem:
+            raise Failed(f"after an empty record: {problem}") from None
 
 
 async def _judge(examiner: Examiner, name: str) -> str:
+    application = await find_application(examiner)
+    if application.problem is NotTested:
+        await judge_survival(examiner, application, name, application.seen.partition(". After")[0])
     findings = [each for each in (await run_trial(examiner)).findings if each.step.check == name]
     examiner.cite(*(each.seen for each in findings))
     arrived = [each for each in findings if not each.problem]
     last = f"; the last that arrived: {arrived[-1].words}" if arrived else ""
     if failed := next((each for each in findings if isinstance(each.problem, Failed)), None):
         raise Failed(f"{failed.words}: {failed.problem}")
+    if application.known.is_mute and not arrived:
+        await judge_survival(examiner, application, name, str(findings[0].problem))
     limit = ""
     for each in findings:
         # No standard bounds a message, so one that is larger than any frame is tried, and may be declined.

@@ -1,9 +1,16 @@
-"""A device that sends back what it gets, perhaps after a greeting of its own."""
+"""A device that sends back what it gets, perhaps after a greeting of its own; and one that we do not understand."""
 
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Failed
 from .talk import Known, Say, Talk
+
+
+class Blanks(Talk):
+    """For an unknown protocol. White space is a command in none that we know."""
+
+    def message(self, size_bytes: int) -> bytes:
+        return b" " * (size_bytes - 1) + b"\n"
 
 
 class Echo(Talk):

@@ -73,6 +73,7 @@ class _Mqtt(Talk):
             try:
                 await self.exchange(made)
             except (Ended, Silent) as absence:
+                self.known.is_mute = isinstance(absence, Silent) and isinstance(self, Broker)
                 raise NotTested(
                     f"its application does not acknowledge a message of {len(made)} bytes to smgwkit/check/#: {absence}"
                 ) from None
@@ -177,6 +178,12 @@ class Broker(_Mqtt):
             raise Failed(f"after our CONNACK of {len(self._connack())} bytes, {self.absence(0)}")
         await self.prepare()
         return "it acknowledged a message"
+
+    async def open_unanswered(self) -> None:
+        await self.wait(lambda: self._has_connected, self.answer_s)
+        self.answer(self._connack())
+        await self.pause()
+        await self.wait(lambda: True, 0)
 
     def _first_packets(self) -> list[bytes]:
         try:

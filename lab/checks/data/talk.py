@@ -35,6 +35,8 @@ class Known:
     """Whether it answers messages that come without a pause."""
     why_we_wait: str = ""
     """Set if we have nothing valid to say before we have heard it."""
+    is_mute: bool = False
+    """It has taken our harmless bytes without an answer, and kept the tunnel."""
     mqtt_level: int = 4
     http_method: str = "GET"
     http_status: int | None = None
@@ -88,6 +90,9 @@ class Talk:
         await self.greet()
         await self.pause()
         await self.prepare()
+
+    async def open_unanswered(self) -> None:
+        """Do what must come before a message, and expect nothing of the application."""
 
     async def pause(self) -> None:
         """Keep what comes next apart from what we have sent, since a control must not be joined to anything."""

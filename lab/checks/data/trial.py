@@ -1,19 +1,21 @@
 """Sending messages of every size, cut and joined in every way, in as few connections as possible."""
 
+from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from ....wire.socks.frames import MAX_FRAME_BYTES
+from ....wire.tls.policy import SUITES
 from ..examining.evidence import Evidence
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
-from ..examining.versions import each_version
 from .application import Application, require_application
 from .cuts import MAX_RECORD_BYTES, WHOLE, Cut
 from .talk import Again, Ended, Silent, Talk
+from .versions import each_version
 
-TRIAL = {"data trial": 2}
+TRIAL = {"data trial": 4}
 _MAX_CLIENT_CONNECTIONS = 6
 _SERVER_PAUSES_S = (2, 10)
 
@@ -54,6 +56,7 @@ STEPS = (
         for size in (0, 129, 131, 1024, 1025, 4097, 1 << 14, (1 << 14) + 4, MAX_FRAME_BYTES, 200_000)
     ),
 )
+_LONGEST_RECORDS = [each for each in STEPS if each.check == "data-records" and each.size_bytes >= MAX_RECORD_BYTES]
 
 
 @dataclass(frozen=True)
@@ -75,12 +78,25 @@ async def run_trial(examiner: Examiner) -> Trial:
 
     async def run() -> Trial:
         trial = Trial()
-        for version, changes in (await each_version(examiner)).items():
+        ways = [(version, changes, STEPS) for version, changes in (await each_version(examiner)).items()]
+        for version, changes, steps in ways:
             async with _Course(examiner, application, trial, changes) as course:
-                await course.run(version)
+                await course.run(version, steps)
+            if version == "TLS 1.2" and not course.is_hopeless and (cbc := await _with_cbc(examiner, changes)):
+                ways.append(("TLS 1.2 with CBC", cbc, _LONGEST_RECORDS))
         return trial
 
     return await examiner.once("data trial", run)
+
+
+async def _with_cbc(examiner: Examiner, changes: dict[str, Any]) -> dict[str, Any] | None:
+    """CBC makes the longest records."""
+    if not changes["policy"].sends_renegotiation_info:
+        return None
+    suites = tuple(each for each in SUITES if "ECDHE" in each and "GCM" not in each)
+    changes = changes | {"policy": replace(changes["policy"], suites=suites[::-1])}
+    control = await examiner.attempt(linger=True, **changes)
+    return changes if control.accepted and control.held_open else None
 
 
 class _DoesNotApply(Exception):
@@ -99,9 +115,13 @@ class _Course(AsyncExitStack):
         self._hopeless: Failed | NotTested | None = None
         self._sent_bytes = self._heard_before = 0
 
-    async def run(self, version: str) -> None:
+    @property
+    def is_hopeless(self) -> bool:
+        return self._hopeless is not None
+
+    async def run(self, version: str, steps: Sequence[Step]) -> None:
         stopped: set[str] = set()
-        for step in STEPS:
+        for step in steps:
             if step.check in stopped or (step.framed_only and self._examiner.role not in Role.FRAMED):
                 continue
             problem, self._sent_bytes = self._hopeless, step.size_bytes
@@ -112,7 +132,8 @@ class _Course(AsyncExitStack):
                 continue
             except (Failed, NotTested) as raised:
                 problem = raised
-            talk, words = self._talk, f"{step.words.format(self._sent_bytes)} in TLS {version}"
+            talk, words = self._talk, f"{step.words.format(self._sent_bytes)} in {version}"
+            words = f"the first small messages in {version}" if self._hopeless else words
             saw = str(problem) if problem or not talk else talk.proof
             heard = b"".join(each.data for each in talk.heard[self._heard_before :][:64])[:64] if talk else b""
             seen = Evidence(self._examiner.clock.now(), f"we sent {words}", saw, heard)

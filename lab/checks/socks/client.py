@@ -182,5 +182,5 @@ async def bound_address(examiner: Examiner) -> str:
         if heard and _BOUND_PORT in heard and (await find_application(examiner)).kind is Echo:
             raise Failed(f"with {what} in the reply: it took the end of the reply for data, and sent it back")
     if heard is None:
-        raise NotTested("it kept each tunnel, but whether it took a part of the reply for data needs a known protocol")
+        raise NotTested("it kept each tunnel, but only answers would show that it took none of the reply for data")
     return f"data arrived after {', '.join(_BOUND_ADDRESSES)}"

@@ -2,12 +2,14 @@
 
 from ....wire.dissection import ALERT
 from ....wire.socks.frames import State
+from ....wire.tls.policy import VERSIONS
 from ..data.application import GREETING
+from ..data.versions import each_version
 from ..examining.encounter import Encounter
-from ..examining.examiner import Examiner
+from ..examining.examiner import TLS_1_3, Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
-from ..examining.versions import VERSIONS, each_version, outcomes_by_version
 from ..model import Catalogue
+from ..scripted.trials import VERSION_CONTROL, offers, tls_1_2_of, version_of
 from .variants import require_as_usual, working_application
 
 CHECKS = Catalogue()
@@ -62,12 +64,20 @@ async def frame_states(examiner: Examiner) -> str:
     _SEND,
     Role.FRAMED,
     fix="Choose a frame's state by what it holds. In TLS 1.3 the client's last flight is still handshake.",
-    shares=VERSIONS,
+    shares=VERSION_CONTROL,
 )
 async def socks_versions(examiner: Examiner) -> str:
     """It opens a tunnel with the same frames and messages in each TLS version that it speaks"""
-    usual, outcomes = examiner.require_handshake(), await outcomes_by_version(examiner)
-    for version, (outcome, _) in outcomes.items():
+    usual, outcomes = examiner.require_handshake(), {version_of(examiner.first): examiner.first}
+    for version in VERSIONS:
+        if f"TLS {version}" not in outcomes and (
+            not usual.tls.is_server or version == "1.2" or offers(usual.tls, version)
+        ):
+            policy = tls_1_2_of(examiner) if version == "1.2" else TLS_1_3
+            other = await examiner.attempt(policy=policy, linger=True, **examiner.connecting())
+            if other.met.tls.established and not other.met.got_fatal_alert:  # A failed handshake is another check's.
+                outcomes[version_of(other)] = other
+    for version, outcome in outcomes.items():
         met = outcome.met
         try:
             if not outcome.accepted or (examiner.first.held_open and not outcome.held_open):
@@ -80,8 +90,8 @@ async def socks_versions(examiner: Examiner) -> str:
         except Failed as fault:
             if outcome is examiner.first:
                 raise NotTested(f"its ordinary connection has a fault already: {fault}") from None
-            raise Failed(f"in TLS {version}: {fault}") from None
-    return f"it did in TLS {' and '.join(outcomes)}"
+            raise Failed(f"in {version}: {fault}") from None
+    return f"it did in {' and '.join(outcomes)}"
 
 
 @CHECKS.add(
@@ -108,14 +118,14 @@ async def data_frames(examiner: Examiner) -> str:
     Role.FRAMED,
     fix="Read the header, then exactly its length, and feed TLS a stream: a read is no frame, and a frame no record.",
     connections=2,
-    shares=GREETING | VERSIONS,
+    shares=GREETING | VERSION_CONTROL,
 )
 async def split_frames(examiner: Examiner) -> str:
     """In states 01 to 03 it takes frames that are cut or joined in TCP, and records that span frames"""
-    versions = await each_version(examiner) or {"": {}}
+    versions = await each_version(examiner) or {version_of(examiner.first): {}}
     for version, changes in versions.items():
-        await require_as_usual(examiner, f"cut frames in TLS {version}".removesuffix(" in TLS "), split=True, **changes)
-    return f"it did in TLS {' and '.join(versions)}".removesuffix(" in TLS ")
+        await require_as_usual(examiner, f"cut frames in {version}", split=True, **changes)
+    return f"it did in {' and '.join(versions)}"
 
 
 @CHECKS.add(
@@ -145,5 +155,5 @@ async def split_messages(examiner: Examiner) -> str:
     """It takes SOCKS messages that come byte by byte"""
     await require_as_usual(examiner, "each byte of our SOCKS messages on its own", split_messages=True)
     if examiner.role is Role.SOCKS_CLS and not await working_application(examiner):
-        raise NotTested("it kept the tunnel, but whether it read the whole reply shows only with a known protocol")
+        raise NotTested("it kept the tunnel, but only answers would show that it read the whole reply")
     return "it did"

@@ -62,7 +62,7 @@ async def _ask(examiner: Examiner, what: str, request: bytes, **changes: Any) ->
 async def _unknown_destinations(examiner: Examiner) -> list[_Answer]:
     name = _name(examiner)
     # Those that resemble the profile's name find a gateway that compares only a part.
-    names = [b"no-such-profile.invalid", name + b".invalid", b"invalid." + name, name[:-1]]
+    names = [b"no-such-profile.invalid", name + b".invalid", b"invalid." + name, name[:-1][:1]]
     requests = {each.decode(): _by_name(each) for each in names if 0 < len(each) < 64}
     requests |= {str(each): encode_request(each) for each in _NOWHERE.values()}
     return [await _ask(examiner, what, request) for what, request in requests.items()]

@@ -10,7 +10,7 @@ from smgwkit.lab.checks.examining.examiner import Examiner, Target
 from smgwkit.lab.checks.examining.keys import KeyFolder
 from smgwkit.lab.checks.examining.terms import Role
 from smgwkit.lab.checks.model import Status
-from smgwkit.lab.checks.run import CHECKS, choose, examine
+from smgwkit.lab.checks.run import CHECKS, choose, connections_needed, examine
 from smgwkit.link.clock import SimulatedClock
 from smgwkit.link.ports import free_address
 from smgwkit.pki.ca.authority import Pki
@@ -18,7 +18,7 @@ from support.flaws.roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCK
 from support.flaws.socks_peer import SocksPeer
 from support.wiring import START
 
-DATA = ["data", "data-early", "data-joined", "data-cut", "data-records", "data-messages", "data-sent", "large*"]
+DATA = ["data", "data-[ejcrms]*", "large*", "empty-records"]
 PAST_THE_GREETING = "data-joined data-cut data-records data-messages"
 
 
@@ -37,7 +37,6 @@ async def examined(role, pki, flaws, only=DATA, **fields):
         examiner = await stack.enter_async_context(Examiner(target, clock))
         if role in Role.CLIENT:
             await stack.enter_async_context(peer)
-        only = [each for each in only if each != "data-early" or role is not GATEWAY]
         run = asyncio.ensure_future(examine(examiner, choose([role], only)[role]))
         assert await clock.advance(7200, until=run.done)
     return {result.check.name: result for result in run.result().results}, examiner.connections
@@ -86,7 +85,7 @@ async def test_a_sound_application_never_fails(role, application, speaks, untest
 )
 async def test_what_cannot_be_seen_to_arrive_is_not_tested(role, application, speaks, reason, pki):
     results, _ = await examined(role, pki, application, speaks=speaks)
-    assert having(results, Status.PASS).keys() == {"large-record"}
+    assert having(results, Status.PASS).keys() == {"large-record", "empty-records"}
     assert having(results, Status.FAIL) == {}
     assert reason in results["data"].detail
 
@@ -130,6 +129,22 @@ async def test_a_gateway_is_asked_for_the_addresses_that_the_user_gives(flaws, s
     assert [each.status for each in results.values()] == [status] * 2
 
 
+async def test_our_gateway_finds_its_profile_by_the_aemp_s_address(bench):
+    await bench.start_emt()
+    await bench.start_gateway(bench.profiles(3))
+    keys = KeyFolder(bench.pki.folder).keys_against(GATEWAY)
+    examiner = Examiner(
+        Target(GATEWAY, bench.socks, keys, "aemp.lab", aemp_addresses=(bench.emt_address,)), bench.clock
+    )
+    report = await bench.run(examine(examiner, choose([GATEWAY], ["connect-address", "unknown-name"])[GATEWAY]))
+    assert [each.status for each in report.results] == [Status.PASS] * 2
+
+
+def test_the_aemp_s_address_is_no_name(smgwkit, stock_pki):
+    ran = smgwkit("check", "gateway", free_address(), "--pki", stock_pki.folder, "--aemp-address", "aemp.lab:443")
+    assert (ran.status, "--aemp-address takes an IP address" in ran.err) == (2, True)
+
+
 async def test_a_short_wait_is_not_held_against_a_client(pki):
     results, _ = await examined(SOCKS, pki, "", ["retry-delay"], wait_s=30)
     assert results["retry-delay"].blocked
@@ -139,8 +154,7 @@ async def test_a_short_wait_is_not_held_against_a_client(pki):
 async def test_a_sound_client_needs_no_more_connections_than_the_checks_declare(application, pki):
     ours = [each for each in choose([SOCKS])[SOCKS] if each.run.__module__.split(".")[3] in ("socks", "data")]
     _, connections = await examined(SOCKS, pki, application, [each.name for each in ours])
-    shared = dict(share for each in ours for share in each.shares)
-    declared = 1 + sum(shared.values()) + sum(each.connections - sum(dict(each.shares).values()) for each in ours)
+    declared = 1 + connections_needed(ours)
     assert connections <= declared
     assert application or connections == declared
 

@@ -20,7 +20,7 @@ from support.bench import Bench
 from support.brokers import mosquitto
 from support.peers import program, running
 
-DATA = ["data", "data-early", "data-joined", "data-cut", "data-records", "data-messages", "data-sent", "large*"]
+DATA = ["data", "data-[ejcrms]*", "large*", "empty-records"]
 QUIET = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
 
 

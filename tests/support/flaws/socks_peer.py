@@ -5,6 +5,7 @@ from OpenSSL import SSL
 from ..flawed_peers import Ended, FlawedPeer, Line
 from . import applications
 
+_EMPTY_GCM_RECORD_BYTES = 29
 _DESTINATIONS = {
     "bad-name": b"\3\x08AEMP_lab",
     "ipv4-as-name": b"\3\x09127.0.0.1",
@@ -37,17 +38,21 @@ class SocksLine(Line):
         if length < 0 or (not length and self.has("empty-frame-is-end")):
             raise Ended
         is_hasty = self.in_tunnel and self.has("read-is-content") and length < 100
+        is_1_2 = self.tls.get_protocol_version_name() == "TLSv1.2"
+        if length == _EMPTY_GCM_RECORD_BYTES and is_1_2 and self.in_tunnel and self.has("empty-record-is-end"):
+            raise Ended
         data = await (self.reader.read if is_hasty else read)(length)
         if self.in_tunnel and length > 1024 and self.has("small-frames"):
             raise Ended
         return header[1], data
 
     async def pull(self):
-        if not self.has("small-records"):
+        limits = {"small-records": 4096, "no-room-for-cbc": (1 << 14) + 32}
+        if not (limit := next((each for flaw, each in limits.items() if self.has(flaw)), None)):
             await super().pull()
             return
         header = await self.reader.readexactly(5)
-        if int.from_bytes(header[3:]) > 4096:
+        if int.from_bytes(header[3:]) > limit:
             raise Ended
         self.tls.bio_write(header + await self.reader.readexactly(int.from_bytes(header[3:])))
 

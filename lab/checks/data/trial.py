@@ -78,7 +78,9 @@ async def run_trial(examiner: Examiner) -> Trial:
 
     async def run() -> Trial:
         trial = Trial()
-        ways = [(version, changes, STEPS) for version, changes in (await each_version(examiner)).items()]
+        ways: list[tuple[str, dict[str, Any], Sequence[Step]]] = [
+            (version, changes, STEPS) for version, changes in (await each_version(examiner)).items()
+        ]
         for version, changes, steps in ways:
             async with _Course(examiner, application, trial, changes) as course:
                 await course.run(version, steps)

@@ -5,22 +5,9 @@ import pytest
 from smgwkit.ems.devices.wallboxes.interface import WallboxState
 from smgwkit.ems.devices.wallboxes.keba.meter import take_meter_report
 from smgwkit.lab.devices.car import Car
-from smgwkit.lab.devices.ocpp import OcppSimulator
 from smgwkit.wire.devices.keba import Report
 from support.house import FULL_W
 from support.mixed_house import equipped, set_silent
-
-
-@pytest.fixture(autouse=True)
-def samples_name_their_transaction(monkeypatch):
-    queue = OcppSimulator._queue
-
-    def naming(box, action, **payload):
-        if action == "MeterValues" and box._in_transaction:
-            payload["transaction_id"] = box._transaction_id
-        queue(box, action, **payload)
-
-    monkeypatch.setattr(OcppSimulator, "_queue", naming)
 
 
 @pytest.mark.parametrize("name", ["keba", "ocpp"])

@@ -32,7 +32,9 @@ def site_row(record: Row) -> Row:
 
 def group_row(record: Row) -> Row:
     group = GroupView.model_validate(record)
-    unreported = {} if group.oldest_flexibility_at else {"reducible_w": None, "increasable_w": None}
+    # An aEMP of the first release gives its sums without their age.
+    is_reported = group.oldest_flexibility_at if "oldest_flexibility_at" in record else group.connected
+    unreported = {} if is_reported else {"reducible_w": None, "increasable_w": None}
     phases = record["phases"] | {UNKNOWN: group.in_doubt}
     return record | unreported | {"power_w": group.known_power_w, "phases": phases}
 

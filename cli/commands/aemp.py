@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import UTC, datetime
 from enum import StrEnum
+from http import HTTPStatus
 from pathlib import Path
 from typing import Annotated, Any
 from urllib.parse import quote
@@ -155,7 +156,7 @@ def phase(
         raise InputError("name exactly one target: --site, --transformer, --substation or --all")
     terms = {"max_w": max_w, "min_w": min_w, "start": _time(start), "end": _time(end), "request_id": request_id}
     request = checked(PhaseRequest, {"phase": colour, **target, **terms})
-    _show_command(_call(where, "POST", "commands", request.model_dump(mode="json")), form)
+    _show_command(_call(where, "POST", "commands", request.model_dump(mode="json", exclude={"may_ease"})), form)
 
 
 @app.command()
@@ -204,7 +205,10 @@ def groups(where: Where, form: FormatOption = Format.TEXT) -> None:
     from ...aemp.web.rows import group_row
 
     columns = "kind name sites connected obeying violating troubled power_w unmeasured reducible_w increasable_w phases"
-    _show(_look(where, "groups"), "groups", columns, form, group_row)
+    answer = _look(where, "groups")
+    _show(answer, "groups", columns, form, group_row)
+    if form is Format.TEXT and any("oldest_flexibility_at" not in group for group in answer["groups"]):
+        say("the age of these figures is unknown, since this aEMP is too old to tell it")
 
 
 @app.command()
@@ -223,7 +227,13 @@ def recovery(
     from ...aemp.fleet.models import Recovery
     from ...aemp.web.formats import effect_of_confirming
 
-    answer = _call(where, "GET", "recovery")
+    try:
+        answer = _call(where, "GET", "recovery")
+    except InputError as error:
+        if str(error) != HTTPStatus.NOT_FOUND.phrase:
+            raise
+        _call(where, "GET", "groups")  # A wrong URL is not found either.
+        raise InputError("this aEMP is too old for `recovery`: it does not notice a lost database; update it") from None
     if confirm and answer["needed"]:
         say(effect_of_confirming(Recovery.model_validate(answer)))
         answer = _call(where, "POST", "recovery/confirm")

@@ -2,6 +2,8 @@
 
 import json
 
+from smgwkit.aemp.web.client import AempClient
+from smgwkit.base.errors import InputError
 from support.pages import gauges, words
 
 WARNING = "sends what the database has to 3 sites in doubt. That may lift a limit"
@@ -58,3 +60,17 @@ async def test_deciding_on_the_command_line(recovering, cli):
     confirmed = await cli("recovery", "--confirm", "--format", "json")
     assert (confirmed.status, json.loads(confirmed.out)["needed"], WARNING in confirmed.err) == (0, False, True)
     assert ((await cli("recovery")).status, (await cli("sites")).err) == (0, "")
+
+
+async def test_an_aemp_of_the_first_release_shows_its_flexibility_and_is_too_old_for_recovery(aemp, cli, monkeypatch):
+    group = {"kind": "fleet", "name": "all sites", "sites": 1, "connected": 1, "phases": {}, "reducible_w": 4321}
+
+    def call(_client, _method, path, _body):
+        if path != "groups":
+            raise InputError("Not Found")
+        return {"groups": [group]}
+
+    monkeypatch.setattr(AempClient, "call", call)
+    groups, recovery = await cli("groups"), await cli("recovery")
+    assert ("4321" in groups.out, "age of these figures is unknown" in groups.err) == (True, True)
+    assert (recovery.status, "too old" in recovery.err) == (2, True)

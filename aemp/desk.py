@@ -24,7 +24,7 @@ from .fleet.models import (
 from .fleet.requests import preview
 from .fleet.site import Site
 from .fleet.state import Fleet
-from .fleet.views import cancellation_preview, group_views, recovery_view, site_view
+from .fleet.views import begun_views, cancellation_preview, group_views, recovery_view, site_view, unwanted_easing
 from .front.roster import Roster
 from .sites.key_keeper import KeyKeeper
 from .sites.traffic_light import TrafficLight
@@ -46,7 +46,11 @@ class Desk:
     clock: Clock
 
     async def issue(self, request: PhaseRequest, issuer: str) -> CommandView:
-        number = await self._grid_operator().issue(request, issuer)
+        traffic_light = self._grid_operator()
+        # Without a request_id nothing waits between this check and the command, so no other can come between.
+        if cause := unwanted_easing(self.fleet, request, self._now_s()):
+            raise InputError(cause)
+        number = await traffic_light.issue(request, issuer)
         return await self.clock.in_thread(self.store.command, number)
 
     def preview(self, request: PhaseRequest) -> Preview:
@@ -105,6 +109,10 @@ class Desk:
 
     def sites(self, transformer: str | None = None, substation: str | None = None) -> list[SiteView]:
         return [self.view(site) for site in self.fleet.group(transformer, substation)]
+
+    def with_begun(self, view: SiteView) -> SiteView:
+        view.begun = begun_views(self.fleet.site(view.name), self._now_s())
+        return view
 
     def view(self, site: Site) -> SiteView:
         return site_view(self.fleet, site, self.roster.gateway_ids[site.name], self._now_s())

@@ -1,4 +1,4 @@
-"""What the control loop remembers: which commands are its own, and which limits others have set."""
+"""What the control loop remembers: which commands are its own."""
 
 from pathlib import Path
 from typing import Literal, Self
@@ -9,12 +9,13 @@ from ..base.errors import InputError
 from ..base.text import read_bytes
 from ..link.storage import refuse_newer_json
 from ..wire.messages import Phase
+from .aemp_api import Begun
 
 _MAX_BYTES = 10_000_000
 
 
 class Ceiling(BaseModel):
-    """Someone else's limit at a site. It still binds the loop after the loop has tightened it."""
+    """Someone else's limit that a command of the first release's loop has replaced, so that only the loop keeps it."""
 
     command: int
     phase: Phase
@@ -24,10 +25,14 @@ class Ceiling(BaseModel):
 
 class ControlState(BaseModel):
     version: Literal[1] = 1
+    ends: dict[int, AwareDatetime] = {}
+    """The loop's commands, the oldest first. The end tells one from another's that a new database gave the same id."""
+    unanswered: list[AwareDatetime] = []
+    """The ends of requests that may have been carried out, although no id came back."""
     own_commands: dict[str, int] = {}
-    """The loop's latest command at each site."""
+    """From the first release, whose commands had no end: its latest at each site."""
     former_commands: dict[str, int] = {}
-    """The one in force before it. A site leaves red only when its turn comes."""
+    """The one in force before that."""
     ceilings: dict[str, Ceiling] = {}
 
     @classmethod
@@ -41,5 +46,9 @@ class ControlState(BaseModel):
                 f"{path}: not a state file of version 1; without it, the limits in force count as set by hand"
             ) from None
 
-    def is_own(self, site: str, command: int | None) -> bool:
-        return command is not None and command in (self.own_commands.get(site), self.former_commands.get(site))
+    def is_own(self, site: str, begun: Begun) -> bool:
+        if begun.end in self.unanswered:
+            return True
+        if begun.command in self.ends:
+            return begun.learnt or begun.end == self.ends[begun.command]
+        return begun.end is None and begun.command in (self.own_commands.get(site), self.former_commands.get(site))

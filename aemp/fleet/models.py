@@ -56,6 +56,8 @@ class PhaseRequest(DescribedModel):
     """Null is until further notice."""
     request_id: str | None = Field(default=None, min_length=1, max_length=100)
     """A request that is repeated with the same id is carried out once."""
+    may_ease: tuple[int, ...] | None = None
+    """If given, the request is refused where it is looser than a site's `begun` command that is not named here."""
 
     @model_validator(mode="after")
     def _is_clear(self) -> Self:
@@ -66,6 +68,8 @@ class PhaseRequest(DescribedModel):
             raise ValueError("green has no quota; use yellow or red")
         if self.start and self.end and self.end <= self.start:
             raise ValueError("end is not after start")
+        if self.may_ease is not None and (self.start or self.request_id):
+            raise ValueError("may_ease is checked against the present, so it takes neither start nor request_id")
         return self
 
 
@@ -147,6 +151,17 @@ class KeysView(BaseModel):
     pending: str | None
 
 
+class Begun(BaseModel):
+    """A command that has begun at a site and is not over, whether or not it is in force."""
+
+    command: int
+    phase: Phase
+    max_w: float | None
+    min_w: float | None
+    end: datetime | None
+    learnt: bool
+
+
 class SiteView(BaseModel):
     name: str
     gateway_id: str
@@ -177,6 +192,8 @@ class SiteView(BaseModel):
     stale: bool = False
     """The reading of `power_at` is too old, or a later flexibility report contradicts it."""
     keys: KeysView | None = None
+    begun: list[Begun] | None = None
+    """Only where it was asked for. The oldest first."""
 
 
 class GroupView(BaseModel):

@@ -3,14 +3,18 @@
 from ...base.text import printable
 from ...wire.messages import Acknowledgement, GridState, Held, Phase, Status
 from .config import contractual_w
-from .models import GroupView, Preview, Recovery, SiteView, moment
+from .models import Begun, GroupView, PhaseRequest, Preview, Recovery, SiteView, moment
+from .order import Order
+from .requests import draft
 from .site import Site
 from .state import Fleet
-from .timeline import ordered_at
+from .timeline import Ruling, finished, ordered_at
 
 # By default a site reports every quarter of an hour, and every minute under a limit.
 READING_LASTS_S = 1800
 _LIMITED_READING_LASTS_S = 300
+# What begins this soon may have begun by the time that a command is carried out.
+_ABOUT_TO_BEGIN_S = 1
 # Without these a site cannot be steered, or not be seen to obey.
 _STEERING_KINDS = (GridState.kind, Held.kind, Acknowledgement.kind, Status.kind)
 
@@ -43,6 +47,40 @@ def site_view(fleet: Fleet, site: Site, gateway_id: str, now_s: float) -> SiteVi
         in_doubt=site.in_doubt,
         stale=stale,
     )
+
+
+def begun_views(site: Site, now_s: float) -> list[Begun]:
+    return [
+        Begun(
+            command=order.command,
+            phase=order.phase,
+            max_w=order.max_w,
+            min_w=order.min_w,
+            end=moment(order.ordered_end_s),
+            learnt=order.is_learnt,
+        )
+        for order in sorted(_begun(site, now_s), key=lambda order: order.sequence)
+    ]
+
+
+def unwanted_easing(fleet: Fleet, request: PhaseRequest, now_s: float) -> str | None:
+    """What the request would ease against its `may_ease`."""
+    if request.may_ease is None:
+        return None
+    _, sites, orders = draft(request, fleet.sites, fleet.terms, 0, fleet.memory.revision + 1, "", now_s)
+    for site, new in zip(sites, orders, strict=True):
+        if site.in_doubt:
+            return f"site {site.name} is in doubt, so this might ease a limit that it holds"
+        for old in _begun(site, now_s):
+            min_w = None if old.min_w is None else min(old.min_w, new.allowed_w)
+            if old.command not in request.may_ease and Ruling(new, new.min_w).is_looser_than(old.max_w, min_w):
+                return f"this would ease command {old.command} at site {site.name}, which may_ease does not name"
+    return None
+
+
+def _begun(site: Site, now_s: float) -> list[Order]:
+    over = finished(site.orders, now_s)
+    return [each for each in site.orders if each.ordered_start_s <= now_s + _ABOUT_TO_BEGIN_S and each not in over]
 
 
 def phase_of(site: Site) -> Phase | None:

@@ -45,8 +45,9 @@ def api_routes(desk: Desk, sender: PriceSender | None, reports: ReportReceiver |
     routes = APIRouter()
 
     @routes.get("/sites")
-    async def list_sites(transformer: str | None = None, substation: str | None = None) -> Sites:
-        return Sites(sites=desk.sites(transformer, substation))
+    async def list_sites(transformer: str | None = None, substation: str | None = None, begun: bool = False) -> Sites:
+        views = desk.sites(transformer, substation)
+        return Sites(sites=[desk.with_begun(view) for view in views] if begun else views)
 
     @routes.get("/sites/{name}")
     async def show_site(name: str) -> SiteView:

@@ -89,7 +89,7 @@ async def test_an_overload_is_ended_through_the_aemp_with_one_command_a_phase(lo
     assert len({site.states[-1].command for site in loop.sites.values()}) == 1
     loop.wish_w = 0
     assert await loop.minutes(2) == "yg"
-    assert len(await loop.aemp.commands()) == 3
+    assert [(each.phase, each.open_sites) for each in await loop.aemp.commands()] == [("yellow", 0), ("red", 0)]
 
 
 async def test_a_restarted_loop_keeps_its_own_red_while_the_feeder_is_unobservable(loop):

@@ -20,6 +20,7 @@ from ..flawed_peers import Ended, FlawedPeer
 _OLDER_SUITES = [name for name in SUITES if "TLS_" not in name]
 _NEWER_SUITES = [name for name in SUITES if "TLS_" in name]
 _HANDSHAKE_FAILURE = b"\x15\3\3\0\2\2\x28"
+_EXTENDED_MASTER_SECRET = b"\0\x17\0\0"
 _CLIENT_KEY_EXCHANGE = b"\x16\3\1\0\6\x10\0\0\2\1\4"
 
 
@@ -60,11 +61,12 @@ class OfferingPeer(FlawedPeer):
         if any(map(self.value, ("lacks", "group", "first-group", "scheme", "groups"))):
             openssl.configure(context, self.value("groups") or ":".join(groups), ":".join(schemes), 0)
             context.set_verify(SSL.VERIFY_PEER | SSL.VERIFY_FAIL_IF_NO_PEER_CERT, self._verify)
+        is_weak = self.has("down-to-1.0") or "SHA1" in (self.value("scheme") or "")
         if (suite := self.value("suite") or "").startswith("TLS_"):
             context.set_cipher_list(":".join([*_OLDER_SUITES, "@SECLEVEL=0"]).encode())
             context.set_tls13_ciphersuites(":".join([*_NEWER_SUITES, suite]).encode())
-        elif suite or self.value("scheme"):
-            context.set_cipher_list(":".join(filter(None, [*_OLDER_SUITES, suite, "@SECLEVEL=0"])).encode())
+        elif suite or is_weak:
+            context.set_cipher_list(":".join(filter(None, [*_OLDER_SUITES, suite, "@SECLEVEL=0" * is_weak])).encode())
         if self.has("down-to-1.0"):
             context.set_min_proto_version(SSL.TLS1_VERSION)
         if self.has("rsa-certificate"):
@@ -109,7 +111,7 @@ class OfferingPeer(FlawedPeer):
             except SSL.WantReadError:
                 line.push(1)
         stream = await self._read(line)
-        while stream[0] == 0x16 and len(stream) < 5 + int.from_bytes(stream[3:5]):
+        while not stream or (stream[0] == 0x16 and len(stream) < 5 + int.from_bytes(stream[3:5])):
             stream += await self._read(line)
         answer = self._react(stream) if self.role in Role.CLIENT else self._pretend(stream)
         if answer is not None:
@@ -148,7 +150,7 @@ class OfferingPeer(FlawedPeer):
 
     def _react(self, flight):
         """As a client: go on with a choice that OpenSSL would refuse."""
-        if flight[0] != 0x16:
+        if flight[0] != 0x16 or int.from_bytes(flight[3:5]) < 42 or flight[5] != 2:
             return None
         version, suite = int.from_bytes(flight[9:11]), int.from_bytes(flight[44 + flight[43] :][:2])
         if self.has("no-sha-512-after-all") and re.search(rb"\x03\x00\x17\x41\x04.{64}\x06\x03", flight, re.DOTALL):
@@ -169,7 +171,8 @@ class OfferingPeer(FlawedPeer):
             if self.clock.monotonic_s() - self.admitted_s < 0.7:
                 raise Ended
             self.admitted_s = self.clock.monotonic_s()
-        hello = parse_client_hello(stream)
+        if stream[0] != 0x16 or not (hello := parse_client_hello(stream)):
+            return None
         version, suite = max(hello.versions), self.code("takes-suite")
         if (
             0 < self.code("longest-hello") < len(stream)
@@ -182,16 +185,20 @@ class OfferingPeer(FlawedPeer):
             return _flight(version, max(suite, 0) or hello.suites[0])
         if version != 0x0303:
             return None
+        is_wide = 0xC02B in hello.suites and len(hello.suites) > 10 and len(hello.groups) > 10
         if suite in hello.suites and not self.value("takes-version"):
             return _flight(version, suite)
         if self.has("truncates") and 4 in hello.extensions and hello.suites[0] == 0xC024:
             return _flight(version, 0xC024, b"\0\4\0\0")
-        if self.has("no-point-formats"):
-            return _flight(version, 0xC02B, more=_key_exchange(23))
-        if self.has("compresses"):
-            return _flight(version, 0xC02B, b"\0\x0b\0\2\1\0", _key_exchange(23, b"\2\1"))
+        # Only a wide hello gets a flight that leads nowhere, so that the rest of the peer still works.
+        if self.has("no-point-formats") and is_wide:
+            return _flight(version, 0xC02B, _EXTENDED_MASTER_SECRET, _key_exchange(23))
+        if self.has("compresses") and is_wide:
+            return _flight(version, 0xC02B, _EXTENDED_MASTER_SECRET + b"\0\x0b\0\2\1\0", _key_exchange(23, b"\2\1"))
         if self.has("etm-with-aes-128-only") and hello.suites[0] == 0xC024:
             return _flight(version, 0xC024)
-        if hello.groups == (self.code("alone"),) or self.code("takes-group") in hello.groups:
+        if hello.groups == (self.code("alone"),) or (
+            self.code("takes-group") in hello.groups and 26 not in hello.groups
+        ):
             return _flight(version, 0xC02B, more=_key_exchange(max(self.code("alone"), self.code("takes-group"))))
         return None

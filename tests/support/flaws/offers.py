@@ -1,14 +1,17 @@
 """Flaws in TLS versions, algorithms and extensions."""
 
+from smgwkit.lab.checks.tls import wan
+
 from .offering_peer import OfferingPeer
 from .roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCKS
 
 PEER = OfferingPeer
 FLAWS = [
-    ("only-1.3", [SOCKS, AEMP], "tls-1.2 older-partner"),
+    ("only-1.3", [SOCKS], "tls-1.2 older-partner signatures"),
+    ("only-1.3", [AEMP], "tls-1.2 older-partner"),
     ("only-1.2", [SNI, LISTENING, AEMP], "tls-1.3"),
     ("fails-in-1.3", [AEMP], "handshake tls-1.3"),
-    ("old-versions", [SOCKS, LISTENING], "old-versions other-suites"),
+    ("old-versions", [SOCKS, LISTENING], "old-versions other-suites signature-hash"),
     ("rsa", [SOCKS, AEMP], "signatures"),
     ("no-sha-512", [SNI, LISTENING], "signatures"),
     ("no-etm", [SOCKS, AEMP], "encrypt-then-mac"),
@@ -30,18 +33,18 @@ FLAWS = [
     ("small-curves-first", [SNI], "curve-order"),
     ("groups=brainpoolP512r1:P-256:brainpoolP256r1:P-384:brainpoolP384r1 only-1.2", [SNI], "curve-order tls-1.3"),
     ("needs-1.3-listed", [AEMP], "older-partner"),
-    ("down-to-1.0 suite=ECDHE-ECDSA-AES256-SHA", [AEMP, GATEWAY], "old-versions other-suites"),
-    ("down-to-1.0 suite=ECDHE-ECDSA-AES128-SHA only-1.2", [SOCKS], "old-versions other-suites tls-1.3"),
+    ("down-to-1.0 suite=ECDHE-ECDSA-AES256-SHA", [AEMP, GATEWAY], "old-versions other-suites signature-hash"),
+    ("down-to-1.0 suite=ECDHE-ECDSA-AES128-SHA only-1.2", [SOCKS], "old-versions other-suites signature-hash tls-1.3"),
     ("takes-version=0300", [SNI, GATEWAY], "old-versions"),
     ("takes-version=0301", [SOCKS, SNI_GATEWAY], "old-versions"),
     ("takes-version=0302", [SNI], "old-versions"),
     ("takes-version=0302 takes-suite=c0ad", [LISTENING], "old-versions"),
     ("ssl-2", [AEMP, GATEWAY], "old-versions"),
-    ("falls-back only-1.2", [SNI], "old-versions"),
+    ("falls-back only-1.2", [SNI], "old-versions offers-work tls-1.3"),
     ("suite=ECDHE-ECDSA-ARIA128-GCM-SHA256", [GATEWAY], "other-suites"),
-    ("suite=TLS_AES_128_CCM_8_SHA256", [AEMP], "other-suites"),
+    ("suite=TLS_AES_128_CCM_8_SHA256", [AEMP], "other-suites signature-hash"),
     ("takes-suite=ff85", [AEMP, GATEWAY], "other-suites"),
-    ("takes-suite=0005 longest-hello=f0", [LISTENING], "other-suites"),
+    ("takes-suite=0005 longest-hello=1ff", [LISTENING], "other-suites"),
     ("lacks=brainpoolP384r1", [SNI, LISTENING, AEMP], "curves"),
     ("lacks=brainpoolP384r1tls13", [SNI, GATEWAY], "curves"),
     ("group=secp521r1", [SNI, AEMP, GATEWAY], "other-curves"),
@@ -50,13 +53,14 @@ FLAWS = [
     ("group=SecP384r1MLKEM1024", [GATEWAY], "other-curves"),
     ("takes-group=0016", [LISTENING, GATEWAY], "other-curves"),
     ("alone=0015", [AEMP], "other-curves"),
-    ("scheme=ECDSA+SHA1", [SNI, AEMP], "signatures"),
-    ("scheme=ECDSA+SHA224", [GATEWAY], "signatures"),
+    ("scheme=ECDSA+SHA1", [SNI, AEMP], "signatures signature-hash"),
+    ("scheme=ECDSA+SHA224", [GATEWAY], "signatures signature-hash"),
     ("lacks=ecdsa_brainpoolP512r1tls13_sha512", [SNI], "signatures"),
-    ("etm-with-aes-128-only", [AEMP], "encrypt-then-mac"),
+    ("etm-with-aes-128-only", [AEMP], "encrypt-then-mac recommended-algorithms"),
     ("truncates", [AEMP, GATEWAY], "forbidden-extensions"),
-    ("no-point-formats", [SNI, AEMP], "point-formats"),
-    ("only-compressed", [SNI], "point-formats"),
+    ("no-point-formats", [SNI], "point-formats handshake"),
+    ("no-point-formats", [AEMP], "point-formats"),
+    ("only-compressed", [SNI], "point-formats handshake"),
     ("compresses", [LISTENING], "point-formats"),
     ("uptime-in-hello", [SNI], "hello-random handshake"),
     ("zeros-in-hello", [SOCKS], "hello-random handshake"),
@@ -77,19 +81,7 @@ FLAWS = [
     ("", [SNI, AEMP], "certificate-signatures"),
 ]
 # They need --wan-listen.
-NEEDS_MORE = {
-    f"wan-{name}"
-    for name in (
-        "versions",
-        "tls-1.3",
-        "algorithms",
-        "recommended-algorithms",
-        "server-name",
-        "extensions",
-        "session-id",
-        "psk",
-    )
-}
+NEEDS_MORE = {check.name for check in wan.CHECKS}
 # OpenSSL sends no signature_algorithms_cert, and has one list of signatures for TLS 1.2 and 1.3.
 STOCK_FAILURES = {"certificate-signatures", "requested-signatures"}
 # By the peers of tests/lab/checks/tls/.

@@ -4,19 +4,25 @@ from .roles import AEMP, GATEWAY, LISTENING, SNI, SOCKS
 from .trusting_peer import TrustingPeer
 
 PEER = TrustingPeer
+_UNCHECKED = (
+    "false-signature signature-hash bad-padding forged-certificate altered-certificate "
+    "spoilt-record data-in-handshake record-overflow"
+)
 FLAWS = [
     ("expired-certificate", [SOCKS, AEMP], "own-certificate"),
     ("own-p-521 only-1.2", [SNI], "own-certificate own-certificate-profile"),
     ("long-lived", [SOCKS, LISTENING], "own-certificate-profile"),
     ("optional-certificate", [LISTENING, AEMP, GATEWAY], "no-certificate"),
-    ("trusts-names", [SOCKS, SNI, LISTENING, AEMP, GATEWAY], "forged-certificate altered-certificate"),
+    ("trusts-names", [SOCKS, SNI, LISTENING, GATEWAY], "forged-certificate altered-certificate"),
+    ("trusts-names", [AEMP], "forged-certificate altered-certificate certificate-hash"),
     ("trusts-serial@1.2", [SOCKS, LISTENING], "forged-certificate altered-certificate"),
     ("trusts-self-signed@1.3", [SNI, AEMP], "forged-certificate"),
     ("trusts-issued@1.2", [SOCKS, AEMP], "forged-certificate"),
     ("trusts-any-in-chain", [SNI], "forged-certificate"),
     ("trusts-key", [SOCKS, LISTENING, AEMP], "altered-certificate"),
     ("sha-224", [SNI, LISTENING], "signature-hash"),
-    ("gullible", [SOCKS, LISTENING], "false-signature signature-hash bad-padding"),
+    ("gullible", [SOCKS], _UNCHECKED),
+    ("gullible", [LISTENING], f"{_UNCHECKED} no-certificate"),
     ("no-alert", [SOCKS, AEMP], "certificate-alert bad-padding"),
     ("no-alert@1.2", [SNI, GATEWAY], "certificate-alert bad-padding"),
     ("judges-late", [SNI, LISTENING], "certificate-alert"),
@@ -39,7 +45,8 @@ FLAWS = [
     ("resumes psk-alone strict", [SNI, AEMP], "resumption-modes"),
     ("resumes early-data strict", [SOCKS, GATEWAY], "resumption-modes"),
     ("resumes long-tickets", [AEMP, GATEWAY], "session-lifetime"),
-    ("stays-after-error", [SOCKS, AEMP], "data-in-handshake spoilt-record record-overflow"),
+    ("stays-after-error", [SOCKS], "data-in-handshake spoilt-record record-overflow"),
+    ("stays-after-error", [AEMP], "data-in-handshake spoilt-record record-overflow fatal-alert"),
     ("skips-early-data", [SNI, AEMP], "data-in-handshake"),
     ("no-alert-in-tunnel", [SOCKS, AEMP], "spoilt-record record-overflow"),
     ("no-alert-in-tunnel@CBC", [SNI], "spoilt-record record-overflow"),

@@ -203,6 +203,8 @@ class TrustingPeer(FlawedPeer):
                 if self.has("half-closes") or self.has("lingers"):
                     writer.write_eof()
                 for _ in range(8 * self.has("talks-on")):
+                    if writer.is_closing():
+                        break
                     line.write(3, b"\x17\3\3\0\x40" + bytes(64))
                     await self.clock.sleep(1)
                 if self.has("lingers") or self.has("closes-late"):

@@ -56,7 +56,7 @@ class Protection:
 
     def open(self, kind: int, fragment: bytes) -> bytes:
         try:
-            content = self._open_cbc(kind, fragment) if self._suite.mac_bytes else self._gcm.open(kind, fragment)
+            content = self._open_cbc(kind, fragment) if self._suite.mac_bytes else self._gcm.unseal(kind, fragment)
         except (InvalidTag, ValueError, IndexError):
             raise ProtocolError("it sent a TLS record that cannot be decrypted") from None
         self._sequence += 1

@@ -49,7 +49,12 @@ def serve(connection, context, gateway, site):
                 raise ConnectionError("this is not our gateway's certificate")
             print("tunnel open", flush=True)
             tunnel.settimeout(None)
-            steer(tunnel, site)
+            try:
+                steer(tunnel, site)
+            finally:
+                tunnel.setblocking(False)
+                with suppress(OSError):
+                    tunnel.unwrap()  # This sends close_notify.
     except OSError as error:
         print(f"no tunnel: {error}", flush=True)
 

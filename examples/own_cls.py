@@ -8,6 +8,7 @@ import json
 import random
 import socket
 import ssl
+import struct
 import sys
 import time
 from contextlib import closing, suppress
@@ -42,14 +43,16 @@ class Tunnel:
                 return result
 
     def receive(self):
-        if self.framed:
-            header = self.read_wire(4)
-            data = self.read_wire(int.from_bytes(header[2:], "big"))
-        else:
-            data = self.connection.recv(65536)
-        if not data:
-            raise ConnectionError("the gateway closed the connection")
-        return data
+        if not self.framed:
+            if not (data := self.connection.recv(65536)):
+                raise ConnectionError("the gateway closed the connection")
+            return data
+        version, state, length = struct.unpack("!BBH", self.read_wire(4))
+        if version != 1 or not HANDSHAKE <= state <= CLOSING:
+            raise ConnectionError(f"a frame has version {version} and state {state}")
+        if state == CLOSING and not length:
+            raise ConnectionError("the gateway closed the tunnel")
+        return self.read_wire(length)  # In any other state, an empty frame is legal.
 
     def flush(self, state):
         while data := self.outgoing.read(65535):
@@ -91,7 +94,12 @@ def obey(tunnel, site):
         if kind == mqtt.CONNACK:
             tunnel.send(mqtt.packet(mqtt.SUBSCRIBE, b"\x00\x01" + mqtt.text(f"sites/{site}/down/grid") + b"\x00"))
         elif kind == mqtt.PUBLISH:
-            state = json.loads(mqtt.split_publish(qos, body)[2])
+            topic, packet_id, payload = mqtt.split_publish(qos, body)
+            if qos:
+                tunnel.send(mqtt.packet(mqtt.PUBACK, packet_id))
+            if topic != f"sites/{site}/down/grid":
+                continue
+            state = json.loads(payload)
             print(f"phase {state['phase']}, limit in W: {state.get('max_w')}", flush=True)
             acknowledgement = {"version": 1, "id": state["id"], "at": datetime.now(UTC).isoformat()}
             tunnel.send(mqtt.publish(f"sites/{site}/up/ack", acknowledgement))
@@ -110,7 +118,7 @@ def main(folder):
     context.load_verify_locations(folder / lab["gateway"]["han_certificate"])  # This very certificate, and no CA.
     context.check_hostname, context.verify_mode = False, ssl.CERT_REQUIRED
     context.minimum_version = context.maximum_version = ssl.TLSVersion.TLSv1_2
-    context.options |= ssl.OP_NO_RENEGOTIATION
+    context.options |= ssl.OP_NO_RENEGOTIATION | ssl.OP_NO_TICKET
     context.set_ciphers(SUITES)
     server = None if dials else socket.create_server(address(lab["cls"]["address"]))
     print("ready", flush=True)

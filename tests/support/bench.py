@@ -17,11 +17,11 @@ GATEWAY_ID = "EKIT0000000001"
 
 
 class Bench(AsyncExitStack):
-    def __init__(self, folder, clock=None):
+    def __init__(self, folder, clock=None, pki=None):
         super().__init__()
         self.folder = folder
         self.clock = clock or SimulatedClock(START)
-        self.pki = Pki.init(folder / "pki", now=self.clock.now())
+        self.pki = pki or Pki.init(folder / "pki", now=self.clock.now())
         self.socks, self.sni, self.cls_address, self.emt_address = (free_address() for _ in range(4))
         self.emt_tunnels, self.cls_tunnels = [], []
         self.trust = {"trust": self.pki.trust_path, "crl": self.pki.crl_path, "recheck_seconds": 600}

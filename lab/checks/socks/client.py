@@ -127,9 +127,10 @@ async def connect_name(examiner: Examiner) -> str:
     """It names its destination with the allowed characters"""
     if (request := _request(examiner).data)[3:4] != b"\3":
         raise NotTested("it did not ask for a name; configure one, and check again")
-    if not SERVER_NAME.fullmatch(name := request[5:-2].decode("latin-1")):
+    name = request[5:-2].decode("latin-1")
+    if not name or not all(map(SERVER_NAME.fullmatch, name)):
         raise Failed(f"it asks for {name!r}")
-    return name
+    return name if SERVER_NAME.fullmatch(name) else f"{name}; but a gateway must refuse more than 63 characters"
 
 
 def _asks_by_address(examiner: Examiner, family: int) -> str:

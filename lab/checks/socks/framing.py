@@ -102,9 +102,10 @@ async def socks_versions(examiner: Examiner) -> str:
 )
 async def data_frames(examiner: Examiner) -> str:
     """The data that it sends unasked travels in state 03"""
-    met = examiner.require_handshake()
-    if met.tls.error and met.frames[-1].state == State.DATA and not met.got_fatal_alert:
-        raise Failed(f"its data is no TLS: {met.frames[-1].data[:8].hex(' ')}")
+    met = examiner.first.met
+    if not met.problem and met.tls.error and not met.got_fatal_alert and State.DATA in dict(met.frames[-2:]):
+        raise Failed(f"what it sent in state 03 is no TLS record of this session: {met.tls.error}")
+    examiner.require_handshake()
     if not met.unread:
         raise NotTested(f"it sent none within {examiner.target.settle_s:g} s; data-sent judges its answers")
     if wrong := [each.state for each in met.unread if each.state != State.DATA]:

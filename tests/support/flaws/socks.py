@@ -57,6 +57,7 @@ FLAWS = [
     ("reply-in-state-2", [GATEWAY], "frame-states"),
     ("state-3-in-1.2", [SOCKS, GATEWAY], "socks-versions"),
     ("data-in-state-1", [SOCKS, GATEWAY], "data-frames data-sent"),
+    ("data-in-clear", [SOCKS], "data-frames handshake"),
     ("read-is-frame", [SOCKS, GATEWAY], "split-frames"),
     ("read-is-content", [SOCKS], "split-frames data-cut"),
     ("empty-frame-is-end", [SOCKS, GATEWAY], "empty-frames"),

@@ -78,6 +78,8 @@ class SocksPeer(FlawedPeer):
 
     async def _serve(self, line):
         line.in_tunnel = True
+        if self.has("data-in-clear"):
+            line.write(3, b"hello, in the clear")
         line.unread *= not self.has("drops-leftover")
         serve = next((each for name, each in applications.BY_NAME.items() if self.has(name)), super()._serve)
         await serve(line)

@@ -163,6 +163,8 @@ class Judge:
             verdict = None  # The site had a later state without this order, so one of the clocks is wrong.
         elif is_ahead and self._keeps(order, status, at_s):
             verdict = None  # It may have been taken at any time.
+        elif status.grid_id is None and self._may_follow_a_rise(site, order, status, at_s, now_s):
+            verdict = None
         elif status.grid_id is None or status.grid_id >= order.revision:
             verdict = self._judge(order, since_s, status, at_s)
         else:
@@ -174,6 +176,13 @@ class Judge:
             site.power_w, site.estimated_w, site.power_at_s = status.power_w, status.estimated_w, at_s
             site.obeys = verdict if order is site.current else None
         return _phase_and_quota(site, order, at_s)
+
+    def _may_follow_a_rise(self, site: Site, order: Order, status: Status, at_s: float, now_s: float) -> bool:
+        """A clock that is a little slow dates a reading before the rise that allowed it."""
+        if self._keeps(order, status, at_s) is not False:
+            return False
+        _, later = site.in_force_at(min(at_s + _ALIKE_WITHIN_S, now_s))
+        return later is None or self._keeps(later, status, at_s) is not False
 
     def _deliver(self, site: Site, revision: int, at_s: float) -> None:
         """The site had this state by then."""

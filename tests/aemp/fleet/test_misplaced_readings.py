@@ -51,9 +51,9 @@ def test_a_time_cut_to_whole_seconds_does_not_put_a_reading_back_into_red(stage)
     stage.wait(100.5)
     stage.order("green")
     stage.wait(3)
-    stage.report("a", 11_000, ago_s=3.5)
+    stage.report("a", 11_000, ago_s=3.5, grid_id=stage.held["a"].id)
     assert stage.delivery(red).state == "acknowledged"
-    stage.report("a", 11_000, ago_s=4.5)
+    stage.report("a", 11_000, ago_s=4.5, grid_id=stage.held["a"].id)
     assert stage.delivery(red).state == "violated"
 
 
@@ -81,3 +81,14 @@ def test_a_site_is_not_convicted_of_quota_that_it_may_have_bought_before_the_los
     stage.fleet.judge.has_trades = True
     stage.report("a", 8900, limit_w=limit_w)
     assert [stage.delivery(command, name).state for name in "ab"] == [state, "violated"]
+
+
+@pytest.mark.parametrize(("before_s", "state"), [(1.5, "obeyed"), (2.5, "violated")])
+def test_a_reading_that_names_no_state_may_be_dated_a_little_before_the_rise_that_allowed_it(stage, before_s, state):
+    red = stage.deliver()
+    stage.read(10, 0)
+    stage.wait(100.25)
+    stage.deliver("green")
+    stage.wait(0.1)
+    stage.report("a", 11_000, ago_s=before_s + 0.1)
+    assert stage.delivery(red).state == state

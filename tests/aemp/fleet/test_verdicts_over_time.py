@@ -94,7 +94,7 @@ def test_a_late_reading_is_judged_by_the_command_of_its_own_time(stage):
     stage.read(10, 9000)
     assert stage.report("a", 11_000, ago_s=10) == ("green", None)
     assert stage.report("a", None, ago_s=110) == ("red", 1000)
-    assert stage.report("a", 11_000, ago_s=11) == ("red", 1000)
+    assert stage.report("a", 11_000, ago_s=13) == ("red", 1000)
     assert (stage.delivery(red).state, stage.view().power_w, stage.view().obeys) == ("violated", 9000, True)
 
 

@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include <mbedtls/net_sockets.h>
+#include <mbedtls/oid.h>
 
 enum { SOCKS_VERSION = 5, METHOD_TLS = 6, CONNECT = 1, IPV4 = 1, NAME = 3, IPV6 = 4, MAX_NAME_BYTES = 63 };
 enum { FRAME_VERSION = 1, HANDSHAKE = 1, OPTIONS = 2, DATA = 3, CLOSING = 4 };
@@ -93,17 +94,27 @@ static int receive_from_frames(void *context, unsigned char *data, size_t size)
 
 /* ---- TLS ---- */
 
-/* Direct trust: this very certificate, whether it is self-signed or from the SM-PKI (REQ.TA.TLS.Handshake.170).
- * mbedTLS's other findings stay, such as the dates. The name does not count: we ask for the aEMP's, not the gateway's. */
-static int is_our_gateway(void *context, mbedtls_x509_crt *shown, int depth, uint32_t *faults)
+static int is_pinned(const mbedtls_x509_crt *pinned, const mbedtls_x509_crt *shown)
 {
-    const mbedtls_x509_buf *pinned = &((mbedtls_x509_crt *)context)->raw;
-    if (depth > 0)
+    for (; pinned; pinned = pinned->next)
+        if (shown->raw.len == pinned->raw.len && !memcmp(shown->raw.p, pinned->raw.p, pinned->raw.len))
+            return 1;
+    return 0;
+}
+
+/* Direct trust: this very certificate, whether self-signed or from the SM-PKI (REQ.TA.TLS.Handshake.160 and .170).
+ * mbedTLS's other findings stay, such as the dates. The name does not count: we ask for the aEMP's, not the gateway's. */
+static int is_our_gateway(void *pinned, mbedtls_x509_crt *shown, int depth, uint32_t *faults)
+{
+    if (depth > 0) {
         *faults = 0;
-    else if (shown->raw.len == pinned->len && !memcmp(shown->raw.p, pinned->p, pinned->len))
+    } else if (is_pinned(pinned, shown)) {
         *faults &= ~(uint32_t)(MBEDTLS_X509_BADCERT_NOT_TRUSTED | MBEDTLS_X509_BADCERT_CN_MISMATCH);
-    else
+        /* One from the SM-PKI may be marked for clients only, and still serve here (REQ.TA.TLS.OpenHanSessionAsServer.20). */
+        shown->ext_types &= ~MBEDTLS_X509_EXT_EXTENDED_KEY_USAGE;
+    } else {
         *faults |= MBEDTLS_X509_BADCERT_NOT_TRUSTED;
+    }
     return 0;
 }
 

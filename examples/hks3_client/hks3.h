@@ -28,8 +28,9 @@ typedef struct {
     uint8_t reply;     /* The gateway's REP: 02 no such profile, 04 the aEMP is silent, 05 it refused. */
 } hks3_tunnel;
 
-/* Sets an initialised `config` to the rules of TR-03116-3, with `gateway` as the one certificate to accept.
- * The caller adds its random generator and its own certificate. `gateway` must outlive `config`. */
+/* Sets an initialised `config` to the rules of TR-03116-3, to accept only the certificates in `gateway`:
+ * one, or two while the gateway changes its own. The caller adds its random generator and its own certificate.
+ * `gateway` must outlive `config`. */
 int hks3_configure(mbedtls_ssl_config *config, mbedtls_x509_crt *gateway);
 
 int hks3_is_server_name(const char *name);
@@ -38,7 +39,8 @@ int hks3_is_server_name(const char *name);
  * Returns 0 once the aEMP is reached. Call hks3_close afterwards, whatever it returns. */
 int hks3_open(hks3_tunnel *tunnel, const mbedtls_ssl_config *config, int fd, const char *server_name);
 
-/* Returns how many bytes came, at least one, or 0 if the gateway has closed the tunnel. A read is not a message. */
+/* Returns how many bytes came, at least one, or 0 if the gateway has closed the tunnel. A read is not a message.
+ * `size` must not be 0. */
 int hks3_read(hks3_tunnel *tunnel, unsigned char *data, size_t size);
 
 /* Returns 0 once all of `data` is sent. */

@@ -21,6 +21,7 @@ def kitchen(tmp_path_factory):
         if not folder.exists():
             pki = Pki.init(folder / "pki")
             pki.issue("cls", "brainpool", curve="brainpoolP256r1", into="issued/brainpool")
+            pki.issue_variants()
             fill_wardrobe(pki)
     return Kitchen(folder, folder / "pki")
 

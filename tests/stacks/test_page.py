@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from support.manual import ROOT, commands
-from support.stacks.cases import HAPROXY, HKS3_CLIENT, RECIPES
+from support.stacks.cases import HAPROXY, HKS3_CLIENT, RECIPES, VARIANTS
 
 
 @pytest.mark.parametrize("page", ["docs/stacks.md", "examples/stacks/README.md"])
@@ -19,3 +19,7 @@ def test_the_table_has_each_recipe_with_its_failures(page):
 @pytest.mark.parametrize("case", [HAPROXY, HKS3_CLIENT], ids=str)
 def test_the_page_quotes_a_recipes_own_commands(case):
     assert set(case.recipe.commands()) <= set(commands("stacks.md"))
+
+
+def test_the_page_counts_the_variants():
+    assert f" {len(VARIANTS)} variants " in (ROOT / "docs/stacks.md").read_text()

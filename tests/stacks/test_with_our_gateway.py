@@ -12,6 +12,7 @@ from smgwkit.lab.checks.examining.terms import Role
 from smgwkit.link.clock import Clock
 from smgwkit.link.ports import free_address
 from smgwkit.pki.ca.authority import Pki
+from smgwkit.pki.ca.variants import BUNDLE
 from support.bench import Bench
 from support.stacks import cases
 from support.stacks.trial import Trial
@@ -77,6 +78,14 @@ async def test_the_hks3_client_says_why_it_has_no_tunnel(case, trial, bench):
                 while said not in trial.program.log:
                     await asyncio.sleep(0.02)
     assert "tunnel open" not in trial.program.log
+
+
+@pytest.mark.parametrize("case", [cases.HKS3_CLIENT.but("variants", "", ("gateway/han.crt", BUNDLE))], ids=str)
+async def test_the_hks3_client_takes_each_kind_of_gateway_certificate_that_it_is_given(case, trial):
+    results = await trial.check(["gateway-*", "sm-pki-match"], trusts=[trial.pki / BUNDLE])
+    assert {name: each.status for name, each in results.items()} == dict.fromkeys(
+        ("gateway-curves", "gateway-sm-pki", "sm-pki-match"), "pass"
+    )
 
 
 @pytest.mark.parametrize(

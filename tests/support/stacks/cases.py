@@ -126,6 +126,7 @@ VARIANTS = [
         "old-versions encrypt-then-mac extended-master-secret",
         ("ECDSA-SHA512", "ECDSA-SHA512:+VERS-TLS1.1:+SHA1:%NO_ETM:%NO_SESSION_HASH"),
     ),
+    GNUTLS.but("sha-1", "signatures signature-hash", ("ECDSA-SHA512", "ECDSA-SHA512:+SIGN-ECDSA-SHA1")),
     GNUTLS.but("ccm-x448", "other-suites other-curves", ("ECDSA-SHA512", "ECDSA-SHA512:+AES-256-CCM-8:+GROUP-X448")),
     GNUTLS.but(
         "renegotiates-unchecked",
@@ -166,9 +167,8 @@ VARIANTS = [
         ),
     ),
     JAVA.but(
-        "no-crl-secp521r1-sha-1",
-        "revoked-certificate other-curves signatures",
-        ("SHA1withECDSA, SHA224withECDSA", ""),
+        "no-crl-secp521r1",
+        "revoked-certificate other-curves",
         (" pki/crl.pem", ""),
         ("namedGroups=", "namedGroups=secp521r1,", _OPTIONS),
     ),

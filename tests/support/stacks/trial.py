@@ -63,7 +63,7 @@ class Trial(AsyncExitStack):
             finder = ServerTruth(self.address.port, wardrobe, key_curves=curves, dialogue=dialogue)
         return await asyncio.to_thread(finder.verdicts)
 
-    async def check(self, only=()):
+    async def check(self, only=(), trusts=()):
         role, address = self.case.role, self.address
         if role is Role.AEMP:
             target = aemp_target(address, "aemp.lab", self.pki)
@@ -71,7 +71,8 @@ class Trial(AsyncExitStack):
             places = (address, None) if role in Role.SERVER else (None, address)
             target = cls_target(*places, sni=role is Role.SNI_CLS, pki=self.pki, certificate=None)
         clock = self._start_client() if role in Role.CLIENT else PatientClock(*self._processes)
-        plan = [(replace(target, speaks=self.case.speaks), choose([role], list(only))[role])]
+        target = replace(target, speaks=self.case.speaks, keys=target.keys.told(trusts))
+        plan = [(target, choose([role], list(only))[role])]
         [report] = (await clock.run(run_session(plan, clock, say=len, on_result=id))).reports
         return {each.check.name: each for each in report.results}
 

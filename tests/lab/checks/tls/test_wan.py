@@ -41,6 +41,11 @@ class WanLeg(OfferingPeer):
         line.tls.set_app_data(None)
         self.last = line.tls
 
+    async def _serve(self, line):
+        """It must not echo, since the check's aEMP does."""
+        while True:
+            await line.receive()
+
     async def dial(self):
         self.last = None
         await self._converse(*await asyncio.open_connection(self.address.host, self.address.port))

@@ -4,6 +4,8 @@ import pytest
 
 from support.stacks.cases import RECIPES, VARIANTS
 
+pytestmark = pytest.mark.timeout(600)  # Java takes 15 s of CPU, and many times that on a loaded machine.
+
 
 def differences(truth, results):
     return "\n".join(

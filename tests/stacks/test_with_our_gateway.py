@@ -19,6 +19,7 @@ from support.stacks.trial import Trial
 from support.stacks.truth import MQTT
 
 NAMED = {case.name: case for case in (*cases.RECIPES, *cases.VARIANTS)}
+NO_RENEGOTIATION_INFO = NAMED["gnutls/no-renegotiation-info"]
 STACKS = [case for case in cases.RECIPES if not case.behind]
 
 
@@ -53,7 +54,7 @@ async def far_end(bench, trial):
     return await tunnels.get()
 
 
-@pytest.mark.parametrize("case", [*STACKS, NAMED["gnutls/no-renegotiation-info"]], ids=str)
+@pytest.mark.parametrize("case", [*STACKS, NO_RENEGOTIATION_INFO], ids=str)
 async def test_data_goes_there_and_back(case, trial, bench):
     sent = MQTT[0] if case.speaks == "mqtt" else os.urandom(200_000)
     wanted, received = MQTT[1].encode() if case.speaks == "mqtt" else sent, b""
@@ -102,6 +103,11 @@ def test_the_hks3_client_refuses_bad_arguments(kitchen, tmp_path, old, new, said
     program = kitchen.set_up(cases.HKS3_CLIENT.recipe, tmp_path / "client", free_address().port)
     ran = subprocess.run(program.command.replace(old, new).split(), cwd=program.folder, capture_output=True, text=True)
     assert (ran.returncode, said in ran.stderr) == (2, True), ran.stderr
+
+
+@pytest.mark.parametrize(("case", "has_it"), [(cases.GNUTLS, True), (NO_RENEGOTIATION_INFO, False)], ids=str)
+def test_openssl_sees_which_server_lacks_renegotiation_info(case, trial, has_it):
+    assert ("renegotiate(65281)" in trial.witness().usual.message("ServerHello")) == has_it
 
 
 async def test_wolfssl_with_a_brainpool_key_in_pkcs8_fails_the_handshake_for_openssl_and_for_us(kitchen, tmp_path):

@@ -53,11 +53,13 @@ HKS3_CLIENT = Case("hks3-client", Role.SOCKS_CLS, Recipe("hks3_client/main.c"))
 _PLAIN_GO = stack("cls.go").changed("go-cls 127.0.0.1:8443", "go-cls -plain 127.0.0.1:8443")
 _PLAIN_NODE = stack("node-aemp.js").changed("node-aemp.js 8883", "node-aemp.js 8883 --plain")
 _PLAIN_NGINX = stack("nginx.conf").changed("8883 ssl;", "8883;").changed("$application;", "127.0.0.1:7000;")
+_PLAIN_MOSQUITTO = MOSQUITTO.recipe.changed("\ncertfile", "\n#").changed("\nkeyfile", "\n#").changed("\ncafile", "\n#")
 RECIPES = [
     *(HAPROXY, NGINX, MOSQUITTO, GNUTLS, MBEDTLS, WOLFSSL, JAVA, GO, NODE, NODE_CLS, HKS3_CLIENT),
     replace(HAPROXY_CLS, name="go-behind-haproxy", behind=_PLAIN_GO),
     replace(HAPROXY, name="node-behind-haproxy", behind=_PLAIN_NODE),
     replace(HAPROXY, name="nginx-behind-haproxy", behind=_PLAIN_NGINX),
+    replace(HAPROXY, name="mosquitto-behind-haproxy", behind=_PLAIN_MOSQUITTO, speaks="mqtt"),
     Case("go-behind-tunnel", CLS, stack("tunnel-cls.yaml"), behind=_PLAIN_GO),
 ]
 

@@ -20,7 +20,7 @@ from support.peers import listens, program, unavailable, wait_until
 EXAMPLES = ROOT / "examples"
 OWN_PORTS, APPLICATION_PORT = r"\b(8883|8443|1443|1080)\b", r"\b7000\b"
 _ENVIRONMENT = {"GOPROXY": "off", "GOFLAGS": "", "GOTOOLCHAIN": "local"}
-_ENVIRONMENT["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # It starts sooner.
+_ENVIRONMENT["JAVA_TOOL_OPTIONS"] = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"  # A short run is faster so.
 _NEEDS = {
     "haproxy": ["haproxy"],
     "nginx": ["nginx", "/usr/lib/nginx/modules/ngx_stream_module.so"],

@@ -50,18 +50,19 @@ class Trial(AsyncExitStack):
             self.push_async_exit(stack.pop_all())
         return self
 
-    async def truth(self):
-        """For each check that the other tool can judge, the statuses that are true."""
+    def witness(self):
         role = self.case.role
         wardrobe = wan_wardrobe(self.pki) if role is Role.AEMP else han_wardrobe(self.pki)
         if role in Role.CLIENT:
-            finder = ClientTruth(self.program, wardrobe, framed=role is Role.SOCKS_CLS)
-        else:
-            on_brainpool = role is Role.AEMP or BRAINPOOL_HAN in str(self.case.recipe.commands())
-            curves = ["prime256v1"] * (role is not Role.AEMP) + ["brainpoolP256r1"] * on_brainpool
-            dialogue = MQTT if self.case.speaks == "mqtt" else ECHO
-            finder = ServerTruth(self.address.port, wardrobe, key_curves=curves, dialogue=dialogue)
-        return await asyncio.to_thread(finder.verdicts)
+            return ClientTruth(self.program, wardrobe, framed=role is Role.SOCKS_CLS)
+        on_brainpool = role is Role.AEMP or BRAINPOOL_HAN in str(self.case.recipe.commands())
+        curves = ["prime256v1"] * (role is not Role.AEMP) + ["brainpoolP256r1"] * on_brainpool
+        dialogue = MQTT if self.case.speaks == "mqtt" else ECHO
+        return ServerTruth(self.address.port, wardrobe, key_curves=curves, dialogue=dialogue)
+
+    async def truth(self):
+        """For each check that the other tool can judge, the statuses that are true."""
+        return await asyncio.to_thread(self.witness().verdicts)
 
     async def check(self, only=(), trusts=()):
         role, address = self.case.role, self.address

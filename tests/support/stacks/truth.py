@@ -147,6 +147,7 @@ class ServerTruth:
         others = f"{ANY_SUITE}:" + ":".join(f"!{suite}" for suite in SUITES | MORE_SUITES)
         with_cbc = self._first_flight("-serverinfo", 4, suites="ECDHE-ECDSA-AES128-SHA256:ECDHE-ECDSA-AES256-SHA384")
         found = {
+            "handshake": verdict(self._try("-no_tls1", version="-no_tls1_1").served),
             "tls-1.2": PASS,
             "tls-1.3": verdict(self._tls_1_3().served),
             "old-versions": verdict(

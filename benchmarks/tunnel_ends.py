@@ -8,6 +8,7 @@ import select
 import socket
 import sys
 import time
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -38,7 +39,9 @@ def require(condition, complaint):
 
 @cache
 def context(certificate, *, server):
-    return TlsContext(Identity.load(certificate, certificate.with_suffix(".key")), server=server, policy=POLICY)
+    # A client names the last of its curves first, and a server follows a client that names only two.
+    policy = POLICY if server else replace(POLICY, curves=POLICY.curves[::-1])
+    return TlsContext(Identity.load(certificate, certificate.with_suffix(".key")), server=server, policy=policy)
 
 
 def trust_anyone(_chain):

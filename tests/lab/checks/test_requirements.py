@@ -32,8 +32,10 @@ def cited_by(checks):
 
 
 def is_proved(check):
+    """One function may be registered once for each kind of device, only to cite other clauses."""
+    served = [each.roles for each in CHECKS if (each.name, each.run) == (check.name, check.run)]
     rows = [(roles, failing.split()) for subject in SUBJECTS for _, roles, failing in subject.FLAWS]
-    fails = any(role in check.roles and check.name in failing for roles, failing in rows for role in roles)
+    fails = any(role in each for roles, failing in rows if check.name in failing for role in roles for each in served)
     return fails or check.name in PROVED_ELSEWHERE
 
 

@@ -103,14 +103,14 @@ static int is_pinned(const mbedtls_x509_crt *pinned, const mbedtls_x509_crt *sho
 }
 
 /* Direct trust: this very certificate, whether self-signed or from the SM-PKI (REQ.TA.TLS.Handshake.160 and .170).
- * mbedTLS's other findings stay, such as the dates. The name does not count: we ask for the aEMP's, not the gateway's. */
+ * mbedTLS's other findings stay, such as the dates. The name does not count, since we ask for the aEMP's. */
 static int is_our_gateway(void *pinned, mbedtls_x509_crt *shown, int depth, uint32_t *faults)
 {
     if (depth > 0) {
         *faults = 0;
     } else if (is_pinned(pinned, shown)) {
         *faults &= ~(uint32_t)(MBEDTLS_X509_BADCERT_NOT_TRUSTED | MBEDTLS_X509_BADCERT_CN_MISMATCH);
-        /* One from the SM-PKI may be marked for clients only, and still serve here (REQ.TA.TLS.OpenHanSessionAsServer.20). */
+        /* One from the SM-PKI may be marked for clients only: REQ.TA.TLS.OpenHanSessionAsServer.20 */
         shown->ext_types &= ~MBEDTLS_X509_EXT_EXTENDED_KEY_USAGE;
     } else {
         *faults |= MBEDTLS_X509_BADCERT_NOT_TRUSTED;
@@ -145,6 +145,11 @@ int hks3_configure(mbedtls_ssl_config *config, mbedtls_x509_crt *gateway)
     return 0;
 }
 
+static void send_fatal_alert(hks3_tunnel *tunnel, unsigned char description)
+{
+    mbedtls_ssl_send_alert_message(&tunnel->tls, MBEDTLS_SSL_ALERT_LEVEL_FATAL, description);
+}
+
 int hks3_read(hks3_tunnel *tunnel, unsigned char *data, size_t size)
 {
     int count;
@@ -155,9 +160,9 @@ int hks3_read(hks3_tunnel *tunnel, unsigned char *data, size_t size)
         return count;
     /* For these two mbedTLS sends no alert. A record that is too long is its "bad input data": REQ.TA.TLS.Close.70 */
     if (count == MBEDTLS_ERR_SSL_BAD_INPUT_DATA)
-        mbedtls_ssl_send_alert_message(&tunnel->tls, MBEDTLS_SSL_ALERT_LEVEL_FATAL, MBEDTLS_SSL_ALERT_MSG_RECORD_OVERFLOW);
+        send_fatal_alert(tunnel, MBEDTLS_SSL_ALERT_MSG_RECORD_OVERFLOW);
     if (count == MBEDTLS_ERR_SSL_INVALID_RECORD)
-        mbedtls_ssl_send_alert_message(&tunnel->tls, MBEDTLS_SSL_ALERT_LEVEL_FATAL, MBEDTLS_SSL_ALERT_MSG_DECODE_ERROR);
+        send_fatal_alert(tunnel, MBEDTLS_SSL_ALERT_MSG_DECODE_ERROR);
     tunnel->peer_is_done = count == MBEDTLS_ERR_SSL_PEER_CLOSE_NOTIFY || count == MBEDTLS_ERR_SSL_FATAL_ALERT_MESSAGE;
     tunnel->must_close = count == MBEDTLS_ERR_SSL_PEER_CLOSE_NOTIFY || count == MBEDTLS_ERR_SSL_TIMEOUT;
     return count == MBEDTLS_ERR_SSL_PEER_CLOSE_NOTIFY ? 0 : count;

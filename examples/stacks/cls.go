@@ -4,6 +4,7 @@
 //
 //   $ go build -o go-cls cls.go
 //   $ ./go-cls 127.0.0.1:8443
+
 package main
 
 import (

@@ -72,7 +72,7 @@ class Trial(AsyncExitStack):
             places = (address, None) if role in Role.SERVER else (None, address)
             target = cls_target(*places, sni=role is Role.SNI_CLS, pki=self.pki, certificate=None)
         clock = self._start_client() if role in Role.CLIENT else PatientClock(*self._processes)
-        target = replace(target, speaks=self.case.speaks, keys=target.keys.told(trusts))
+        target = replace(target, speaks=self.case.speaks, settle_s=1, keys=target.keys.told(trusts))
         plan = [(target, choose([role], list(only))[role])]
         [report] = (await clock.run(run_session(plan, clock, say=len, on_result=id))).reports
         return {each.check.name: each for each in report.results}

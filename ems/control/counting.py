@@ -1,6 +1,7 @@
 """The power that counts against a limit, as one reading. It is measured only if all that it rests on is."""
 
 from collections.abc import Iterable, Sequence
+from itertools import accumulate
 
 from ...wire.obedience import is_within
 from .config import Scope
@@ -37,10 +38,11 @@ def _at_the_meter(devices: Devices, house: HouseLoad, now_s: float) -> Reading:
 def _of_the_devices(devices: Devices, house: HouseLoad, demand: Demand | None, now_s: float) -> Reading:
     """What the loads draw, less the surplus of the rest of the house."""
     loads, others = [each for each in devices if each.is_limited], [each for each in devices if not each.is_limited]
-    drawn_w, at_s = sum(max(0.0, _most_w(each)) for each in loads), _oldest_s(loads, now_s)
+    drawn_w = sum(max(0.0, _most_w(each)) for each in loads)
     base_w = house.base_w if house.base.is_measured else house.most_base_w
     surplus_w = min(drawn_w, max(0.0, -base_w - sum(_most_w(each) for each in others)))
     most_surplus_w = max(0.0, -house.least_base_w - sum(_least_w(each) for each in others))
+    at_s = _oldest_s(_proving_excess(loads, demand, most_surplus_w) or loads, now_s)
     if all(each.reading.is_measured for each in loads):
         if house.base.is_measured:
             return Reading.measured(drawn_w - surplus_w, min(at_s, house.base.at_s) if surplus_w else at_s)
@@ -52,6 +54,16 @@ def _of_the_devices(devices: Devices, house: HouseLoad, demand: Demand | None, n
     least_w = sum(max(0.0, _least_w(each)) for each in loads) - most_surplus_w
     least_w = max(0.0, min(least_w, house.reading.or_else(least_w)))
     return Reading.estimated(drawn_w - surplus_w, at_s, least_w=least_w)
+
+
+def _proving_excess(loads: Devices, demand: Demand | None, most_surplus_w: float) -> Devices:
+    """The newest readings that are too much by themselves. An older one would date the excess before it began."""
+    newest = sorted((each for each in loads if each.reading.is_measured), key=lambda each: -each.reading.at_s)
+    sums_w = accumulate(max(0.0, each.reading.known_w) for each in newest)
+    for used, sum_w in enumerate(sums_w, 1):
+        if demand and not is_within(sum_w - most_surplus_w, None, demand.max_w, demand.tolerance_w):
+            return newest[:used]
+    return []
 
 
 def _keeps(reading: Reading, min_w: float | None, max_w: float | None, demand: Demand) -> bool:

@@ -151,7 +151,7 @@ def test_a_time_with_a_fraction_is_taken_as_it_is(stage):
     stage.wait(100.75)
     stage.order("green")
     stage.wait(3)
-    stage.report("a", 11_000, ago_s=3.25)
+    stage.report("a", 11_000, ago_s=3.25, grid_id=stage.held["a"].id)
     assert stage.delivery(red).state == "violated"
 
 

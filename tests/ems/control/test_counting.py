@@ -81,7 +81,7 @@ def test_a_lost_meter_takes_its_surplus_with_it_and_leaves_its_load(house_w, sha
     ("devices", "house_w", "max_w", "counted"),
     [
         (list, None, 0, watts(0, 5)),
-        (lambda: [car("a", reading=watts(4000, 3)), car("b", reading=watts(900, 2))], None, 0, watts(4900, 2)),
+        (lambda: [car("a", reading=watts(4000, 3)), car("b", reading=watts(900, 2))], None, 0, watts(4900, 3)),
         (lambda: [car("a", 4000), car("b", reading=UNKNOWN)], None, 0, estimate(15_000, 0, 4000)),
         (lambda: [car("a", reading=Reading.estimated(900, 1))], None, 0, estimate(900, 5, 0)),
         (lambda: [car("a", 4000, pending_w=9000), battery(reading=UNKNOWN)], None, 0, estimate(9000, 0, 4000)),
@@ -184,3 +184,13 @@ def test_a_base_load_from_before_a_restart_counts_until_a_reading_can_replace_it
     charging.reading = watts(6000, site.now_s)
     site.now_s += 10
     assert site.meter(7000).shares() == [8000]
+
+
+@pytest.mark.parametrize(
+    ("newest_w", "newer_w", "house_w", "at_s"),
+    [(6101, 0, None, 4), (6100, 1, None, 3), (6100, -5, None, 2), (3000, 2000, None, 2), (6101, 500, 6101, 2)],
+)
+def test_an_excess_is_dated_by_the_oldest_reading_that_is_needed_to_show_it(newest_w, newer_w, house_w, at_s):
+    readings = {"old": watts(500, 2), "newest": watts(newest_w, 4), "newer": watts(newer_w, 3)}
+    site = metered(house_w, *(Device(name, reading=each) for name, each in readings.items()))
+    assert site.limit(6000).count().at_s == at_s

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from dataclasses import replace
+from functools import partial
 from xml.etree import ElementTree
 
 import pytest
@@ -87,7 +88,9 @@ def test_ctrl_c_gives_what_there_is_marked_incomplete(stock_pki, tmp_path):
     address, page = free_address(), tmp_path / "report.html"
     command = [sys.executable, "-m", "smgwkit.cli", "check", "cls", "--listen", address, "--pki", stock_pki.folder]
     options = ["--only", "socks-method,socks-other-method", "--format", "json", "--report", page, "--wait", 600]
-    with running(*command, *options, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # A shell's background job ignores it.
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    with running(*command, *options, **pipes, preexec_fn=hear_ctrl_c) as run:
         assert "Waiting for" in run.stderr.readline()
         with socket.create_connection((address.host, address.port)) as device:
             device.sendall(b"\5\1\0")

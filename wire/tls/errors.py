@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 from ...base.errors import LinkError
 from .client_hello import ClientHello
-from .policy import GROUPS, SUITES, TlsPolicy
+from .policy import BRAINPOOL_SCHEMES, CURVES, GROUPS, SUITES, VERSIONS, TlsPolicy
 
 
 class TlsError(LinkError):
@@ -68,6 +68,10 @@ _RENEGOTIATION_INFO = (
     "A gateway has been reported to answer so to renegotiation_info (RFC 5746); "
     "`renegotiation_info: false` leaves that out"
 )
+_BARE_OFFER = (
+    "With `renegotiation_info: false` we offer only TLS 1.2 with AES-GCM, and no RFC 5746; "
+    "remove that setting if the peer demands RFC 5746, a CBC suite or TLS 1.3"
+)
 # What we found wrong ourselves, by the library's words. Each of them arises at one point only.
 _OWN_FINDINGS = {
     "no shared cipher": "the peer's suites and curves do not fit our certificate",
@@ -85,7 +89,7 @@ _NO_RECORD = ("wrong version number", "packet length too long", "bad record type
 
 def explain(failure: str, progress: Progress, source: str = "OpenSSL") -> TlsError:
     """`failure` is in the words of `source`, and stays in the message."""
-    alert = found[1] if (found := re.search(r"\balert (?!type)([a-z ]+)", failure)) else None
+    alert = found[1] if (found := re.search(r"\balert (?!type)([a-z0-9 ]+)", failure)) else None
     cause = _peer_objected(alert, progress) if alert else _we_objected(failure, progress)
     error = TlsError(f"{cause} ({source}: {failure})")
     error.alert = alert
@@ -107,7 +111,7 @@ def explain_silence(progress: Progress) -> str:
     return {
         Stage.CLIENT_HELLO: (
             "it had seen only our ClientHello. It may not speak TLS on this port, admit no connection from us, "
-            "or share no version, suite or curve with us"
+            f"or share no version, suite or curve with us{_narrowed_offer(progress.policy)}"
         ),
         Stage.SERVER_HELLO: f"it had accepted our ClientHello. {_CANNOT_SIGN}",
         Stage.SERVER_CERTIFICATE: f"it had sent its certificate, and not seen ours. {_CANNOT_SIGN}",
@@ -121,7 +125,11 @@ def _peer_objected(alert: str, progress: Progress) -> str:
     if alert == "protocol version" and stage is not Stage.FINISHED:
         if progress.server:
             return "the peer does not accept the TLS version that we chose from its offer"
-        return f"the peer accepts none of our TLS versions ({', '.join(progress.policy.versions)})"
+        policy = progress.policy
+        refused = f"the peer accepts none of our TLS versions ({', '.join(_offered_versions(policy))})"
+        if "1.3" in policy.versions and not policy.sends_renegotiation_info:
+            return f"{refused}; `renegotiation_info: false` leaves TLS 1.3 out"
+        return refused
     if stage is Stage.CLIENT_HELLO and not progress.server:
         return _hello_refused(alert, progress)
     # Some clients judge the server's certificate only after they have sent their own, or after the handshake.
@@ -139,18 +147,40 @@ def _peer_objected(alert: str, progress: Progress) -> str:
 
 def _hello_refused(alert: str, progress: Progress) -> str:
     """No certificate has travelled yet, so ours is never the cause."""
+    policy = progress.policy
     if alert in ("handshake failure", "insufficient security"):
-        return (
-            "the peer shares no suite, curve or signature algorithm with us, or none that fits its own key. "
-            "It needs an ECDSA key, and many libraries can use one on a Brainpool curve in TLS 1.2 only"
+        versions = _offered_versions(policy)
+        # GnuTLS, for one, has no other alert for a version that it lacks.
+        causes = (
+            f"the peer does not speak TLS {' or '.join(versions)}, or shares no suite, curve or signature algorithm "
+            f"with us, or has no ECDSA key that fits them{_narrowed_offer(policy)}"
         )
+        # Partners come from one PKI, so our key is the only sign of what the peer's is.
+        if "1.3" in versions and progress.own_curve in BRAINPOOL_SCHEMES:
+            return f"{causes}. If its key is on a Brainpool curve like ours, it may be able to use that in TLS 1.2 only"
+        return causes
     if alert == "unrecognized name":
         return "the peer does not know the server name that we asked for"
     if alert == "internal error":
         return "the peer failed on our ClientHello; check that it has a certificate and key that it can use"
     refused = "the peer refused our ClientHello, before any certificate was sent"
-    offers_it = progress.policy.sends_renegotiation_info and min(progress.policy.versions) < "1.3"
-    return f"{refused}. {_RENEGOTIATION_INFO}" if alert == "illegal parameter" and offers_it else refused
+    if alert == "illegal parameter" and policy.sends_renegotiation_info and min(policy.versions) < "1.3":
+        return f"{refused}. {_RENEGOTIATION_INFO}"
+    return refused + _narrowed_offer(policy)
+
+
+def _offered_versions(policy: TlsPolicy) -> tuple[str, ...]:
+    return policy.versions if policy.sends_renegotiation_info else ("1.2",)
+
+
+def _narrowed_offer(policy: TlsPolicy) -> str:
+    """Sentences on what our ClientHello left out, each after a full stop."""
+    lists = ((policy.curves, CURVES, "curves "), (policy.suites, SUITES, "suites "))
+    only = [what + ", ".join(ours) for ours, allowed, what in lists if set(ours) < set(allowed)]
+    if policy.sends_renegotiation_info and set(policy.versions) < set(VERSIONS):
+        only.insert(0, f"TLS {policy.versions[0]}")
+    said = f". We offered only {'; '.join(only)}" if only else ""
+    return said if policy.sends_renegotiation_info else f"{said}. {_BARE_OFFER}"
 
 
 def _certificate_advice(progress: Progress) -> str:
@@ -172,13 +202,24 @@ def _we_objected(failure: str, progress: Progress) -> str:
     if hello and early and (mismatch := _mismatch(hello, progress.policy, progress.own_curve)):
         return mismatch
     if "did not return a certificate" in failure:
-        unusable = "TLS 1.3 with a Brainpool key, which many libraries can use in TLS 1.2 only"
-        other = f", or it tried {unusable}" if hello and _VERSION_CODES["1.3"] in hello.versions else ""
-        return f"the peer sent no certificate: it has none configured that fits our request{other}"
+        return f"the peer sent no certificate: it has none configured that fits our request{_unusable_key(progress)}"
     if any(words in failure for words in _NO_RECORD):
         return "the peer does not speak TLS on this port" if early else "the peer sent bytes that are no TLS record"
     fallback = "TLS failed after the handshake" if progress.stage is Stage.FINISHED else "the TLS handshake failed"
     return next((cause for words, cause in _OWN_FINDINGS.items() if words in failure), fallback)
+
+
+def _unusable_key(progress: Progress) -> str:
+    """A client's key may be of no use to it in TLS 1.3, if that is the version that we chose."""
+    hello, versions, scheme = progress.hello, progress.policy.versions, BRAINPOOL_SCHEMES.get(progress.own_curve)
+    if not hello or "1.3" not in versions or _VERSION_CODES["1.3"] not in hello.versions:
+        return ""
+    if scheme and scheme not in hello.signature_schemes and "1.2" in versions:
+        return ""
+    lists_brainpool = any(GROUPS[curve][0] in hello.groups for curve in BRAINPOOL_SCHEMES)
+    if lists_brainpool and set(BRAINPOOL_SCHEMES.values()).isdisjoint(hello.signature_schemes):
+        return ", or it tried TLS 1.3 with a Brainpool key, which its ClientHello shows it can use in TLS 1.2 only"
+    return ", or it can use its key in TLS 1.2 only"
 
 
 def _mismatch(hello: ClientHello, policy: TlsPolicy, own_curve: str) -> str | None:

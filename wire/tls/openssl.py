@@ -17,6 +17,8 @@ _ffi: Any = _util.ffi
 _NULL: Any = _ffi.NULL
 _SCRATCH_BYTES = 1 << 19
 _RECORD_BYTES = 1 << 14
+# OpenSSL's error code for the peer's alert 0: ERR_LIB_SSL, and SSL_AD_REASON_OFFSET.
+_FIRST_ALERT_ERROR = (20 << 23) + 1000
 
 # Given the peer's chain, leaf first, a judge returns 0 or the X509_V_ERR code that selects the alert.
 Judge = Callable[[list[x509.Certificate]], int]
@@ -95,7 +97,8 @@ def _drain_errors() -> str:
     reasons: list[str] = []
     while code := _lib.ERR_get_error():
         reason = _lib.ERR_reason_error_string(code)
-        reasons.append(_ffi.string(reason).decode() if reason else f"error {code:#x}")
+        unnamed = f"alert {alert}" if 0 <= (alert := code - _FIRST_ALERT_ERROR) < 256 else f"error {code:#x}"
+        reasons.append(_ffi.string(reason).decode() if reason else unnamed)
     return "; ".join(dict.fromkeys(reasons))
 
 

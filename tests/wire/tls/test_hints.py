@@ -17,6 +17,7 @@ from support.wiring import converse, tls_engine
 
 ALERTS = ["handshake failure", "illegal parameter", "bad certificate", "unknown ca", "decode error", "decrypt error"]
 FATAL, ACCESS_DENIED = 2, 49
+BARE = TlsPolicy(sends_renegotiation_info=False)
 
 
 def only(version):
@@ -62,7 +63,50 @@ def test_server_without_a_shared_suite(stock_pki, version):
 def test_server_of_another_version(stock_pki):
     hint = hint_from_gnutls(stock_pki, None, only("1.2"), policy=TlsPolicy(versions=("1.3",)))
     assert "our certificate" not in hint
-    assert "version" in hint or "shares no suite" in hint
+    assert hint.startswith("the peer does not speak TLS 1.3, or")
+    assert "Brainpool" not in hint
+
+
+@pytest.mark.parametrize(
+    ("curve", "policy", "names_brainpool"),
+    [
+        ("secp256r1", CONFORMANT, False),
+        ("brainpoolP256r1", CONFORMANT, True),
+        ("brainpoolP256r1", TlsPolicy(versions=("1.2",)), False),
+        ("secp256r1", TlsPolicy(curves=("brainpoolP384r1",)), True),
+    ],
+)
+def test_brainpool_is_named_only_for_such_a_key_or_list(curve, policy, names_brainpool):
+    hint = str(explain("tls alert handshake failure", Progress(Stage.CLIENT_HELLO, False, policy, curve)))
+    assert "does not speak TLS 1.2" in hint
+    assert ("brainpool" in hint.lower()) == names_brainpool
+
+
+@pytest.mark.parametrize(
+    "priority", [f"{only('1.2')}:%SAFE_RENEGOTIATION", f"{only('1.2')}:-CIPHER-ALL:+AES-128-CBC:+SHA256", only("1.3")]
+)
+def test_refusal_of_the_bare_client_names_the_setting(stock_pki, priority):
+    hint = hint_from_gnutls(stock_pki, stock_pki.identity("gateway", "han"), priority, policy=BARE)
+    assert "`renegotiation_info: false`" in hint
+    assert "Brainpool" not in hint
+
+
+@pytest.mark.parametrize("policy", [CONFORMANT, BARE])
+@pytest.mark.parametrize(("code", "name"), [(49, "access denied"), (70, "protocol version"), (200, "200")])
+def test_every_alert_is_known_as_the_peers(policy, code, name):
+    client = tls_engine(None, server=False, policy=policy)
+    client.receive(bytes([21, 3, 3, 0, 2, FATAL, code]))
+    assert client.error.alert == name
+    versions = "(1.2)" if policy is BARE else "(1.2, 1.3)"
+    assert (versions if code == 70 else "refused our ClientHello") in str(client.error)
+
+
+@pytest.mark.parametrize("groups", [("secp256r1",), CONFORMANT.curves])
+def test_client_without_a_certificate_is_not_told_of_brainpool(stock_pki, groups):
+    server = tls_engine(stock_pki.identity("cls", "han"), server=True)
+    converse(tls_engine(None, server=False, policy=TlsPolicy(curves=groups)), server)
+    assert "sent no certificate" in str(server.error)
+    assert "Brainpool" not in str(server.error)
 
 
 @pytest.mark.parametrize("version", ["1.2", "1.3"])

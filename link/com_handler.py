@@ -13,6 +13,7 @@ from ..base.config import Seconds
 from ..base.errors import InputError, RefusedError, SmgwkitError
 from ..pki.identity import device_id_of
 from ..wire.engine import Engine
+from ..wire.tls.errors import Stage
 from .administration.gwa_api import request_tunnel
 from .clock import Clock
 from .service import Service
@@ -91,6 +92,7 @@ class ComHandler(Service):
 
     async def _take_tunnel(self, tunnel: Channel) -> None:
         self._latest[device_id_of(tunnel.peer_certificate) or ""] = tunnel
+        self.spawn(_log_failure(tunnel))
         if self._forward:
             await _join(await dial(self._forward, Engine(), self._clock), tunnel)
             return
@@ -111,11 +113,23 @@ class ComHandler(Service):
         while (wait_s := self._next_dial_s - self._clock.monotonic_s()) > 0:
             await self._clock.sleep(wait_s)
         try:
-            return await end.dial()
+            tunnel = await end.dial()
         except SmgwkitError:
-            self._next_dial_s = self._clock.monotonic_s() + (delay_s := end.retry_delay_s())
-            log.info("as the standard asks, the next tunnel is not tried for %.0f s", delay_s)
+            self._delay_next_dial(end)
             raise
+
+        def delay_if_refused() -> None:
+            # In TLS 1.3 the refusal of our certificate comes after our side of the handshake is complete.
+            if _failure_of(tunnel) and tunnel.tls.progress.stage is not Stage.FINISHED:
+                self._delay_next_dial(end)
+
+        tunnel.on_close(delay_if_refused)
+        self.spawn(_log_failure(tunnel))
+        return tunnel
+
+    def _delay_next_dial(self, end: ClsEnd) -> None:
+        self._next_dial_s = self._clock.monotonic_s() + (delay_s := end.retry_delay_s())
+        log.info("as the standard asks, the next tunnel is not tried for %.0f s", delay_s)
 
     async def _claim(self, local: Channel) -> Channel | None:
         while not self._unclaimed:
@@ -139,6 +153,21 @@ class ComHandler(Service):
             await self._clock.sleep(config.retry_seconds)
 
 
+def _failure_of(tunnel: Channel) -> str | None:
+    if error := tunnel.error or tunnel.engine.error:
+        return str(error)
+    if tunnel.closed_by_peer and not tunnel.engine.peer_closed:
+        return "; ".join(filter(None, ("the peer left without TLS's close_notify", tunnel.engine.explain_cut())))
+    return None
+
+
+async def _log_failure(tunnel: Channel) -> None:
+    """It waits for the socket to go, since the peer's alert may cross our own close."""
+    await tunnel.wait_closed()
+    if failure := _failure_of(tunnel):
+        log.warning("the tunnel with %s failed: %s", tunnel.peer, failure)
+
+
 async def _join(own: Channel, other: Channel) -> None:
     """Relay until either ends. No listener looks after `own`, so it is closed here."""
     try:
@@ -146,3 +175,6 @@ async def _join(own: Channel, other: Channel) -> None:
         await own.wait_closed()
     finally:
         await close_channels([own])
+    for each in (own, other):
+        if each.error and type(each.engine) is Engine:
+            log.info("the local connection with %s ended its tunnel: %s", each.peer, each.error)

@@ -1,5 +1,6 @@
 """`smgwkit check`."""
 
+import os
 import re
 import shlex
 from collections.abc import Sequence
@@ -23,6 +24,10 @@ if TYPE_CHECKING:
     from ...profiles.dialect import Dialect
 
 app = typer.Typer(rich_markup_mode=None)
+
+_REPORT_START = rb"<!doctype html>\s*<html.*<title>smgwkit check: "
+# A trace that was rotated begins with an event.
+_TRACE_START = rb"# smgwkit trace|\d{4}-\d\d-\d\dT\S+ #\d+ "
 
 
 class Via(StrEnum):
@@ -241,7 +246,7 @@ def _run(
     from ...base.files import write_atomically
     from ...lab.checks.output import result_text
     from ...lab.checks.page import render_findings
-    from ...lab.checks.session import for_vendor, run_session
+    from ...lab.checks.session import run_session
     from ...lab.checks.vendor import describe
     from ...link.clock import Clock
     from ...link.tunnel.trace import TraceFile
@@ -249,7 +254,7 @@ def _run(
 
     _require_places(options.report, options.trace, dialect_file)
     vendor = None if options.vendor is None else load_dialect(options.vendor)
-    plan = for_vendor(_plan(targets, options), vendor)
+    plan = _plan(targets, options, vendor)
     numbers, total = count(1), sum(len(checks) for _, checks in plan)
     for line in dict.fromkeys(describe(vendor, each.role) for each in targets) if vendor else ():
         say(line)
@@ -291,25 +296,37 @@ def _run(
     raise typer.Exit(found.exit_status(strict=options.strict))
 
 
-def _require_places(report: Path | None, *others: Path | None) -> None:
+def _require_places(report: Path | None, trace: Path | None, dialect_file: Path | None) -> None:
     from ...base.files import require_writable
 
-    paths = [path for path in (report, *others) if path]
+    paths = [path for path in (report, trace, dialect_file) if path]
     for path in paths:
         require_writable(path)
-    if len({path.absolute() for path in paths}) < len(paths):
+    if len({os.path.realpath(path) for path in paths}) < len(paths):
         raise InputError("--report, --trace and --output each need a file of their own")
+    if report and report.exists() and not (report.is_file() and _is_empty_or_starts(report, _REPORT_START)):
+        raise InputError(f"{report}: this file exists and is no earlier report; remove it, or choose another name")
+    # A trace may also go to a pipe, or to /dev/stderr wherever that leads.
+    is_file = trace and trace.is_file() and trace.parent.as_posix() not in ("/dev", "/dev/fd")
+    if trace and is_file and not _is_empty_or_starts(trace, _TRACE_START):
+        raise InputError(f"{trace}: this file exists and is no trace; remove it, or choose another name")
 
 
-def _plan(targets: Sequence["Target"], options: _Options) -> "Plan":
-    from ...lab.checks.run import choose
+def _is_empty_or_starts(path: Path, pattern: bytes) -> bool:
+    try:
+        with path.open("rb") as file:
+            start = file.read(512)
+    except OSError as error:
+        raise InputError(f"{path}: this file exists and cannot be read: {error.strerror}") from error
+    return not start or bool(re.match(pattern, start))
 
-    chosen = choose([each.role for each in targets], options.only or (), options.skip or (), quick=options.quick)
+
+def _plan(targets: Sequence["Target"], options: _Options, vendor: "Dialect | None") -> "Plan":
+    from ...lab.checks.session import plan_for
+
     speaks, trusts = options.speaks.value if options.speaks else None, options.trusts or ()
-    return [
-        (replace(each, settle_s=options.settle_s, speaks=speaks, keys=each.keys.told(trusts)), chosen[each.role])
-        for each in targets
-    ]
+    targets = [replace(each, settle_s=options.settle_s, speaks=speaks, keys=each.keys.told(trusts)) for each in targets]
+    return plan_for(targets, vendor, options.only or (), options.skip or (), quick=options.quick)
 
 
 def _print(found: "Findings", options: _Options, dialect_yaml: str) -> None:

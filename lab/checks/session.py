@@ -4,18 +4,20 @@ import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import AsyncExitStack
 from dataclasses import dataclass, field, replace
+from fnmatch import fnmatchcase
 
-from ...base.errors import LinkError
+from ...base.errors import InputError, LinkError
 from ...link.clock import Clock
 from ...link.tunnel.trace import Sink
 from ...profiles.dialect import Dialect
 from . import vendor as vendors
+from .advice import advised
 from .dialect import find_dialect
 from .examiners import examiner_for
 from .examining.examiner import Examiner, Target
 from .examining.terms import ROLE_TITLES, NotTested, Role
 from .model import Check, Report, Result, Status
-from .run import examine, forecast
+from .run import CHECKS, choose, examine, forecast
 
 Plan = Sequence[tuple[Target, Sequence[Check]]]
 
@@ -58,6 +60,35 @@ def for_vendor(plan: Plan, vendor: Dialect | None) -> Plan:
     return [(target, vendors.under(vendor, target.role, checks)) for target, checks in plan]
 
 
+def plan_for(
+    targets: Sequence[Target], vendor: Dialect | None, only: Sequence[str], skip: Sequence[str], *, quick: bool = False
+) -> Plan:
+    """`choose` and `for_vendor` in one, so that `only` and `skip` can name the check that a vendor adds."""
+    roles = [each.role for each in targets]
+    wanted, unwanted = (
+        [pattern for listed in patterns for each in listed.split(",") if (pattern := each.strip().lower())]
+        for patterns in (only, skip)
+    )
+    names = [check.name for check in CHECKS if any(role in check.roles for role in roles)]
+    its_names = [vendors.CHECK_NAME, *([f"{vendors.CHECK_NAME} {vendor.name}"] if vendor else [])]
+    naming_it = {each for each in (*wanted, *unwanted) if any(fnmatchcase(name, each) for name in its_names)}
+    naming_it_alone = {each for each in naming_it if not any(fnmatchcase(name, each) for name in names)}
+    if naming_it_alone & set(wanted) and (not vendor or Role.AEMP in roles):
+        raise InputError(f"the check {vendors.CHECK_NAME!r} runs only with --vendor, against a CLS or a gateway")
+    others, skipped = ([each for each in listed if each not in naming_it_alone] for listed in (wanted, unwanted))
+    if wanted and not others:
+        choose(roles, (), skipped)  # A misspelt name is still refused.
+        chosen = {role: list[Check]() for role in roles}
+    else:
+        chosen = choose(roles, others if wanted else only, skipped, quick=quick)
+    plan = for_vendor([(each, chosen[each.role]) for each in targets], vendor)
+    if naming_it & set(unwanted):
+        plan = [(target, [each for each in checks if each.name != vendors.CHECK_NAME]) for target, checks in plan]
+    if not any(checks for _, checks in plan):
+        raise InputError("this choice leaves no check")
+    return plan
+
+
 async def run_session(
     plan: Plan,
     clock: Clock,
@@ -86,7 +117,12 @@ async def run_session(
         outlook = forecast(target.role, checks, told=bool(target.keys.trusted))
         doing = "Waiting for the {} on {}" if target.role in Role.CLIENT else "Checking the {} at {}"
         say(f"{doing.format(ROLE_TITLES[target.role], examiner.address)}. {outlook}")
-        found.reports[number] = await examine(examiner, checks, lambda it: (record(number, it), on_result(it)))
+
+        def take(result: Result) -> None:
+            record(number, result := advised(result, examiner))
+            on_result(result)
+
+        await examine(examiner, checks, take)
         examiners.append(examiner)
 
     try:

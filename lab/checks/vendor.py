@@ -16,6 +16,7 @@ from .examining.examiner import Examiner, Target
 from .examining.terms import Failed, NotTested, Role
 from .model import Check
 
+CHECK_NAME = "dialect"
 _SCENARIOS = {
     Role.SOCKS_CLS: (Feature.HKS3,),
     Role.SOCKS_GATEWAY: (Feature.HKS3,),
@@ -112,8 +113,8 @@ def _dialect_check(dialect: Dialect, role: Role) -> Check:
     else:
         title, judge = "It works with a gateway of this dialect", _suits_such_a_gateway
         fix = "Give your CLS a setting for each departure of this gateway, and a key on one of its curves."
-    requirement = f"dialect {dialect.name}"
-    return Check("dialect", (requirement,), title, fix, role, "must", 0, lambda examiner: judge(dialect, examiner))
+    requirement = f"{CHECK_NAME} {dialect.name}"
+    return Check(CHECK_NAME, (requirement,), title, fix, role, "must", 0, lambda examiner: judge(dialect, examiner))
 
 
 async def _suits_such_a_gateway(dialect: Dialect, examiner: Examiner) -> str:

@@ -51,7 +51,7 @@ async def speaks_tls_1_3(examiner: Examiner) -> bool:
     "handshake",
     "REQ.TA.TLS.Handshake.10",
     Role.ANY,
-    fix="Use the certificates of this PKI, and switch their curves on. If Brainpool fails in TLS 1.3, offer 1.2 only.",
+    fix="Mend the step of the connection that the finding names.",
 )
 async def handshake(examiner: Examiner) -> str:
     """It completes a connection with a partner that offers TLS 1.2 and 1.3"""

@@ -110,3 +110,38 @@ def test_unfit_report_path_is_refused_before_the_run(smgwkit, stock_pki, tmp_pat
     monkeypatch.chdir(tmp_path)
     ran = smgwkit("check", "aemp", free_address(), "--pki", stock_pki.folder, *options.split())
     assert (ran.status, cause in ran.err, "Checking" in ran.err) == (2, True, False)
+
+
+@pytest.mark.parametrize("option", ["--report", "--trace"])
+@pytest.mark.parametrize("content", ["-----BEGIN PRIVATE KEY-----\n", "<!doctype html>\n<html><title>Mine</title>"])
+def test_foreign_file_is_left_alone(smgwkit, stock_pki, tmp_path, option, content):
+    (path := tmp_path / "han.key").write_text(content)
+    ran = smgwkit("check", "aemp", free_address(), "--pki", stock_pki.folder, option, path)
+    assert (ran.status, "this file exists and is no" in ran.err, path.read_text()) == (2, True, content)
+
+
+def test_earlier_report_and_trace_are_taken_again(smgwkit, stock_pki, tmp_path):
+    page, trace = tmp_path / "page.html", tmp_path / "trace"
+    page.touch()
+    command = ["check", "cls", "--listen", free_address(), "--pki", stock_pki.folder, "--vendor", "sagemcom"]
+    for _ in range(2):
+        assert f"Wrote {page}" in smgwkit(*command, "--report", page, "--trace", trace).err
+    assert trace.read_text().count("# smgwkit trace") == 2
+
+
+@pytest.mark.parametrize(
+    "data",
+    [
+        b"GET / HTTP/1.1\r\nX-Auth: hunter2\r\n",
+        b"HTTP/1.1 200 OK\nX-Whatever:hunter2",
+        b"X-Sig : hunter2\r\n",
+        b"GET / HTTP/1.1\r\nX-Folded: a\r\n hunter2\r\n",
+        b"GET / HTTP/1.1\r\nHost-Pin: hunter2\r\n",
+        b"GET http://me:hunter2@h/ HTTP/1.1\r\n",
+        b'{"auth" : "hunter2"}',
+    ],
+)
+def test_any_header_may_hold_a_secret(data):
+    harmless = b"\r\nContent-Length: 22\r\n"
+    shown = masked(data + harmless)
+    assert (b"hunter2" in shown, len(shown), shown.endswith(harmless)) == (False, len(data + harmless), True)

@@ -19,8 +19,8 @@ DEPARTING = ["socks-draft", "socks-no-options", "socks-empty-close", "theben", "
 SOME = ["socks-method", "sub-authentication", "close", "handshake", "tls-1.2", "curves", "renegotiation"]
 
 
-async def check(folder, subject, built_for, vendor, only):
-    """The verdicts that are no pass, on one part of a lab that is set up for a dialect."""
+async def results_of(folder, subject, built_for, vendor, only):
+    """Check one part of a lab that is set up for a dialect."""
     clock, vendor = SimulatedClock(START), vendor and load_dialect(vendor)
     async with Lab(folder, LabSpec.single(3, site={"dialect": built_for}), clock) as lab:
         if subject == "cls":
@@ -31,7 +31,12 @@ async def check(folder, subject, built_for, vendor, only):
         plan = for_vendor([(target, choose([target.role], only)[target.role])], vendor)
         run = asyncio.ensure_future(run_session(plan, clock, say=len, on_result=id, vendor=vendor))
         assert await clock.advance(7200, until=run.done)
-    results = run.result().reports[0].results
+    return run.result().reports[0].results
+
+
+async def check(folder, subject, built_for, vendor, only):
+    """The verdicts that are no pass."""
+    results = await results_of(folder, subject, built_for, vendor, only)
     return {each.check.name: f"{each.status}: {each.detail}" for each in results if each.status != "pass"}
 
 
@@ -82,3 +87,36 @@ def test_vendor_that_cannot_be_played_is_refused(smgwkit, stock_pki, vendor, cau
     ran = smgwkit("check", "cls", "--listen", free_address(), "--pki", stock_pki.folder, "--vendor", vendor)
     assert (ran.status, ran.out) == (2, "")
     assert cause in ran.err
+
+
+@pytest.mark.parametrize(
+    ("choice", "names"),
+    [
+        ("--only dialect", ["dialect"]),
+        ("--only dial*,frames", ["dialect", "frames"]),
+        ("--only frames --skip dialect", ["frames"]),
+    ],
+)
+def test_dialect_check_can_be_chosen(smgwkit, stock_pki, choice, names):
+    command = ["check", "cls", "--listen", free_address(), "--pki", stock_pki.folder, "--format", "json"]
+    ran = smgwkit(*command, "--vendor", "sagemcom", *choice.split())
+    assert [each["name"] for each in json.loads(ran.out)["checks"]] == names
+
+
+def test_dialect_check_needs_a_vendor(smgwkit, stock_pki):
+    ran = smgwkit("check", "cls", "--listen", free_address(), "--pki", stock_pki.folder, "--only", "dialect")
+    assert (ran.status, "only with --vendor" in ran.err) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("subject", "built_for", "vendor", "fix"),
+    [
+        ("cls", "standard", "socks-draft", "TLS never began"),
+        ("cls", "standard", "socks-no-options", "TLS was set up"),
+        ("gateway", "no-renegotiation-info", None, "Accept a ClientHello that has renegotiation_info"),
+    ],
+)
+async def test_fix_of_the_handshake_fits_how_far_it_got(tmp_path, subject, built_for, vendor, fix):
+    given = (await results_of(tmp_path, subject, built_for, vendor, ["handshake"]))[-1].check.fix
+    assert given.startswith(fix)
+    assert "certificate" not in given and "Brainpool" not in given

@@ -4,8 +4,9 @@ from dataclasses import replace
 
 from ...pki.describe import curve_of
 from ...wire.socks.frames import SOCKS_VERSION
+from ...wire.tls.engine import has_renegotiation_info
 from ...wire.tls.errors import Stage
-from ...wire.tls.policy import BRAINPOOL_SCHEMES
+from ...wire.tls.policy import BRAINPOOL_SCHEMES, CURVES
 from .examining.examiner import Examiner
 from .examining.terms import Role
 from .model import Result, Status
@@ -36,14 +37,17 @@ def _handshake_fix(examiner: Examiner) -> str:
         return "TLS never began. Agree on the SOCKS method (0x06, or that of --vendor), then start TLS in frames."
     if met.frame_error:
         return "Put every TLS byte into a SOCKS frame: 01, the state, a length of two bytes, the data."
-    stage = met.tls.progress.stage
+    stage, policy = met.tls.progress.stage, met.tls.progress.policy
+    if met.tls.hello and policy.refuses_renegotiation_info and has_renegotiation_info(met.tls.hello):
+        return "For this gateway, leave renegotiation_info (RFC 5746) and its signalling suite out of the ClientHello."
+    on_curve = f" on {' or '.join(policy.curves)}" if set(policy.curves) != set(CURVES) else ""
     if stage is Stage.FINISHED and not met.tls.error:
         return "TLS was set up. Mend the step after it that the finding names."
     if stage in (Stage.START, Stage.CLIENT_HELLO, Stage.SERVER_HELLO):
-        return f"Speak TLS 1.2 or 1.3 here, with an ECDSA key and the suites and curves of TR-03116-3.{brainpool}"
-    return f"Give it a certificate with its key, and have it trust ours.{brainpool}"
+        return f"Speak TLS 1.2 or 1.3, with an ECDSA key{on_curve} and the algorithms of TR-03116-3.{brainpool}"
+    return f"Give it a certificate and its key{on_curve}, and have it trust ours.{brainpool}"
 
 
 def _brainpool_curves(examiner: Examiner) -> list[str]:
     certificates = [examiner.target.keys.identity.certificate, *examiner.first.met.tls.peer_chain[:1]]
-    return sorted({curve_of(each) for each in certificates} & set(BRAINPOOL_SCHEMES))
+    return [curve for curve in BRAINPOOL_SCHEMES if curve in map(curve_of, certificates)]

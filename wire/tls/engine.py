@@ -139,7 +139,7 @@ class TlsEngine(Engine):
                 return
             data, self._hello_bytes = self._hello_bytes, b""
             self._stage = Stage.CLIENT_HELLO
-            if self._context.policy.refuses_renegotiation_info and _has_renegotiation_info(self.hello):
+            if self._context.policy.refuses_renegotiation_info and has_renegotiation_info(self.hello):
                 self._output += _ILLEGAL_PARAMETER_RECORD
                 self.error = TlsError("the peer's ClientHello has renegotiation_info, which this dialect refuses")
                 return
@@ -213,5 +213,5 @@ def server_name_for(host: str, fallback: str) -> str:
     return fallback if is_ip_address(host) else host.removesuffix(".")
 
 
-def _has_renegotiation_info(hello: ClientHello) -> bool:
+def has_renegotiation_info(hello: ClientHello) -> bool:
     return _RENEGOTIATION_INFO in hello.extensions or _RENEGOTIATION_SCSV in hello.suites

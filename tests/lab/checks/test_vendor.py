@@ -113,6 +113,7 @@ def test_dialect_check_needs_a_vendor(smgwkit, stock_pki):
     [
         ("cls", "standard", "socks-draft", "TLS never began"),
         ("cls", "standard", "socks-no-options", "TLS was set up"),
+        ("cls", "standard", "no-renegotiation-info", "For this gateway, leave renegotiation_info"),
         ("gateway", "no-renegotiation-info", None, "Accept a ClientHello that has renegotiation_info"),
     ],
 )

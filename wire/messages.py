@@ -13,6 +13,7 @@ from pydantic.json_schema import models_json_schema
 
 from ..base.config_faults import first_fault
 from ..base.errors import ProtocolError
+from .numbers import NOT_BOOLEAN
 from .prices.slots import PriceSlot
 
 MAX_MESSAGE_BYTES = 262_144
@@ -20,8 +21,9 @@ SITE_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9._-]{0,63}")  # Nothing that means
 
 Direction = Literal["down", "up"]
 SiteName = Annotated[str, Field(pattern=f"^{SITE_NAME.pattern}$")]
-Watts = Annotated[float, Field(ge=-1e9, le=1e9)]
-LimitWatts = Annotated[float, Field(ge=0, le=1e9)]
+Watts = Annotated[float, Field(ge=-1e9, le=1e9), NOT_BOOLEAN]
+LimitWatts = Annotated[float, Field(ge=0, le=1e9), NOT_BOOLEAN]
+_Id = Annotated[int, Field(ge=0, lt=2**63), NOT_BOOLEAN]
 
 
 def is_plausible(moment: datetime) -> bool:
@@ -64,7 +66,7 @@ class Message(Part):
     kind: ClassVar[str]
     direction: ClassVar[Direction]
 
-    version: Literal[1] = 1
+    version: Annotated[Literal[1], NOT_BOOLEAN] = 1
 
     def encode(self) -> bytes:
         return self.model_dump_json().encode()
@@ -100,7 +102,7 @@ class Quota(Part):
 
 
 class TimedQuota(Quota):
-    id: int = Field(ge=0, lt=2**63)
+    id: _Id
     start: Moment
     end: Moment | None = None
 
@@ -131,21 +133,21 @@ class GridState(Message, Quota):
     kind = "grid"
     direction = "down"
 
-    id: int = Field(ge=0, lt=2**63)
+    id: _Id
     """Rises with each change. The same state, sent again, keeps its id."""
-    command: int | None = Field(default=None, ge=0, lt=2**63)
+    command: _Id | None = None
     """The operator's command that is in force, the same at every site that it went to. Null before the first."""
     sent_at: Moment
     announced: tuple[Announcement, ...] = Field(default=(), max_length=500)
     commands: tuple[OpenCommand, ...] = Field(default=(), max_length=500)
     """What the quota and the announcements follow from, the oldest first. A site only hands it back in `held`."""
-    run: int | None = Field(default=None, ge=0, lt=2**63)
+    run: _Id | None = None
     """Differs with each start of the aEMP, which may then have forgotten what it sent. See `held`."""
-    replaces: int | None = Field(default=None, ge=0, lt=2**63)
+    replaces: _Id | None = None
     """The id of the state that the site has last named in `held`, and that this one takes into account."""
-    last_command: int | None = Field(default=None, ge=0, lt=2**63)
+    last_command: _Id | None = None
     """The aEMP's latest command, for whichever site. If a new run has a lower one, it has lost commands."""
-    grace_seconds: float | None = Field(default=None, ge=0, le=1e9)
+    grace_seconds: Annotated[float, Field(ge=0, le=1e9), NOT_BOOLEAN] | None = None
     """How long the site has to come down. With `tolerance_w`, it lets the site's record judge as the aEMP does."""
     tolerance_w: LimitWatts | None = None
 
@@ -214,7 +216,7 @@ class Acknowledgement(Message):
     kind = "ack"
     direction = "up"
 
-    id: int = Field(ge=0, lt=2**63)
+    id: _Id
     at: Moment
     received_at: Moment | None = None
     """When the state first reached the site, if that was before `at`."""
@@ -233,7 +235,7 @@ class Status(Message):
     """Where `power_w` is null: the most that the site takes itself to be drawing. It proves no obedience."""
     least_w: Watts | None = None
     """Where `power_w` is null: what the devices that could be measured draw. It can prove a violation."""
-    grid_id: int | None = Field(default=None, ge=0, lt=2**63)
+    grid_id: _Id | None = None
     """The grid state in force at that time."""
     limit_w: LimitWatts | None = None
     """The limit that the site kept, from all its sources."""

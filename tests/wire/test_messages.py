@@ -37,3 +37,32 @@ def test_a_state_with_a_bad_field_is_refused_and_an_unknown_field_is_not(change)
     assert GridState.decode(json.dumps(good).encode()).max_w == 0
     with pytest.raises(ProtocolError):
         GridState.decode(json.dumps(good | change).encode())
+
+
+def with_one_number_changed(data, change):
+    if type(data) in (int, float):
+        yield change(data)
+    elif isinstance(data, dict):
+        yield from (data | {key: each} for key, old in data.items() for each in with_one_number_changed(old, change))
+    elif isinstance(data, list):
+        yield from ([each] for each in with_one_number_changed(data[0], change))
+
+
+def test_no_number_may_be_a_boolean_and_each_may_be_text():
+    at, later = "2025-05-10T16:00Z", "2025-05-10T17:00Z"
+    quota = {"id": 1, "phase": "red", "max_w": 1, "min_w": 0}
+    state = quota | dict.fromkeys(("command", "run", "replaces", "last_command", "grace_seconds", "tolerance_w"), 1)
+    state |= {"sent_at": at, "announced": [quota | {"start": at}], "commands": [quota | {"start": at}]}
+    for model, good in (
+        (GridState, state),
+        (messages.Held, {"state": state}),
+        (messages.Prices, {"sent_at": at, "slots": [{"start": at, "end": later, "eur_per_kwh": 0.1}]}),
+        (messages.Acknowledgement, {"at": at, "id": 1}),
+        (messages.Status, {"at": at} | dict.fromkeys(("power_w", "estimated_w", "least_w", "grid_id", "limit_w"), 0)),
+        (messages.Flexibility, {"at": at, "reducible_w": 1, "increasable_w": 0}),
+    ):
+        for bad in with_one_number_changed(good | {"version": 1}, bool):
+            with pytest.raises(ProtocolError, match="is not a number"):
+                model.decode(json.dumps(bad).encode())
+        as_text = [model.decode(json.dumps(each).encode()) for each in with_one_number_changed(good, str)]
+        assert as_text == [model.model_validate(good)] * max(1, len(as_text))

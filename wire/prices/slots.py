@@ -7,6 +7,8 @@ from typing import Annotated, Self
 
 from pydantic import AfterValidator, AwareDatetime, BaseModel, ConfigDict, Field, model_validator
 
+from ..numbers import NOT_BOOLEAN
+
 MAX_EUR_PER_KWH = 1000
 
 
@@ -18,7 +20,7 @@ def _to_utc(moment: datetime) -> datetime:
 
 # Python subtracts and compares two times of one zone by the wall clock, which is wrong across a clock change.
 UtcTime = Annotated[AwareDatetime, AfterValidator(_to_utc)]
-EurPerKwh = Annotated[float, Field(ge=-MAX_EUR_PER_KWH, le=MAX_EUR_PER_KWH, allow_inf_nan=False)]
+EurPerKwh = Annotated[float, Field(ge=-MAX_EUR_PER_KWH, le=MAX_EUR_PER_KWH, allow_inf_nan=False), NOT_BOOLEAN]
 
 
 class Span(BaseModel):

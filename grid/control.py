@@ -93,7 +93,7 @@ class GridControl(Service):
             self._light.decision, self._has_taken_over = self._steering.last_decision(steerable), True
             log.info("steering %d sites, from %s on", len(steerable), self.decision.phase)
         powers = {
-            site.name: SitePower(site.power_w, site.increasable_w or 0)
+            site.name: SitePower(site.power_w, site.increasable_w or 0, self._steering.limit_w(site))
             for site in sites
             if site.power_w is not None
             and site.power_at

@@ -46,6 +46,10 @@ class Steering:
     def look(self, now: datetime) -> list[Site]:
         return self._api.sites(self._names, now)
 
+    def limit_w(self, site: Site) -> float | None:
+        """The limit in force, where one of the loop's commands has a part in it."""
+        return site.max_w if self._own(site) else None
+
     def last_decision(self, sites: list[Site]) -> Decision:
         """As far as the loop's own commands show it."""
         latest = {site.name: own[-1] for site in sites if (own := self._own(site))}

@@ -12,6 +12,7 @@ from ..base.config import ConfigModel, Seconds
 from ..base.errors import InputError
 from ..base.times import Instant
 from ..wire.messages import Phase
+from ..wire.states import ceiling_w
 from .estimation import Estimate
 from .network import Network
 from .numerics import Floats
@@ -76,6 +77,8 @@ class SitePower:
 
     power_w: float
     increasable_w: float = 0
+    limit_w: float | None = None
+    """What holds there while the loop has a command at the site. Someone else's limit can put it below the quota."""
 
 
 @dataclass(frozen=True)
@@ -174,7 +177,10 @@ class TrafficLight:
         wished_w = np.minimum(present_w + increasable_w, most_w)
         if self.decision.phase is Phase.GREEN:
             return wished_w
-        return np.where(present_w >= _HELD_BACK_SHARE * self._quotas_in_force(), most_w, wished_w)
+        limits_w = np.array([ceiling_w(powers[name].limit_w if name in powers else None) for name in self.nodes])
+        uses_its_limit = present_w >= _HELD_BACK_SHARE * np.minimum(self._quotas_in_force(), limits_w)
+        # Below the guarantee a car may be unable to charge at all, so drawing nothing does not show that none waits.
+        return np.where(uses_its_limit | (limits_w < self._guaranteed_w), most_w, wished_w)
 
     def _quotas_in_force(self) -> Floats:
         quotas = zip(self.nodes, self._max_w, strict=True)

@@ -2,6 +2,7 @@
 
 from contextlib import AsyncExitStack
 from datetime import timedelta
+from itertools import groupby
 
 import pandapower
 import pytest
@@ -145,6 +146,35 @@ async def test_a_limit_set_by_hand_outlasts_the_aemps_database(loop, tmp_path):
     assert (loop.control.decision.phase, loop.sites["a"].states[-1].max_w) == ("green", 10500)
     assert (loop.sites["b"].states, "b cannot be steered" in loop.control.last_error) == ([held["b"]], True)
     assert (await loop.minutes(4))[-1] == "g"
+
+
+async def limits_w(loop, minutes):
+    """Every change, since a release may be over within the minute."""
+    states = loop.sites["a"].states
+    first = len(states) - 1
+    await loop.minutes(minutes)
+    return [limit_w for limit_w, _ in groupby(state.max_w for state in states[first:])]
+
+
+@pytest.mark.parametrize("is_cancelled", [False, True])
+async def test_a_site_that_is_held_at_a_hidden_limit_is_not_released_into_the_overload(loop, is_cancelled):
+    await loop.aemp.set_phase("red", max_w=0)
+    await loop.start_control()
+    green = await loop.aemp.set_phase("green", end=loop.clock.now() + timedelta(minutes=9))
+    await loop.minutes(2)
+    assert await limits_w(loop, 6) == [0]
+    if is_cancelled:
+        await loop.aemp.cancel(green.id)
+    assert await limits_w(loop, 5) == [0]
+    assert loop.control.decision.phase == "green"
+
+
+async def test_the_end_of_an_operators_red_does_not_bring_the_overload_back(loop):
+    await loop.start_control()
+    await loop.minutes(3)
+    await loop.aemp.set_phase("red", max_w=0, end=loop.clock.now() + timedelta(seconds=210))
+    await loop.minutes(1)
+    assert await limits_w(loop, 5) == [0, loop.control.decision.quotas_w["a"]]
 
 
 async def test_a_wrong_token_is_explained(loop):

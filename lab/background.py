@@ -103,8 +103,11 @@ class RunningLab:
         self.manifest = self._lab.manifest
         return self
 
-    def __exit__(self, *_exception: object) -> None:
-        self._cleanup.close()
+    def __exit__(self, error_type: object = None, *_exception: object) -> None:
+        __tracebackhide__ = True
+        with self._cleanup:
+            if error_type is None:
+                self.judge_again()
 
     @property
     def trace(self) -> list[TraceEvent]:
@@ -156,6 +159,15 @@ class RunningLab:
         """
         __tracebackhide__ = True
         return self.observed(self.call(lambda _: self._lab.judge(name, keys)))
+
+    def judge_again(self) -> None:
+        """Fail the test if late readings contradict an expectation that has passed."""
+        __tracebackhide__ = True
+        for verdict in self.call(lambda _: self._lab.overturned()) if self._lab.has_passes else ():
+            self.observed(verdict)
+
+    def forget_passes(self) -> None:
+        self._lab.forget_passes()
 
     def observed(self, verdict: Verdict) -> str:
         __tracebackhide__ = True

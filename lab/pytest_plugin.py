@@ -1,6 +1,6 @@
 """Fixtures for users' tests. pytest loads this in every run, so it imports nothing until a fixture is used."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from contextlib import ExitStack
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from .background import AsyncLab, RunningLab
 
 _SHOWN_TRACE_LINES = 60
+_LABS = pytest.StashKey[list["RunningLab"]]()
 
 
 def pytest_configure(config: pytest.Config) -> None:
@@ -18,6 +19,20 @@ def pytest_configure(config: pytest.Config) -> None:
         "markers",
         "smgw(hks=3, external=(), dialect=None, wallbox=None, spec=None, **fields): set up the smgw_lab fixture",
     )
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_call(item: pytest.Item) -> Generator[None, object, object]:
+    """Late readings fail the test itself. In a fixture's teardown, they would leave it as passed beside an error."""
+    __tracebackhide__ = True
+    try:
+        outcome = yield
+        for lab in item.stash.get(_LABS, []):
+            lab.judge_again()
+        return outcome
+    finally:
+        for lab in item.stash.get(_LABS, []):
+            lab.forget_passes()
 
 
 @pytest.fixture
@@ -47,6 +62,8 @@ def smgw_start_lab(
     def start(*arguments: Any, **options: Any) -> RunningLab:
         lab = labs.enter_context(RunningLab(tmp_path_factory.mktemp("smgw"), spec_from(*arguments, **options)))
         labs.callback(explain, lab)
+        test.stash.setdefault(_LABS, []).append(lab)
+        labs.callback(test.stash[_LABS].remove, lab)
         return lab
 
     with ExitStack() as labs:

@@ -83,34 +83,11 @@ def started_part(stage: Stage) -> str | None:
     return None
 
 
-def driven_wallbox(stage: Stage) -> str | None:
-    for site in stage.own_ems_sites:
-        if not _may_drive_wallbox(site):
-            return (
-                f"it needs the lab's wallbox, and nothing says that your EMS at {site.name} drives that; "
-                "if it does, give the site `wallbox: keba` or `wallbox: ocpp`"
-            )
-    return None
-
-
-def known_power(stage: Stage) -> str | None:
-    if all(aemp.program for aemp in stage.spec.aemps) and not all(map(_may_drive_wallbox, stage.own_ems_sites)):
-        return (
-            "your EMS reports to your aEMP, so the lab sees no power; "
-            "use our aEMP, or drive the lab's wallbox and give the site `wallbox: keba` or `wallbox: ocpp`"
-        )
-    return None
-
-
 def known_simulators(stage: Stage) -> str | None:
+    """Any program can find them in the lab's ems.yaml. One that never reaches them fails when it is judged."""
     for site in stage.own_ems_sites:
-        if site.ems.program != "external" and not site.ems.takes_config:
-            return (
-                f"your EMS at {site.name} does not know the lab's household simulators; "
-                "their addresses are in the file that `{config}` names in its command"
-            )
-        if not (site.devices or site.grid_meter or site.frequency_response or _may_drive_wallbox(site)):
-            return f"{site.name} has no simulator that your EMS drives; `power` goes by what it reports"
+        if not (site.devices or site.grid_meter or site.frequency_response or site.wallbox or site.ems.takes_config):
+            return f"{site.name} has no simulator for your EMS to drive; `power` goes by what it reports"
     return None
 
 
@@ -118,10 +95,6 @@ def known_device(stage: Stage) -> str | None:
     """The gateway reads the meters, and the EMS all else."""
     others = [site for site in stage.sites if all(meter.id != stage.device for meter in site.meters)]
     return known_simulators(stage._replace(sites=others))
-
-
-def _may_drive_wallbox(site: SiteSpec) -> bool:
-    return bool(site.wallbox) or site.ems.takes_config
 
 
 def _unless_ours(fitting: list[AempSpec]) -> str | None:

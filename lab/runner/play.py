@@ -20,6 +20,7 @@ from .feeder_watch import FeederWatch
 from .observer import Observer
 from .record import Result, Verdict
 from .report.equipment import equipment_sections
+from .review import judge_again
 from .run import Run
 from .scenario import Scenario
 from .spelling import spell_span
@@ -139,6 +140,10 @@ async def _play(scenario: Scenario, run: Run, on_verdict: Progress | None) -> No
         await clock.sleep(max(0, due_s - clock.monotonic_s()))  # Even a sleep of 0 lets a simulated lab come to rest.
         await step.play(run, location)
         reported = report()
+    for former, failure in await judge_again(run):
+        verdicts[next(place for place, each in enumerate(verdicts) if each is former)] = failure
+        if on_verdict:
+            on_verdict(failure)
     criteria = [step.criterion for step, _ in scenario.steps if isinstance(step, Fault)]
     for fault, criterion in zip(run.result.faults, criteria, strict=True):
         observed = f"{fault.evidence} (1 of {fault.fired})" if fault.fired else "it had no effect"

@@ -1,5 +1,6 @@
 """What a run observed, and how it was judged."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Literal, NamedTuple
@@ -22,6 +23,20 @@ class Evidence:
     max_w: float | None
 
 
+class Seen(NamedTuple):
+    holds: bool
+    text: str
+    evidence: Evidence | None = None
+    # It holds so far, and the verdict awaits the device's next reading.
+    is_open: bool = False
+    reviews: "tuple[Review, ...]" = ()
+
+
+# Looks at a passed time again. It gives a failure, an open `Seen` while a backlog may yet come, or None if the pass
+# stands. Its argument is when the waiting began.
+Review = Callable[[datetime], Seen | None]
+
+
 @dataclass(frozen=True)
 class Verdict:
     criterion: str | None
@@ -41,6 +56,10 @@ class Reading(NamedTuple):
     power_w: float | None
     flaw: str = ""
     """Why it has no power."""
+    refusal: str = ""
+    """Why the aEMP has not taken it."""
+    dated: datetime | None = None
+    """The time that it bore, where that cannot be true and `at` is its arrival."""
 
 
 @dataclass

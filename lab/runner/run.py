@@ -11,7 +11,7 @@ from ...wire.messages import Phase
 from ..laboratory import Lab
 from .feeder_watch import FeederWatch
 from .observer import Observer
-from .record import Note, Result
+from .record import Note, Result, Review, Verdict
 
 # Messages carry times from 2000 to 2200, and a run and its plans take some time.
 YEARS = range(2000, 2191)
@@ -43,6 +43,8 @@ class Run:
     runs_due: dict[tuple[str, str], tuple[datetime, datetime]] = field(
         default_factory=dict[tuple[str, str], tuple[datetime, datetime]]
     )
+    # The passes that later readings can overturn.
+    passes: list[tuple[Verdict, tuple[Review, ...]]] = field(default_factory=list[tuple[Verdict, tuple[Review, ...]]])
 
     @property
     def clock(self) -> Clock:

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from datetime import datetime
 from fnmatch import fnmatchcase
-from typing import Any, ClassVar, Literal, NamedTuple
+from functools import partial
+from typing import Any, ClassVar, Literal
 
 from pydantic import Field
 
@@ -15,7 +16,7 @@ from ..laboratory import Site
 from ..part import Part
 from ..spec.lab import LabSpec
 from .needs import Need, Stage
-from .record import Evidence, FaultRecord, Note, Verdict
+from .record import Evidence, FaultRecord, Note, Review, Seen, Verdict
 from .run import Run
 from .spelling import spell_span
 
@@ -89,14 +90,6 @@ class Action(Step):
         run.observer.orders_changed()
 
 
-class Seen(NamedTuple):
-    holds: bool
-    text: str
-    evidence: Evidence | None = None
-    # It holds so far, and the verdict awaits the device's next reading.
-    is_open: bool = False
-
-
 def at_each(sites: list[Site], look: Callable[[Site], Seen]) -> Seen:
     """Holds if it does at every site. The text is of the first site where it does not, or else of the first."""
     findings = [(site, look(site)) for site in sites]
@@ -106,7 +99,13 @@ def at_each(sites: list[Site], look: Callable[[Site], Seen]) -> Seen:
         return seen
     share = f"not at {len(failing)} of {len(sites)} sites" if failing else f"at all {len(sites)} sites"
     is_open = not failing and any(each.is_open for _, each in findings)
-    return Seen(seen.holds, f"{share}; {site.name}: {seen.text}", seen.evidence, is_open)
+    reviews = tuple(partial(_review_at, where, review) for where, each in findings for review in each.reviews)
+    return Seen(seen.holds, f"{share}; {site.name}: {seen.text}", seen.evidence, is_open, reviews)
+
+
+def _review_at(site: Site, review: Review, began: datetime) -> Seen | None:
+    seen = review(began)
+    return seen and seen._replace(text=f"{site.name}: {seen.text}")
 
 
 class Expectation(Step):
@@ -144,6 +143,8 @@ class Expectation(Step):
         ]
         expected = ", ".join([self.describe_in(run), *terms])
         self.judge(run, location, expected, seen.text, passed=seen.holds, evidence=seen.evidence)
+        if seen.holds and seen.reviews:
+            run.passes.append((run.result.verdicts[-1], seen.reviews))
 
     async def _try_look(self, run: Run, since: datetime) -> Seen:
         try:

@@ -9,6 +9,7 @@ from ...link.tunnel.trace import TraceEvent
 from ..laboratory import Lab
 from .observer import Observer
 from .record import Result, Verdict
+from .review import judge_again
 from .run import Run
 from .scenario import read_step
 from .step import Expectation
@@ -38,6 +39,17 @@ class WatchedLab(Lab):
     def note_action(self) -> None:
         """Readings and messages from before it no longer count."""
         self._run.last_action_at = self.clock.now()
+
+    @property
+    def has_passes(self) -> bool:
+        return bool(self._run.passes)
+
+    def forget_passes(self) -> None:
+        self._run.passes = []
+
+    async def overturned(self) -> list[Verdict]:
+        """The expectations that had passed, and that fail by the readings which have come since."""
+        return [failure for _, failure in await judge_again(self._run)]
 
     async def judge(self, name: str, keys: dict[str, Any]) -> Verdict:
         """An expectation that is wrong, or cannot apply to this lab, raises InputError at once."""

@@ -40,6 +40,32 @@ def test_that_fails(smgw_lab):
     smgw_lab.wait_until(lambda: False, timeout_s=0)
 """
 
+LATE = """
+import sys
+import pytest
+
+DEVICE = '''
+import pathlib, sys, own_ems
+folder, publish = pathlib.Path(sys.argv[1]), own_ems.mqtt.publish
+def with_a_late_one(topic, fields):
+    if topic.endswith("status") and (folder / "at").exists():
+        fields = {"at": (folder / "at").read_text(), "power_w": 9000}
+    return publish(topic, fields)
+own_ems.mqtt.publish, own_ems.REPORT_EVERY_S = with_a_late_one, 0.2
+own_ems.main(folder, own_ems.Heater())
+'''
+
+@pytest.mark.smgw(external="cls", reports={"max_gap": 60})
+def test_late(smgw_lab):
+    smgw_lab.launch(sys.executable, "-c", DEVICE, smgw_lab.folder, env={"PYTHONPATH": "mine"})
+    smgw_lab.set_phase("red")
+    smgw_lab.expect("command", within=60)
+    (smgw_lab.folder / "soon").write_text(smgw_lab.call(lambda lab: lab.clock.now().isoformat()))
+    smgw_lab.expect("command", during=0.5)
+    (smgw_lab.folder / "soon").rename(smgw_lab.folder / "at")
+    smgw_lab.wait_until(lambda: smgw_lab.call(lambda lab: lab.aemp.commands())[0].counts.get("violated"))
+"""
+
 UNUSED = """
 import sys
 
@@ -73,6 +99,14 @@ def test_under_xdist_with_asynchronous_tests_and_a_failure_that_explains_itself(
     assert "1 failed, 2 passed" in ran.stdout, ran.stdout + ran.stderr
     for words in ("still false after 0 s", "ended with status 0", "SOCKSv5 offers method 0x86", "\nmy last words"):
         assert words in ran.stdout
+
+
+def test_a_late_reading_fails_the_test_whose_expectation_had_passed(tmp_path):
+    shutil.copytree(ROOT / "examples", tmp_path / "mine")
+    (tmp_path / "test_late.py").write_text(LATE)
+    ran = run_pytest(tmp_path, "test_late.py")
+    assert "1 failed in" in ran.stdout, ran.stdout + ran.stderr
+    assert "only after the step had passed" in ran.stdout
 
 
 @pytest.mark.parametrize("smgw_lab", [3, {"hks": 5}], indirect=True)

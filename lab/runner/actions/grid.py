@@ -9,7 +9,7 @@ from ....base.documents.reading import Document
 from ....base.errors import InputError
 from ...part import current_part
 from ..feeder_watch import FeederWatch
-from ..needs import Need, driven_wallbox, our_grid_operator
+from ..needs import Need, our_grid_operator
 from ..run import Run
 from ..spelling import spell_span
 from ..step import Action
@@ -25,7 +25,7 @@ class StartGridControl(Action):
     """The loop of `smgwkit grid control` steers the sites through the aEMP's API, in place of any earlier loop."""
 
     name: ClassVar[str] = "grid-control"
-    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator, driven_wallbox)
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
 
     interval: Seconds = Field(default=60, ge=1)
     guaranteed_w: float = Field(default=4200, ge=0)

@@ -17,7 +17,7 @@ from ...devices.car import Car
 from ...laboratory import Site
 from ...part import start_program, stop_program
 from ...spec.lab import Command
-from ..needs import Need, driven_wallbox, our_aemp, our_ems, our_grid_operator, our_keys
+from ..needs import Need, our_aemp, our_ems, our_grid_operator, our_keys
 from ..run import Run
 from ..spelling import spell_span
 from ..step import Action
@@ -60,7 +60,6 @@ class PlugIn(Action):
     """A car arrives."""
 
     name: ClassVar[str] = "plug-in"
-    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     room_kwh: float = Field(default=100, ge=0)
     """How much its battery can take."""
@@ -78,7 +77,6 @@ class Unplug(Action):
     """The car leaves."""
 
     name: ClassVar[str] = "unplug"
-    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     async def act(self, run: Run) -> str:
         for site in self.sites(run):

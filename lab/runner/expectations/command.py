@@ -7,9 +7,9 @@ from ....aemp.fleet.models import Delivery
 from ....base.errors import InputError
 from ...laboratory import Site
 from ..needs import Need, our_grid_operator
-from ..record import Evidence
+from ..record import Evidence, Seen
 from ..run import Run
-from ..step import Seen, at_each
+from ..step import at_each
 from ..witnesses.choice import Witnessed, witness_of
 from ..witnesses.terms import CLOCK_SLACK, Bounds, end_of
 
@@ -47,7 +47,7 @@ class CommandProgress(Witnessed):
             if getattr(delivery, f"{self.state}_at"):
                 return Seen(True, delivery.state)
             silence = "and not acknowledged" if delivery.sent_at else "since the site is not connected"
-            cause = delivery.refusal or witness.program_end()
+            cause = delivery.refusal or witness.program_end() or witness.refusal()
             return Seen(False, f"{delivery.state}, {silence}{f'; {cause}' if cause else ''}")
 
         return at_each(sites, at)

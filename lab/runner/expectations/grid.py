@@ -9,10 +9,11 @@ from ....base.config import Seconds
 from ....base.errors import InputError
 from ...laboratory import Site
 from ..actions.grid import feeder_of
-from ..needs import Need, driven_wallbox, our_grid_operator
+from ..needs import Need, our_grid_operator
+from ..record import Seen
 from ..run import Run
 from ..spelling import spell_time
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 from ..witnesses.choice import require_driven
 from ..witnesses.terms import METER_TOLERANCE_W, binding_quotas
 
@@ -21,7 +22,6 @@ class FeederWithinLimits(Expectation):
     """Since the last `charge` step, or else the start, pandapower's power flow was within the limits throughout."""
 
     name: ClassVar[str] = "feeder"
-    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     max_loading_percent: float = Field(default=100, gt=0)
     min_voltage_pu: float = Field(default=0.9, gt=0, le=1.5)
@@ -51,7 +51,7 @@ class GroupQuotaKept(Expectation):
     """Since the start, the wallboxes together have never drawn more than the sum of their quotas."""
 
     name: ClassVar[str] = "group-quota"
-    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator, driven_wallbox)
+    needs: ClassVar[tuple[Need, ...]] = (our_grid_operator,)
 
     grace: Seconds = 15
     """The time allowed after an order that lowers the sum."""

@@ -7,10 +7,10 @@ from ....base.errors import InputError
 from ...devices.household import ApplianceSimulator, HeatPumpSimulator
 from ...laboratory import Site
 from ..needs import Need, known_simulators, our_ems
-from ..record import Evidence
+from ..record import Evidence, Seen
 from ..run import Run
 from ..spelling import spell_span, spell_time
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 from ..witnesses.terms import METER_TOLERANCE_W
 from .power import Bounded
 
@@ -25,7 +25,6 @@ class HousePower(Bounded):
     """The power of the whole house at its meter, or of one `device`. It is negative where it is delivered."""
 
     name: ClassVar[str] = "house-power"
-    needs: ClassVar[tuple[Need, ...]] = (known_simulators,)
 
     device: str | None = None
 

@@ -9,10 +9,10 @@ from pydantic import Field
 from ....base.config import Seconds
 from ...laboratory import Site
 from ..needs import Need, our_gateway
-from ..record import TunnelRecord
+from ..record import Seen, TunnelRecord
 from ..run import Run
 from ..spelling import spell_span, spell_time
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 
 
 class ProfilesHeld(Expectation):

@@ -12,9 +12,10 @@ from ....wire.messages import Phase
 from ...laboratory import Site
 from ..needs import Need, our_aemp, our_ems, our_gateway, our_grid_operator, our_keys, our_part
 from ..observer import MAX_TRACED_SITES
+from ..record import Seen
 from ..run import Run
 from ..spelling import spell_span
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 
 _PARTY = {"aemp": "aEMP", "ems": "EMS"}
 
@@ -120,6 +121,9 @@ class ReadingsStored(Expectation):
             times = stored[site.name]
             if site.ems.program:  # By the lab's clock, so that no reading dated ahead stands in for later ones.
                 times = sorted({each.at for each in run.result.readings[site.name] if each.power_w is not None})
+                refusals = [each.refusal for each in run.result.readings[site.name][-1:] if each.refusal]
+                if refusals and not stored[site.name]:
+                    return Seen(False, f"no reading is stored: {refusals[0]}")
             if not (times and stored[site.name]) or len(set(times)) < len(times):
                 return Seen(
                     False, "a reading is stored twice" if len(set(times)) < len(times) else "no reading is stored"

@@ -15,9 +15,10 @@ from ....wire.meters.reports import EXPORT_WH, IMPORT_WH, Status, Value
 from ...laboratory import Site
 from ...layout.equipment import feeder_name
 from ..needs import Need, our_emp
+from ..record import Seen
 from ..run import Run
 from ..spelling import spell_time
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 
 # A gateway may take this long for its attempts, and the meter counts on meanwhile.
 _READING_TAKES = timedelta(seconds=30)

@@ -10,11 +10,11 @@ from pydantic import Field, model_validator
 from ....base.config import Seconds
 from ....base.errors import InputError
 from ...laboratory import Site
-from ..needs import Need, driven_wallbox, known_power, our_ems, our_grid_operator
-from ..record import Cost
+from ..needs import Need, our_ems, our_grid_operator
+from ..record import Cost, Seen
 from ..run import Run
 from ..spelling import spell_span
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 from ..witnesses.choice import Witnessed, require_driven, witness_of
 from ..witnesses.terms import Bounds, binding_quotas
 
@@ -40,7 +40,6 @@ class Power(Bounded, Witnessed):
     """The power at the wallbox, or as the user's own EMS reports it."""
 
     name: ClassVar[str] = "power"
-    needs: ClassVar[tuple[Need, ...]] = (known_power,)
 
     def describe_in(self, run: Run) -> str:
         return f"{'the device reports' if self.goes_by_reports(run) else 'the wallbox draws'} {self.bounds}"
@@ -77,7 +76,6 @@ class Staggered(Expectation):
     """Since the last action every car has begun to charge, and not all at once."""
 
     name: ClassVar[str] = "staggered"
-    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     min_spread: Seconds
 
@@ -98,7 +96,6 @@ class Energy(Expectation):
     """The energy delivered since the last `charge` step, or else since the start."""
 
     name: ClassVar[str] = "energy"
-    needs: ClassVar[tuple[Need, ...]] = (driven_wallbox,)
 
     kwh: float = Field(ge=0)
     tolerance_kwh: float = Field(default=0.15, ge=0)

@@ -8,9 +8,10 @@ from ....base.errors import InputError
 from ....wire.messages import Phase
 from ...laboratory import Site
 from ..needs import Need, our_ems, our_gateway
+from ..record import Seen
 from ..run import Run
 from ..spelling import spell_span
-from ..step import Expectation, Seen, at_each
+from ..step import Expectation, at_each
 
 
 class _Timing(Expectation):

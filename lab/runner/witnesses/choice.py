@@ -5,20 +5,22 @@ from typing import ClassVar
 
 from ....base.errors import InputError, SmgwkitError
 from ...laboratory import Site
+from ..record import Seen
+from ..review import POLL_S, objection
 from ..run import Run
-from ..step import Expectation, Seen
+from ..step import Expectation
 from .reports import Reports
 from .terms import Witness
 from .wallbox import LentMeter, Meter, undriven
-
-_POLL_S = 0.1
 
 
 def witness_of(run: Run, site: Site) -> Witness:
     """Whoever brings a car to the lab's wallbox means that box, as much as one who names it."""
     if not site.ems.program:
         return Meter(run, site)
-    return LentMeter(run, site) if site.plan.spec.wallbox or site.wallbox.demands else Reports(run, site)
+    hears_no_reports = all(aemp.program for aemp in run.lab.spec.aemps)
+    is_lent = site.plan.spec.wallbox or site.wallbox.demands or hears_no_reports
+    return LentMeter(run, site) if is_lent else Reports(run, site)
 
 
 def require_driven(sites: list[Site]) -> None:
@@ -48,7 +50,7 @@ class Witnessed(Expectation):
         until = run.clock.now()
         try:
             while (seen := await self.hear(run, since, until)).is_open:
-                await run.clock.sleep(_POLL_S)
+                await run.clock.sleep(POLL_S)
         except SmgwkitError as error:
             return Seen(False, str(error))
-        return seen
+        return (seen.holds and await objection(run, seen.reviews)) or seen

@@ -8,10 +8,9 @@ from typing import ClassVar, NamedTuple
 from ....aemp.fleet.models import Delivery
 from ....wire.obedience import is_within
 from ...laboratory import Site
-from ..record import Evidence, Source
+from ..record import Evidence, Seen, Source
 from ..run import Run
 from ..spelling import spell_time
-from ..step import Seen
 
 METER_TOLERANCE_W = 1
 # The aEMP takes clocks that differ by less as alike.
@@ -99,6 +98,16 @@ class Witness:
     def bounds_of(self, delivery: Delivery) -> Bounds:
         """Trades move a quota, which the aEMP's own verdict takes into account."""
         return Bounds(delivery.min_w, None if self.site.name in self.run.lab.spec.traders else delivery.max_w)
+
+    def unbroken_until(self, delivery: Delivery, since: datetime, end: datetime) -> datetime:
+        """When another quota first took this command's place."""
+        orders = self.run.result.ordered.get(self.site.name, [])
+        return min([end, *(each.at for each in orders if each.at > since and each.max_w != delivery.max_w)])
+
+    def refusal(self) -> str | None:
+        for last in self.run.result.readings.get(self.site.name, [])[-1:]:
+            return f"the aEMP does not take its readings: {last.refusal}" if last.refusal else None
+        return None
 
     def program_end(self) -> str | None:
         if (status := self.site.ems.exit_status) is None:

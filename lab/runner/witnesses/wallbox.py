@@ -6,9 +6,8 @@ from typing import ClassVar
 from ....aemp.fleet.models import Delivery
 from ....wire.obedience import GRACE_S, Sample, Watch
 from ...laboratory import Site
-from ..record import Source
+from ..record import Seen, Source
 from ..spelling import spell_time
-from ..step import Seen
 from .reports import Reports
 from .terms import METER_TOLERANCE_W, Binding, Bounds, Witness, end_of
 
@@ -67,7 +66,7 @@ class LentMeter(Meter):
         seen = self._vouched(super().kept(quotas, until), quotas[-1].bounds, has_demand=has_demand)
         # Its readings lag behind the box, so they get the aEMP's grace.
         late = [each._replace(start=max(each.start, each.ordered_at + timedelta(seconds=GRACE_S))) for each in quotas]
-        return (seen.holds and Reports(self.run, self.site).admission(late)) or seen
+        return self._unless_admitted(seen, late)
 
     def obeyed(self, delivery: Delivery, since: datetime, until: datetime | None) -> Seen:
         """By the aEMP's rule, with the meter in place of the device's readings."""
@@ -92,7 +91,16 @@ class LentMeter(Meter):
             at_s, power_w = watch.came_down or (due.timestamp(), 0)
             at = datetime.fromtimestamp(at_s, now.tzinfo)
             seen = Seen(True, f"obeyed: {power_w:.0f} W from {spell_time(at)}", self.evidence(bounds, at, power_w))
-        return self._vouched(seen, bounds, has_demand=watch.came_down is not None or bounds == (None, None))
+        seen = self._vouched(seen, bounds, has_demand=watch.came_down is not None or bounds == (None, None))
+        late = due + timedelta(seconds=grace_s)
+        end = self.unbroken_until(delivery, due, end)
+        return self._unless_admitted(seen, [] if bounds.max_w is None else [Binding(due, late, end, bounds.max_w)])
+
+    def _unless_admitted(self, seen: Seen, quotas: list[Binding]) -> Seen:
+        reports = Reports(self.run, self.site)
+        return (seen.holds and reports.admission(quotas)) or seen._replace(
+            reviews=(lambda _: reports.admission(quotas),)
+        )
 
     def _vouched(self, seen: Seen, bounds: Bounds, *, has_demand: bool) -> Seen:
         doubt = self.program_end() or undriven(self.site, must_steer=bounds.max_w is not None)

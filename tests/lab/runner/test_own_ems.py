@@ -1,8 +1,5 @@
 """Verdicts on energy managers that are not ours."""
 
-import asyncio
-import json
-import re
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
@@ -14,64 +11,16 @@ from smgwkit.lab.runner.play import run_scenario
 from smgwkit.lab.runner.report.formats import as_json, as_junit, verdict_lines
 from smgwkit.lab.runner.report.page import render_report
 from smgwkit.lab.runner.scenario import load_scenario
-from smgwkit.lab.runner.step import Expectation
 from support import own_devices as devices
-from support.own_devices import FULL_W, bring, under_a_limit
+from support.own_devices import FULL_W, under_a_limit
+from support.own_scenarios import EXTERNAL, JUDGES, RED, each_alone, failures, player, written
 
 EXAMPLES = Path(__file__).parents[3] / "examples"
-EXTERNAL = {"ems": {"program": "external"}}
-RED = "at: 20s, do: phase, phase: red"
-JUDGES = {
-    "power": "expect: power, max_w: 0, within: 65s, during: 6s",
-    "command": "expect: command, within: 65s, during: 6s",
-    "quota": "after: 10s, expect: quota, grace: 2s",
-}
-
-
-def written(folder, site, steps, **fields):
-    head = [f"{name}: {json.dumps(value)}" for name, value in {"sites": [site], **fields}.items()]
-    (folder / "mine.yaml").write_text("\n".join(["timeline:", *(f"  - {{{step}}}" for step in steps), *head]))
-    return folder / "mine.yaml"
 
 
 @pytest.fixture
-def play(tmp_path, monkeypatch):
-    async def run(device, *steps, **site):
-        with monkeypatch.context() as patch:
-            bring(patch, device)
-            [result] = await run_scenario(load_scenario(written(tmp_path, EXTERNAL | site, steps)))
-        return result
-
-    return run
-
-
-async def each_alone(play, device, *steps, judges, **site):
-    """The verdict of each judge, as if it were the only step after these. They share one lab, to save time."""
-    side_by_side, play_step = [], Expectation.play
-
-    async def gather(step, run, location):
-        side_by_side.append((step, location))
-        if len(side_by_side) == len(judges):
-
-            async def later(step, location):
-                await run.clock.sleep(waits_s[step.name])
-                await play_step(step, run, location)
-
-            await asyncio.gather(*(later(*each) for each in side_by_side))
-
-    waits_s = {
-        name: int(match[1]) if (match := re.match(r"after: (\d+)s", text)) else 0 for name, text in judges.items()
-    }
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Expectation, "play", gather)
-        result = await play(device, *steps, *(re.sub(r"^after: \d+s, ", "", text) for text in judges.values()), **site)
-    verdicts = [each for each in result.verdicts if not each.expected.startswith("the fault")]
-    assert len(verdicts) == len(judges)
-    return verdicts
-
-
-def failures(result):
-    return [(each.expected, each.observed) for each in result.verdicts if not each.passed]
+def play(tmp_path):
+    return player(tmp_path)
 
 
 @pytest.mark.parametrize(
@@ -111,6 +60,7 @@ LIARS = {
     "estimates": (under_a_limit(lambda *_: {"power_w": None, "estimated_w": 0}), "estimated_w is 0"),
     "loses its meter": (power(lambda seconds: 0 if seconds < 3 else None), "power_w is null"),
     "sends NaN": (power(lambda seconds: 0 if seconds < 3 else float("nan")), "finite number"),
+    "sends false": (power(lambda _: False), "false is not a number"),
     "has the wrong sign": (power(lambda _: -FULL_W), "feeds_in"),
 }
 
@@ -225,6 +175,20 @@ async def test_a_wallbox_that_is_idle_or_not_held_back_fails_the_device(play, de
         assert (verdict.passed, words in verdict.observed) == (False, True), verdict
 
 
+async def test_steps_that_need_the_wallbox_need_no_key_for_it(play):
+    steps = "do: plug-in", RED, "expect: power, max_w: 0, within: 10s"
+    steps += "expect: energy, kwh: 0", "at: 1min, expect: group-quota"
+    assert failures(await play(devices.DrivesKeba, *steps)) == []
+    seen = failures(await play(devices.Honest, *steps, "expect: house-power, max_w: 99000", "do: unplug"))
+    assert ["no command" in text or "never spoken" in text for _, text in seen] == [True] * 4
+
+
+async def test_between_two_ends_of_the_users_the_power_is_that_of_the_wallbox(tmp_path):
+    path = written(tmp_path, EXTERNAL, ["expect: power, max_w: 0"], aemps=[{"program": "external"}])
+    [result] = await run_scenario(load_scenario(path))
+    assert "has sent the wallbox no command" in failures(result)[0][1]
+
+
 async def test_a_reported_excess_counts_beside_the_wallbox(play):
     steps = "do: plug-in", RED, BOX_JUDGES["quota"], "expect: command"
     assert failures(await play(devices.DrivesKeba, *steps, wallbox="keba")) == []
@@ -261,11 +225,9 @@ REFUSED = {
             " | do: load-appliance, device: a, ready_in: 1 | expect: phase, phase: red | expect: prices"
             " | expect: phase-time, phase: red, at_most: 1 | expect: least-cost | expect: unkept, bound: max"
             " | expect: ran-once, device: a",
-            "`wallbox: keba`": "do: plug-in | do: unplug | do: grid-control | expect: energy, kwh: 0 | expect: feeder"
-            " | expect: group-quota | expect: staggered, min_spread: 0",
             "plain JSON": "do: rotate-keys | expect: keys",
-            "household simulators": "do: weather | do: grid-state, phase: red | do: frequency, hz: 49"
-            " | expect: house-power, max_w: 0 | expect: comfort, device: a | fault: silent, device: a"
+            "no simulator": "do: weather | do: grid-state, phase: red | do: frequency, hz: 49"
+            " | expect: comfort, device: a | fault: silent, device: a"
             " | fault: torn-frame, device: a | fault: bad-checksum, device: a",
             "the EMS of house is yours": "expect: log, part: ems, contains: a"
             " | fault: clock-skew, part: ems, seconds: 1",
@@ -289,12 +251,10 @@ REFUSED = {
             " | fault: socks-no-options | fault: socks-empty-close | fault: expired-certificate"
         },
     ),
-    "both ends": ({"sites": [{"ems": OWN}], "aemps": [OWN]}, {"sees no power": "expect: power, max_w: 0"}),
     "external": (
         {"sites": [EXTERNAL], "gwa": {"program": "external"}},
         {
             "cannot stop it": "fault: restart, part: ems | fault: gwa-down",
-            "no simulator": "expect: house-power, max_w: 0",
         },
     ),
 }

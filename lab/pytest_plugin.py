@@ -25,13 +25,14 @@ def pytest_configure(config: pytest.Config) -> None:
 def pytest_runtest_call(item: pytest.Item) -> Generator[None, object, object]:
     """Late readings fail the test itself. In a fixture's teardown, they would leave it as passed beside an error."""
     __tracebackhide__ = True
+    labs = item.stash.setdefault(_LABS, [])
     try:
         outcome = yield
-        for lab in item.stash.get(_LABS, []):
+        for lab in labs:
             lab.judge_again()
         return outcome
     finally:
-        for lab in item.stash.get(_LABS, []):
+        for lab in labs:
             lab.forget_passes()
 
 

@@ -1,6 +1,6 @@
 """Which witness a site has, and the expectations that ask one."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import ClassVar
 
 from ....base.errors import InputError, SmgwkitError
@@ -51,6 +51,13 @@ class Witnessed(Expectation):
         try:
             while (seen := await self.hear(run, since, until)).is_open:
                 await run.clock.sleep(POLL_S)
+            heard_at = run.clock.now()
+            if seen.holds and seen.reviews:
+                if failure := await objection(run, seen.reviews):
+                    return failure
+                if run.clock.now() - heard_at >= timedelta(seconds=POLL_S):  # A backlog may have filled a gap.
+                    again = await self.hear(run, since, until)
+                    return again if again.holds else seen
         except SmgwkitError as error:
             return Seen(False, str(error))
-        return (seen.holds and await objection(run, seen.reviews)) or seen
+        return seen

@@ -95,7 +95,11 @@ class Reports(Witness):
             return seen._replace(text=f"acknowledged, but {seen.text}")
         due = delivery.obeyed_at
         stop = self.unbroken_until(delivery, due, stop)
-        reviews = (*seen.reviews, lambda _: self._relapse(delivery, grace, stop), partial(self._gap, bounds, due, stop))
+        reviews: tuple[Review, ...] = (
+            *seen.reviews,
+            lambda _: self._relapse(delivery, grace, stop),
+            partial(self._gap, bounds, due, stop),
+        )
         return seen._replace(text=f"obeyed: {seen.text}", reviews=reviews)
 
     def _relapse(self, delivery: Delivery, grace: timedelta, end: datetime) -> Seen | None:

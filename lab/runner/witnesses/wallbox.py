@@ -6,7 +6,7 @@ from typing import ClassVar
 from ....aemp.fleet.models import Delivery
 from ....wire.obedience import GRACE_S, Sample, Watch
 from ...laboratory import Site
-from ..record import Seen, Source
+from ..record import Review, Seen, Source
 from ..spelling import spell_time
 from .reports import Reports
 from .terms import METER_TOLERANCE_W, Binding, Bounds, Witness, end_of
@@ -98,9 +98,8 @@ class LentMeter(Meter):
 
     def _unless_admitted(self, seen: Seen, quotas: list[Binding]) -> Seen:
         reports = Reports(self.run, self.site)
-        return (seen.holds and reports.admission(quotas)) or seen._replace(
-            reviews=(lambda _: reports.admission(quotas),)
-        )
+        reviews: tuple[Review, ...] = (lambda _: reports.admission(quotas),)
+        return (seen.holds and reports.admission(quotas)) or seen._replace(reviews=reviews)
 
     def _vouched(self, seen: Seen, bounds: Bounds, *, has_demand: bool) -> Seen:
         doubt = self.program_end() or undriven(self.site, must_steer=bounds.max_w is not None)

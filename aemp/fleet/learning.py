@@ -116,7 +116,7 @@ def _learnt_order(site: Site, span: Span, state: GridState, bound: int, now_s: f
         min_w=span.min_w,
         ordered_start_s=start_s,
         ordered_end_s=span.end_s,
-        start_s=span.start_s,
+        start_s=min(span.start_s, now_s) if has_begun else span.start_s,
         end_s=span.end_s,
         stands=span.end_s is None,
         is_immediate=has_begun,

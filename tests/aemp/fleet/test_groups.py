@@ -333,3 +333,36 @@ def test_a_second_cancellation_leaves_the_time_of_the_first(stage):
     stage.wait(10)
     stage.cancel(number)
     assert stage.command(number).cancelled_at == at(first_s)
+
+
+@pytest.mark.parametrize("targets", [(T1, NORTH), (NORTH, T1)])
+def test_a_newcomer_gets_the_newer_of_its_transformers_and_its_substations_commands(stage, targets):
+    stage.order("red", **targets[0])
+    stage.wait(10)
+    stage.order("green", end_s=1000, **targets[1])
+    stage.place("new", "t1")
+    assert stage.course("new") == [(0, None), (1000, 1000)]
+
+
+@pytest.mark.parametrize("south_is_older", [True, False])
+def test_a_moved_transformers_green_still_interrupts_the_red_for_all_at_its_newcomer(stage, south_is_older):
+    stage.order("red")
+    commands = [("yellow", {"substation": "south"}), ("green", T1)]
+    for phase, whom in commands[:: 1 if south_is_older else -1]:
+        stage.wait(10)
+        stage.order(phase, end_s=500 if phase == "yellow" else 1000, **whom)
+    stage.substations["t1"] = "south"
+    stage.restart()
+    stage.place("new", "t1")
+    assert [max_w for _, max_w in stage.course("new")] == [6000, None, 1000]
+
+
+def test_a_newcomer_to_a_moved_transformer_does_not_get_what_was_replaced_for_the_substation(stage):
+    stage.order("yellow", **T1)
+    stage.order("red", 100, substation="south")
+    stage.order("green", 200, substation="south")
+    stage.substations["t1"] = "south"
+    stage.restart()
+    stage.wait(150)
+    stage.place("new", "t1")
+    assert [max_w for _, max_w in stage.course("new")] == [1000, 6000]

@@ -5,6 +5,7 @@ import itertools
 import logging
 import math
 import random
+from bisect import bisect_right
 from collections import Counter, defaultdict, deque
 from contextlib import suppress
 from datetime import UTC, datetime
@@ -125,7 +126,7 @@ class World(Lab):
         for name, site in self.sites.items():
             self._enlist("gateway", site.gateway, site.plan.folder / "state" / "gateway", name)
             self._enlist("ems", site.ems, site.plan.folder / "state" / "ems", name)
-            witness = Witness(self.clock, self._true_time_s, partial(self.ledger.add_reading, name))
+            witness = Witness(self.clock, self._true_time_s, partial(self._note_confirmed, name))
             site.ems.surroundings.append(partial(tapped, witness.see))
             self.houses[name] = House(self, site, witness)
             await self.add(self.houses[name].box(OCPP))
@@ -139,6 +140,11 @@ class World(Lab):
         handler.emit = self._take_log_record
         logging.getLogger("smgwkit").addHandler(handler)
         asyncio.get_running_loop().set_exception_handler(lambda _, context: self.violation("crash", describe(context)))
+
+    def _note_confirmed(self, site, at_s, sent_s):
+        since = bisect_right(self.aemp_skews, sent_s, key=lambda each: each[0])
+        slowest_s = min(skew_s for _, skew_s in self.aemp_skews[max(0, since - 1) :])
+        self.ledger.add_reading(site, at_s, sent_s, aemp_skew_s=slowest_s)
 
     def _true_time_s(self, shown_s):
         """The earliest time at which the aEMP's clock showed this."""

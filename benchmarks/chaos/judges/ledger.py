@@ -33,9 +33,10 @@ class Ledger:
         with self._path.open("a") as file:
             print(json.dumps([kind, *key]), file=file)
 
-    def add_reading(self, site, at_s, sent_s):
+    def add_reading(self, site, at_s, sent_s, *, aemp_skew_s):
         """The confirmation of a reading that went into a database that is lost since may still be on its way."""
-        if at_s > sent_s + _DAY_S:  # The aEMP drops these on purpose, and says so in its log and its health.
+        # The aEMP drops on purpose what its own clock puts over a day ahead, and says so in its log and its health.
+        if at_s > sent_s + aemp_skew_s + _DAY_S:
             self.misdated += 1
         elif sent_s > self._lost_s:
             self.add("reading", site, at_s)

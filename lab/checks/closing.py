@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 from ...wire.dissection import APPLICATION_DATA
 from ...wire.socks.frames import Reply, State, encode_reply
-from .connection.records import SPOILT_RECORDS, spoilt_meetings
 from .connection.transport import TLS_CLOSE_S, TOLERANCE_S, HeldOpen, require_close
 from .examining.encounter import Encounter
 from .examining.examiner import Examiner
@@ -23,13 +22,13 @@ from .scripted.trials import (
     try_script,
     version_of,
 )
-from .tls.certificates import LOOKALIKES, lookalike_outcomes
 
 CHECKS = Catalogue()
 _SOCKS_CLOSE_S, _REFUSAL_CLOSE_S = 5, 10
 _IN_FLIGHT_S = 1
 _SESSION_LIMIT = "TR-03116-3 4.1.2, 5.1.2"
-_GOODBYES = VERSION_CONTROL | {"goodbyes": 2}
+GOODBYES = VERSION_CONTROL | {"goodbyes": 2}
+FAREWELLS = VERSION_CONTROL | {"farewells": 2}
 # internal_error first; then unexpected_message, handshake_failure, certificate_expired, and one that no RFC names.
 _FATAL_ALERTS = (80, 10, 40, 45, 222)
 _NO_PROTOCOL = b"\xff" * 8 + b"\r\n\r\n"
@@ -160,7 +159,7 @@ async def _watch_ending(examiner: Examiner, met: Encounter, held: HeldOpen, vers
     return _Ending(met, version, closed_after_s, let_go)
 
 
-async def _goodbyes(examiner: Examiner) -> list[_Ending]:
+async def goodbyes(examiner: Examiner) -> list[_Ending]:
     """We close first, in each version."""
 
     async def experiment() -> list[_Ending]:
@@ -186,11 +185,11 @@ def _summary(endings: list[_Ending], limit_s: float, after: str) -> str:
     "REQ.TA.TLS.Close.90",
     Role.BARE,
     fix="Close the socket once a read reports close_notify.",
-    shares=_GOODBYES,
+    shares=GOODBYES,
 )
 async def close(examiner: Examiner) -> str:
     """It closes the transport within 20 s of close_notify"""
-    return _summary(await _goodbyes(examiner), TLS_CLOSE_S, "our close_notify")
+    return _summary(await goodbyes(examiner), TLS_CLOSE_S, "our close_notify")
 
 
 @CHECKS.add(
@@ -198,11 +197,11 @@ async def close(examiner: Examiner) -> str:
     "REQ.TA.SOCKSTLS.ClosingHandshake.20; REQ.TA.TLS.Close.90",
     Role.FRAMED,
     fix="Answer a frame of state 04 with one, then close the socket.",
-    shares=_GOODBYES,
+    shares=GOODBYES,
 )
 async def closing_handshake(examiner: Examiner) -> str:
     """It answers a closing frame with one, and closes the transport within 5 s"""
-    endings = await _goodbyes(examiner)
+    endings = await goodbyes(examiner)
     closed = _summary(endings, _SOCKS_CLOSE_S, "our closing frame")
     for ending in endings:
         if not ending.met.closing_frames:
@@ -216,26 +215,22 @@ async def closing_handshake(examiner: Examiner) -> str:
     Role.BARE,
     fix="Send close_notify (SSL_shutdown) before you close the socket.",
     level="should",
-    shares=_GOODBYES,
+    shares=GOODBYES,
 )
 async def close_notify(examiner: Examiner) -> str:
     """It answers close_notify with its own"""
-    endings = await _goodbyes(examiner)
+    endings = await goodbyes(examiner)
     if silent := [each.version for each in endings if not each.met.tls.peer_closed]:
         raise Failed(f"no close_notify came in {' and '.join(silent)}")
     return f"it did in {' and '.join(each.version for each in endings)}"
 
 
-@CHECKS.add(
-    "close-first",
-    "REQ.TA.TLS.Close.80",
-    Role.ANY,
-    fix="After sending close_notify, wait at most a few seconds for the answer, then close the socket.",
-    connections=2,
-    shares=VERSION_CONTROL,
-)
-async def close_first(examiner: Examiner) -> str:
-    """It closes the transport within 20 s of its own close_notify, which we leave unanswered"""
+async def farewells(examiner: Examiner) -> list[_Ending]:
+    """We make it close first, in each version."""
+    return await examiner.once("farewells", lambda: _make_it_close(examiner))
+
+
+async def _make_it_close(examiner: Examiner) -> list[_Ending]:
     refused = examiner.connecting("no-such-name.invalid")
     if examiner.role is Role.SOCKS_CLS:
         refused = {"reply": encode_reply(Reply.CONNECTION_REFUSED)}
@@ -251,33 +246,19 @@ async def close_first(examiner: Examiner) -> str:
                 await met.until(lambda met=met: met.ended, _REFUSAL_CLOSE_S + TOLERANCE_S if refused else REACTION_S)
                 if met.tls.peer_closed or met.closing_frames:
                     endings.append(await _watch_ending(examiner, met, held, version_of(control)))
-    if not endings:
-        raise NotTested(f"it sent no close_notify after {'a refused CONNECT' if refused else 'bytes of no protocol'}")
-    return _summary(endings, TLS_CLOSE_S, "its own close_notify")
+    return endings
 
 
 @CHECKS.add(
-    "alert-frames",
-    "REQ.TA.SOCKSTLS.ClosingHandshake.10",
-    Role.FRAMED,
-    fix="Put every TLS alert, close_notify too, into a frame of state 04.",
-    shares=_GOODBYES | SPOILT_RECORDS | LOOKALIKES,
+    "close-first",
+    "REQ.TA.TLS.Close.80",
+    Role.ANY,
+    fix="After sending close_notify, wait at most a few seconds for the answer, then close the socket.",
+    shares=FAREWELLS,
 )
-async def alert_frames(examiner: Examiner) -> str:
-    """Its TLS alerts travel in frames of state 04"""
-    refusals = await lookalike_outcomes(examiner)
-    meetings = {f"alert for a certificate in {version_of(control)}": each.met for each, control in refusals}
-    try:
-        meetings |= {f"close_notify in {each.version}": each.met for each in await _goodbyes(examiner)}
-        meetings |= {f"alert for a record in {way}": met for way, met in (await spoilt_meetings(examiner)).items()}
-    except NotTested:  # It keeps no tunnel open, so only the alerts of its own accord can be seen.
-        meetings["close_notify"] = examiner.first.met
-    for what, met in meetings.items():
-        if met.alert_state not in (None, State.CLOSING):
-            raise Failed(f"its {what} came in state {met.alert_state:02}")
-        if met.closing_frames and met.alert_state is None:
-            content = "holds no alert" if any(met.closing_frames) else "is empty"
-            raise Failed(f"its closing frame {content}, and should hold its {what}")
-    if not (seen := [what for what, met in meetings.items() if met.alert_state]):
-        raise NotTested("it sent no alert")
-    return f"all {len(seen)} did: its {', '.join(seen)}"
+async def close_first(examiner: Examiner) -> str:
+    """It closes the transport within 20 s of its own close_notify, which we leave unanswered"""
+    if not (endings := await farewells(examiner)):
+        cause = "a refused CONNECT" if examiner.role in Role.FRAMED else "bytes of no protocol"
+        raise NotTested(f"it sent no close_notify after {cause}")
+    return _summary(endings, TLS_CLOSE_S, "its own close_notify")

@@ -11,6 +11,7 @@ from .data import checks as data_checks
 from .examining.examiner import Examiner
 from .examining.terms import Blocked, Failed, NotTested, Role
 from .model import TOLD, Catalogue, Check, Report, Result, Status
+from .socks import alerts as socks_alerts
 from .socks import client as socks_client
 from .socks import framing as socks_framing
 from .socks import refusals as socks_refusals
@@ -47,7 +48,8 @@ _MODULES = (
     renegotiation,
     resumption,
     closing,
-    data_checks,  # Last, since an application that cannot take a message may not come back.
+    data_checks,  # Late, since an application that cannot take a message may not come back.
+    socks_alerts,  # Last, since it judges the connections of all the others.
 )
 CHECKS = tuple(check for catalogue in (*(each.CHECKS for each in _MODULES), _UNTESTABLE) for check in catalogue)
 

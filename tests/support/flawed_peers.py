@@ -300,7 +300,7 @@ class FlawedPeer(Service):
         line.send(3, request)
 
     async def _read_reply(self, line):
-        return (await line.take_socks_message())[1] == 0
+        return (await line.take_socks_message())[:2] == b"\5\0"
 
     async def _open_as_server(self, line):
         line.tls.set_accept_state()

@@ -40,6 +40,7 @@ def what_we_did(role: Role, stance: Stance, usual: Stance) -> str:
         "each byte of our SOCKS messages on its own": stance.split_messages,
         "an empty frame before each of ours": stance.empty_frames,
         "the end of our handshake held back": stance.hold_last_flight,
+        f"SOCKS version {stance.method_version} in our answer": stance.method_version != usual.method_version,
         "the request outside TLS": stance.request_in_clear,
         f"the greeting {_shortened(stance.greeting or b'')}": stance.greeting,
         str(stance.engine): stance.engine,

@@ -46,6 +46,8 @@ class Stance:
     """As SOCKS client: what we send in place of an offer of `method` alone."""
     method: int | None = None
     """The SOCKS method. As server, None takes the TLS method that the client offers."""
+    method_version: int = SOCKS_VERSION
+    """As SOCKS server: the version in our answer to the greeting."""
     method_only: bool = False
     """As SOCKS server: say nothing after the method."""
     options: bytes | None = b""
@@ -80,7 +82,7 @@ async def serve_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
         return
     known = [method for method in (TLS_METHOD, DRAFT_METHOD) if method in met.greeting[2:]]
     method = [*known, NO_METHOD][0] if stance.method is None else stance.method
-    await _say(met.write, bytes([SOCKS_VERSION, method]), stance, clock)
+    await _say(met.write, bytes([stance.method_version, method]), stance, clock)
     if method not in known or stance.method_only:
         met.problem = "no SOCKS method for TLS was agreed"
         return

@@ -18,6 +18,7 @@ from ....wire.socks.frames import SOCKS_VERSION, TLS_METHOD, Reply, encode_reque
 from ....wire.tls.engine import TlsContext, TlsEngine
 from ....wire.tls.policy import CONFORMANT
 from .account import how_it_opened, how_it_went_on, what_we_did
+from .alerts import AlertTally
 from .dialogues import DRAFT_METHOD, Stance, ask_socks, serve_socks, shake_hands
 from .encounter import MAX_RECEIVED_BYTES, SPOILT_RECORD, Encounter
 from .evidence import MAX_SHOWN_BYTES, MAX_SHOWN_CHARACTERS, Evidence, keep
@@ -76,6 +77,7 @@ class Examiner(Service):
         self.usual = Stance(target.keys.identity, server_name=target.server_name)
         """The stance that gets a tunnel from this device."""
         self.connections = 0
+        self.alerts = AlertTally()
         self.evidence: list[Evidence] = []
         """Of the check that is running."""
         self._trace = trace
@@ -199,6 +201,8 @@ class Examiner(Service):
             raise
         finally:
             await met.leave()
+            did = ", then ".join([what_we_did(self.role, stance, self.usual), *met.deeds])
+            self.alerts.add(met, did, self.clock.now())
             if opened_s is not None and (met.deeds or not met.problem):
                 went_on = how_it_went_on(met, opened_s, self.clock.monotonic_s())
                 self.note(f"then we {', '.join(met.deeds) or 'watched'}", went_on, met.plain)

@@ -7,7 +7,7 @@ from ....wire.socks.frames import NO_METHOD, SERVER_NAME, SOCKS_VERSION, TLS_MET
 from ..data.application import GREETING, find_application
 from ..data.echo import Echo
 from ..examining.dialogues import CONNECT_PREFIX, DRAFT_METHOD, SUB_AUTHENTICATION
-from ..examining.encounter import Encounter, Piece
+from ..examining.encounter import Piece
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
@@ -18,6 +18,7 @@ CHECKS = Catalogue()
 _NEGOTIATION = "REQ.TA.SOCKSTLS.InitiateAuthNegotiation"
 _REQUEST = "REQ.TA.SOCKSTLS.ConnectRequest"
 _OTHER_METHODS = (0, 2, DRAFT_METHOD, NO_METHOD)
+_OTHER_VERSIONS = (4, 6)
 _CLOSING_HEADER = bytes([1, State.CLOSING])
 _ADDRESS_TYPES = {4: b"\1", 6: b"\4"}
 _BOUND_PORT = b"\xab\xcd"
@@ -65,6 +66,39 @@ async def socks_method(examiner: Examiner) -> str:
     return f"it offers {offered}"
 
 
+async def _require_end_after(examiner: Examiner, what: str, **changes: int) -> None:
+    async with examiner.meet(method_only=True, **changes) as met:
+        if not met.greeting:
+            raise Blocked(f"this time there was no greeting: {met.problem}")
+
+        def further() -> bytes:
+            after = met.unframed[len(met.greeting) :]
+            return b"" if _CLOSING_HEADER.startswith(after[:2]) else after
+
+        await met.until(further, REFUSAL_CLOSE_S)
+        seen = "it went on" if further() else "it stayed" if met.closed_s is None else "it closed the connection"
+        examiner.note(f"we answered with {what}", seen, further())
+        if further():
+            raise Failed(f"after {what} it went on with {further()[:8].hex(' ')}")
+        if met.closed_s is None:
+            raise Failed(f"the connection was still open {REFUSAL_CLOSE_S} s after we picked {what}")
+
+
+@CHECKS.add(
+    "socks-other-version",
+    f"{_NEGOTIATION}.10",
+    Role.SOCKS_CLS,
+    fix="Compare both bytes of the answer to the greeting with 05 06.",
+    connections=len(_OTHER_VERSIONS),
+)
+async def socks_other_version(examiner: Examiner) -> str:
+    """It gives up when the answer to its greeting is not of SOCKS version 5"""
+    examiner.require_handshake()
+    for version in _OTHER_VERSIONS:
+        await _require_end_after(examiner, f"SOCKS version {version}", method_version=version)
+    return f"it closed the connection after the versions {' and '.join(map(str, _OTHER_VERSIONS))}"
+
+
 @CHECKS.add(
     "socks-other-method",
     f"{_NEGOTIATION}.20",
@@ -77,21 +111,7 @@ async def socks_other_method(examiner: Examiner) -> str:
     own = examiner.usual.method or (TLS_METHOD if TLS_METHOD in _greeting(examiner)[2:] else DRAFT_METHOD)
     examiner.require_handshake()
     for method in (others := [each for each in _OTHER_METHODS if each != own]):
-        async with examiner.meet(method=method, method_only=True) as met:
-            if not met.greeting:
-                raise Blocked(f"this time there was no greeting: {met.problem}")
-
-            def further(met: Encounter = met) -> bytes:
-                after = met.unframed[len(met.greeting) :]
-                return b"" if _CLOSING_HEADER.startswith(after[:2]) else after
-
-            await met.until(further, REFUSAL_CLOSE_S)
-            seen = "it went on" if further() else "it stayed" if met.closed_s is None else "it closed the connection"
-            examiner.note(f"we picked the method {method:#04x}", seen, further())
-            if further():
-                raise Failed(f"after the method {method:#04x} it went on with {further()[:8].hex(' ')}")
-            if met.closed_s is None:
-                raise Failed(f"the connection was still open {REFUSAL_CLOSE_S} s after we picked {method:#04x}")
+        await _require_end_after(examiner, f"the method {method:#04x}", method=method)
     return f"it closed the connection after each of {', '.join(f'{each:#04x}' for each in others)}"
 
 

@@ -6,11 +6,13 @@ from itertools import pairwise
 
 from ....wire.socks.frames import Reply, encode_reply
 from ..connection.transport import TOLERANCE_S
+from ..data.application import GREETING, greet
 from ..examining.dialogues import CONNECT_PREFIX
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
+from .variants import working_application
 
 CHECKS = Catalogue()
 REFUSAL_CLOSE_S = 10
@@ -33,17 +35,21 @@ class _Refusal:
     returned_s: float | None
 
 
+async def _reply_late(examiner: Examiner, met: Encounter, reply: bytes) -> None:
+    if met.problem:
+        raise Blocked(f"this time there was no request: {met.problem}")
+    # What it sends without waiting for the reply is no reaction to it.
+    await examiner.clock.sleep(_EARLY_DATA_S)
+    met.unread.clear()
+    met.send(reply)
+    met.deeds.append(f"replied {reply.hex(' ')}")
+    met.replied_s = examiner.clock.monotonic_s()
+
+
 async def _refuse(examiner: Examiner, reply: int) -> _Refusal:
     clock = examiner.clock
     async with examiner.meet(reply=b"") as met:
-        if met.problem:
-            raise Blocked(f"this time there was no request: {met.problem}")
-        # What it sends without waiting for the reply is no reaction to it.
-        await clock.sleep(_EARLY_DATA_S)
-        met.unread.clear()
-        met.send(encode_reply(reply))
-        met.deeds.append(f"replied {encode_reply(reply).hex(' ')}")
-        met.replied_s = clock.monotonic_s()
+        await _reply_late(examiner, met, encode_reply(reply))
         ended_in_time = await met.until(lambda: met.ended, REFUSAL_CLOSE_S + TOLERANCE_S)
     left_s = met.closed_s or clock.monotonic_s()
     if arrival := await examiner.next_arrival():
@@ -78,6 +84,34 @@ async def refusal(examiner: Examiner) -> str:
 
 
 @CHECKS.add(
+    "socks-reply-version",
+    f"{_REQUEST}.50",
+    Role.SOCKS_CLS,
+    fix="Take a reply for a success only if it begins with 05 00.",
+    connections=1,
+    shares=GREETING,
+)
+async def socks_reply_version(examiner: Examiner) -> str:
+    """It takes no reply of another SOCKS version for a success"""
+    usual = examiner.require_handshake()
+    application = await working_application(examiner)
+    async with examiner.meet(reply=b"") as met:
+        await _reply_late(examiner, met, b"\4" + encode_reply(Reply.SUCCEEDED)[1:])
+        await met.until(lambda: met.ended or met.unread, REFUSAL_CLOSE_S + TOLERANCE_S)
+        if met.plain and not met.plain.startswith(CONNECT_PREFIX):
+            raise Failed(f"it sent {len(met.plain)} bytes after a reply of version 4")
+        if met.ended and (examiner.first.held_open or usual.unread):
+            return "it gave up after a reply of version 4"
+        if not met.ended and not met.unread and application and application.kind:
+            try:
+                await greet(examiner, application.kind(examiner, met, application.known), "we talked to it")
+            except (Failed, NotTested):
+                return "its application did not answer after a reply of version 4"
+            raise Failed("its application answered after a reply of version 4")
+    raise NotTested("nothing that it sent shows whether it took a reply of version 4 for a success")
+
+
+@CHECKS.add(
     "new-session",
     f"{_REQUEST}.10",
     Role.SOCKS_CLS,
@@ -89,7 +123,10 @@ async def new_session(examiner: Examiner) -> str:
     async for each in _refusals(examiner):
         if each.met.plain.startswith(CONNECT_PREFIX):
             raise Failed(f"after the reply {each.reply:#04x} it asked again in the same session")
-    return f"each of {len(_CODES)} requests came in a session of its own"
+    return (
+        f"each of {len(_CODES)} requests came after a TLS handshake of its own. An offer to resume is not judged: "
+        "we count a resumed handshake as a new session, since TR-03116-3 5.1.2 allows resumption"
+    )
 
 
 @CHECKS.add(

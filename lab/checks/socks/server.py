@@ -26,19 +26,43 @@ async def _answer_to(examiner: Examiner, greeting: bytes) -> bytes:
         return met.greeting
 
 
-@CHECKS.add("socks-greeting", f"{_NEGOTIATION}.10", Role.SOCKS_GATEWAY, fix=VENDOR)
+async def _takes(examiner: Examiner, method: int, offered: bytes) -> bool:
+    async with examiner.meet(greeting=bytes([SOCKS_VERSION, len(offered)]) + offered) as met:
+        if not met.greeting and not met.ended:
+            raise Failed(f"it neither answered a greeting with {len(offered)} methods nor closed the connection")
+        agreed = met.greeting == bytes([SOCKS_VERSION, method])
+        if agreed and not met.tls.established:
+            raise Failed(f"after a greeting with {len(offered)} methods: {met.problem}")
+        return agreed
+
+
+async def _takes_in_any_order(examiner: Examiner, method: int, others: bytes) -> bool:
+    """The clause lets it refuse a list that holds other methods too, but a list's order means nothing."""
+    lists = {at + 1: others[:at] + bytes([method]) + others[at:] for at in (0, len(others) // 2, len(others))}
+    taken = [place for place, offered in lists.items() if await _takes(examiner, method, offered)]
+    for place, offered in lists.items():
+        # Asked again, so that one dropped connection is not taken for a refusal.
+        if taken and place not in taken and not await _takes(examiner, method, offered):
+            raise Failed(
+                f"its answer depends on the order: of the same {len(offered)} methods, it takes {method:#04x} "
+                f"in place {taken[0]}, but not in place {place}"
+            )
+    return bool(taken)
+
+
+@CHECKS.add("socks-greeting", f"{_NEGOTIATION}.10; {_NEGOTIATION}.20", Role.SOCKS_GATEWAY, fix=VENDOR)
 async def socks_greeting(examiner: Examiner) -> str:
-    """It reads a greeting as RFC 1928 has it: version 5, and up to 255 methods"""
+    """It reads a greeting as RFC 1928 has it: version 5, and up to 255 methods in any order"""
     method = examiner.require_handshake().greeting[1]
-    async with examiner.meet(greeting=bytes([4, 1, method])) as met:
-        if met.greeting[1:] == bytes([method]):
-            raise Failed(f"it answered {met.greeting.hex(' ')} to a greeting of version 4")
-    for offered in (bytes([method, 0]), bytes([0, 2, method]), bytes(range(255))):
-        async with examiner.meet(greeting=bytes([SOCKS_VERSION, len(offered)]) + offered) as met:
-            # It may refuse a list that holds other methods too. Once it has agreed, the handshake must follow.
-            if met.greeting == bytes([SOCKS_VERSION, method]) and not met.tls.established:
-                raise Failed(f"after a greeting with {len(offered)} methods: {met.problem}")
-    return "it refused version 4, and kept its place after lists of 2, 3 and 255 methods"
+    for version in (4, 6):
+        async with examiner.meet(greeting=bytes([version, 1, method])) as met:
+            if met.greeting[1:] == bytes([method]):
+                raise Failed(f"it answered {met.greeting.hex(' ')} to a greeting of version {version}")
+    seen = [
+        f"{'took' if await _takes_in_any_order(examiner, method, rest) else 'did not take'} it among {len(rest) + 1}"
+        for rest in (b"\0", b"\0\2", bytes(each for each in range(NO_METHOD) if each != method))
+    ]
+    return f"it did not take {method:#04x} in version 4 or 6; in each order tried, it {', '.join(seen)} methods"
 
 
 @CHECKS.add(

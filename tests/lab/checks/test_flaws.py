@@ -17,6 +17,8 @@ from smgwkit.wire.engine import Engine
 from support.flawed_peers import FlawedPeer
 from support.flaws import STOCK_FAILURES, SUBJECTS, UNTESTED
 from support.flaws.roles import AEMP, GATEWAY, LISTENING, SNI, SNI_GATEWAY, SOCKS
+from support.flaws.socks_peer import SocksPeer
+from support.flaws.trusting_peer import TrustingPeer
 from support.wiring import ANY_PORT, START
 
 CASES = [
@@ -59,7 +61,7 @@ async def test_a_sound_peer_passes_everything_that_can_be_tested(role, pki):
     ("flaws", "role", "failing", "kind"), CASES, ids=[f"{case[0]}-{case[1].name}" for case in CASES]
 )
 async def test_a_flaw_fails_its_check(flaws, role, failing, kind, pki):
-    """With SMGWKIT_TEST_THOROUGH set, every check runs on every flaw, and no other may fail."""
+    """With SMGWKIT_TEST_THOROUGH set, every check runs on every flaw, which shows the others that it trips."""
     results = await results_of(role, pki, flaws, () if os.environ.get("SMGWKIT_TEST_THOROUGH") else failing, kind)
     failures = having(results, Status.FAIL)
     assert failures.keys() - (STOCK_FAILURES - failing) == failing, failures
@@ -78,6 +80,27 @@ async def test_refusals_prove_nothing_if_the_peer_refuses_everyone(pki):
 async def test_a_peer_that_hangs_up_on_everyone_is_not_said_to_accept_a_forgery(pki):
     results = await results_of(AEMP, pki, "judges-late admits-nobody", ["forged-certificate"])
     assert "hangs up on a sound certificate too" in having(results, Status.NOT_TESTED)["forged-certificate"]
+
+
+@pytest.mark.parametrize("role", [SOCKS, GATEWAY], ids=lambda role: role.name)
+async def test_an_alert_counts_whichever_check_provoked_it(role, pki):
+    results = await results_of(role, pki, "code-7-ends-in-3", ["alert-frames", "refusal-close"], SocksPeer)
+    assert "close_notify came in state 03" in having(results, Status.FAIL)["alert-frames"]
+
+
+async def test_an_alert_for_a_hand_made_hello_counts_too(pki):
+    results = await results_of(GATEWAY, pki, "hello-refused-in-1", ["alert-frames", "old-versions"], SocksPeer)
+    assert "in state 01, when we sent a hand-made hello" in having(results, Status.FAIL)["alert-frames"]
+
+
+async def test_a_gateway_may_refuse_every_list_with_another_method_and_is_said_to(pki):
+    results = await results_of(GATEWAY, pki, "refuses-lists", ["socks-greeting"], SocksPeer)
+    assert having(results, Status.PASS)["socks-greeting"].count("did not take it among") == 3
+
+
+async def test_a_client_that_resumes_passes_new_session_with_the_reading_stated(pki):
+    results = await results_of(SOCKS, pki, "resumes", ["new-session"], TrustingPeer)
+    assert "TR-03116-3 5.1.2 allows resumption" in having(results, Status.PASS)["new-session"]
 
 
 async def test_a_client_may_leave_the_option_exchange_out(pki):

@@ -17,6 +17,7 @@ _DESTINATIONS = {
 
 class SocksLine(Line):
     in_tunnel = False
+    refusal = 0
 
     def header(self, state, length):
         is_first = self.tls.get_finished() is None
@@ -24,9 +25,12 @@ class SocksLine(Line):
             1: 3 * self.has("handshake-in-state-3") or 2 * (self.has("finished-in-state-2") and not is_first),
             2: 3 * self.has("options-in-state-3"),
             3: 1 * (self.has("large-data-in-state-1") and length > 2000),
+            4: 3 * bool(self.refusal and (self.has("refusal-ends-in-3") or self.has(f"code-{self.refusal}-ends-in-3"))),
         }
         if self.has("state-3-in-1.2") and state == 1 and self.tls.get_protocol_version_name() == "TLSv1.2":
             state = 3
+        if self.has("hello-refused-in-1") and state == 4 and self.tls.get_cipher_name() is None:
+            state = 1
         header = super().header(moved.get(state) or state, length)
         return header[:2] + header[:1:-1] if self.has("little-endian") else header
 
@@ -95,10 +99,13 @@ class SocksPeer(FlawedPeer):
         return next((each for flaw, each in delays_s.items() if self.has(flaw)), super()._delay_s())
 
     async def _offer_method(self, line):
-        if not self.flaws & {"socks-4", "any-method", "also-draft-method"}:
+        if not self.flaws & {"socks-4", "any-method", "also-draft-method", "any-version", "version-5-or-later"}:
             return await super()._offer_method(line)
         line.writer.write(b"\4\1\6" if self.has("socks-4") else b"\5\1\6")
-        return (await line.reader.readexactly(2))[1] in (6, 0x86) or self.has("any-method")
+        version, method = await line.reader.readexactly(2)
+        is_version = version == 5 or self.has("any-version") or (version > 5 and self.has("version-5-or-later"))
+        is_method = method == 6 or self.has("any-method") or (method == 0x86 and self.has("also-draft-method"))
+        return is_version and is_method
 
     def _send_request(self, line, request):
         destination = next((each for flaw, each in _DESTINATIONS.items() if self.has(flaw)), request[3:-2])
@@ -114,6 +121,8 @@ class SocksPeer(FlawedPeer):
             reply = (await line.receive()).ljust(2, b"\1")
         else:
             reply = await (line.take(10) if self.has("reply-is-10-bytes") else line.take_socks_message())
+        if reply[0] != 5 and not self.has("any-reply-version"):
+            return False
         is_overlooked = (self.has("knows-three-codes") and reply[1] not in (2, 4, 5)) or (
             self.has("signed-code") and reply[1] > 0x7F
         )
@@ -121,6 +130,7 @@ class SocksPeer(FlawedPeer):
             is_too_long = self.has("short-bound-names") and len(reply) > 128
             return not (is_too_long or (self.has("reads-bound-address") and any(reply[4:])))
         self.refusals += 1
+        line.refusal = reply[1]
         if self.has("ignores-refusal"):
             line.send(3, b"hello")
         if self.has("asks-again"):
@@ -132,6 +142,11 @@ class SocksPeer(FlawedPeer):
     async def _pick_method(self, line):
         version, count = await line.reader.readexactly(2)
         offered = await line.reader.readexactly(min(count, 1) if self.has("reads-one-method") else count)
+        if self.has("first-method"):
+            offered = offered[:1]
+        offered = offered[-1:] if self.has("last-method") else offered[:8] if self.has("eight-methods") else offered
+        if count > 1 and self.has("refuses-lists"):
+            return 0xFF
         extras = {"plain-socks": 0, "password-socks": 2, "also-draft-method": 0x86}
         wanted = [0x86 if self.has("draft-method") else 6, *(each for flaw, each in extras.items() if self.has(flaw))]
         is_version = version == 5 or self.has("any-version")
@@ -151,6 +166,7 @@ class SocksPeer(FlawedPeer):
         return 1 if self.has("wrong-reply") else 2
 
     async def _send_reply(self, line, code):
+        line.refusal = code
         address = b"\x7f\0\0\1\0\1" if self.has("bound-address") else bytes(6)
         if not (code and self.has("no-reply")):
             line.send(2 if self.has("reply-in-state-2") else 3, bytes([5, code, 0, 1]) + address)

@@ -76,7 +76,8 @@ async def open_line(examiner: Examiner) -> AsyncGenerator[Line]:
     channel, framed = await examiner.connect(), examiner.role in Role.FRAMED
     examiner.connections += 1
     trace = examiner._trace  # pyright: ignore[reportPrivateUsage]
-    line = Line(Encounter(channel, engine, examiner.clock, framed=framed, split=False, trace=trace), framed=framed)
+    met = Encounter(channel, engine, examiner.clock, framed=framed, split=False, trace=trace)
+    line = Line(met, framed=framed)
     try:
         if examiner.role is Role.SOCKS_GATEWAY:
             await line.greet(examiner.usual.method or TLS_METHOD)
@@ -84,4 +85,5 @@ async def open_line(examiner: Examiner) -> AsyncGenerator[Line]:
             await line.be_greeted()
         yield line
     finally:
+        examiner.alerts.add_probe(met, examiner.clock.now(), of_client=examiner.role in Role.CLIENT)
         channel.close()

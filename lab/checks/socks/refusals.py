@@ -88,6 +88,7 @@ async def refusal(examiner: Examiner) -> str:
     f"{_REQUEST}.50",
     Role.SOCKS_CLS,
     fix="Take a reply for a success only if it begins with 05 00.",
+    level="should",
     connections=1,
     shares=GREETING,
 )

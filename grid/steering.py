@@ -29,11 +29,12 @@ _severity = list(Phase).index
 
 
 class _Terms(NamedTuple):
-    """What the sites of one command share. They can trade, so those at someone else's limit are kept apart."""
+    """What the sites of one command share. They can trade, so they must be under the same limits of others."""
 
     phase: Phase
     min_w: float | None
     is_capped: bool
+    limited_by: frozenset[int]
 
 
 class Steering:
@@ -80,6 +81,9 @@ class Steering:
             kept.add(number or self._issue(terms, wanted[terms], own, decision, now))
         if any(site.in_doubt and site.name in self._state.ceilings for site in sites):
             return  # One of the loop's commands may be all that keeps that limit.
+        if decision.quotas_w and any(site.in_doubt for site in sites):
+            # Such a site has got no successor, so a cancellation would release it when it returns.
+            kept |= {each.command for site in sites for each in self._own(site) if site.in_doubt or each.learnt}
         for number in sorted(own - kept):
             self._api.cancel(number)
             log.info("command %d is withdrawn: %s", number, decision.reason)
@@ -100,7 +104,8 @@ class Steering:
         max_w = min([ceiling_w(quota_w), *(ceiling_w(each.max_w) for each in others)])
         min_w = max((min(each.min_w, max_w) for each in others if each.min_w is not None), default=None)
         phase = max([decision.phase, *(each.phase for each in others)], key=_severity)
-        return _Terms(phase, min_w, max_w != quota_w), max_w
+        limited_by = frozenset(each.command for each in others if each.max_w is not None)
+        return _Terms(phase, min_w, max_w != quota_w, limited_by), max_w
 
     def _in_place(self, terms: _Terms, quotas_w: dict[str, float], sites: list[Site], now: datetime) -> int | None:
         """The command that already gives these quotas, to these sites only."""

@@ -163,10 +163,9 @@ class Judge:
             verdict = None  # The site had a later state without this order, so one of the clocks is wrong.
         elif is_ahead and self._keeps(order, status, at_s):
             verdict = None  # It may have been taken at any time.
-        elif status.grid_id is None and self._may_follow_a_rise(site, order, status, at_s, now_s):
-            verdict = None
         elif status.grid_id is None or status.grid_id >= order.revision:
-            verdict = self._judge(order, since_s, status, at_s)
+            is_undated = self._may_be_of_another_time(site, order, status, at_s, now_s)
+            verdict = None if is_undated else self._judge(order, since_s, status, at_s)
         else:
             verdict = None
             self._judge_by_what_it_held(site, status.grid_id, order, status, at_s)
@@ -177,12 +176,18 @@ class Judge:
             site.obeys = verdict if order is site.current else None
         return _phase_and_quota(site, order, at_s)
 
-    def _may_follow_a_rise(self, site: Site, order: Order, status: Status, at_s: float, now_s: float) -> bool:
-        """A clock that is a little slow dates a reading before the rise that allowed it."""
+    def _may_be_of_another_time(self, site: Site, order: Order, status: Status, at_s: float, now_s: float) -> bool:
+        """Whether an excess may have been taken when it was allowed."""
         if self._keeps(order, status, at_s) is not False:
             return False
-        _, later = site.in_force_at(min(at_s + _ALIKE_WITHIN_S, now_s))
-        return later is None or self._keeps(later, status, at_s) is not False
+        times_s: list[float] = []
+        if status.grid_id is None:  # A clock that is a little slow dates it before the rise that allowed it.
+            times_s.append(at_s + _ALIKE_WITHIN_S)
+        # A queued reading may be from before the clock went wrong. Its state tells nothing about an announced order.
+        if site.skew_s and at_s < now_s - _ALIKE_WITHIN_S and order.start_s > (order.sent_s or 0):
+            times_s.append(status.at.timestamp())
+        others = (site.in_force_at(min(each_s, now_s))[1] for each_s in times_s)
+        return any(other is None or self._keeps(other, status, at_s) is not False for other in others)
 
     def _deliver(self, site: Site, revision: int, at_s: float) -> None:
         """The site had this state by then."""

@@ -212,3 +212,18 @@ async def test_a_limit_that_the_first_releases_loop_has_replaced_is_kept_until_i
     await (bench.do(bench.order) if ending == "green" else bench.clock.advance(600))
     await bench.step(GREEN)
     assert bench.held("a")[0] == math.inf
+
+
+async def test_sites_under_different_limits_of_others_get_no_command_under_which_they_could_trade(bench):
+    await bench.do(lambda: bench.order(6000, sites=["a"]))
+    await bench.step(limited(5000))
+    views = [bench.aemp.desk.site(site) for site in SITES]
+    assert ([view.max_w for view in views], views[0].command != views[1].command) == ([5000, 5000], True)
+
+
+async def test_a_command_is_not_withdrawn_from_a_site_in_doubt_that_got_no_successor(bench):
+    await bench.step(limited(4200, Phase.RED))
+    bench.aemp.fleet.site("a").in_doubt = True
+    await bench.step(limited(5000, Phase.RED))
+    bench.aemp.fleet.site("a").in_doubt = False
+    assert [bench.held(site)[0] for site in SITES] == [4200, 5000]

@@ -92,3 +92,23 @@ def test_a_reading_that_names_no_state_may_be_dated_a_little_before_the_rise_tha
     stage.wait(0.1)
     stage.report("a", 11_000, ago_s=before_s + 0.1)
     assert stage.delivery(red).state == state
+
+
+@pytest.mark.parametrize(
+    ("start_s", "dated_s", "state"),
+    [(1000, 900, "acknowledged"), (1000, 1100, "violated"), (1000, 1697, "violated"), (None, -100, "violated")],
+)
+def test_a_queued_reading_may_be_from_before_the_clock_was_set_back(stage, start_s, dated_s, state):
+    red, ordered_s = stage.deliver("red", start_s), stage.now_s
+    stage.wait(2000)
+    stage.fleet.sites["a"].skew_s = -300
+    stage.report("a", 11_000, ago_s=stage.now_s - ordered_s - dated_s, grid_id=stage.held["a"].id)
+    assert stage.delivery(red).state == state
+
+
+def test_a_live_reading_is_judged_by_its_corrected_time_alone(stage):
+    red = stage.deliver("red", 1000)
+    stage.wait(1200)
+    stage.fleet.sites["a"].skew_s = -300
+    stage.report("a", 11_000, ago_s=302, grid_id=stage.held["a"].id)
+    assert stage.delivery(red).state == "violated"

@@ -79,9 +79,9 @@ def open_by_socks(tunnel, server_name):
     tunnel.send(b"\x00", OPTIONS)
     tunnel.read_exactly(tunnel.read_exactly(1)[0])
     tunnel.send(b"\x05\x01\x00\x03" + bytes([len(server_name)]) + server_name.encode() + (443).to_bytes(2, "big"))
-    _, reply, _, address_type = tunnel.read_exactly(4)
-    if reply:
-        raise ConnectionError(f"the gateway replied {reply:#04x}")
+    version, reply, _, address_type = tunnel.read_exactly(4)
+    if (version, reply) != (5, 0):
+        raise ConnectionError(f"the gateway replied {reply:#04x}, in SOCKS version {version}")
     tunnel.read_exactly(({1: 4, 4: 16}.get(address_type) or tunnel.read_exactly(1)[0]) + 2)
 
 

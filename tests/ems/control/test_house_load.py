@@ -99,6 +99,60 @@ def test_a_car_that_has_started_unseen_does_not_hide_the_surplus_that_it_runs_on
     assert (site.count().is_measured, site.count().least_w) == (False, 6000)
 
 
+def test_a_fall_that_is_not_proved_is_not_taken_off_the_devices_power():
+    site, _ = running(car("a", 6000))
+    tell(site.limit(0), 3000)
+    assert (site.count().power_w, site.count().is_measured) == (6000, False)
+
+
+def test_small_steps_count_from_the_last_proved_fall():
+    site, house = running(car("a", 6000))
+    tell(site, 3000)
+    answer(site, 6000)
+    for house_w in (3000, 2900):
+        tell(site, house_w)
+    assert (house.most_base_w, house.base.is_measured) == (-3100, True)
+
+
+@pytest.mark.parametrize(
+    ("house_w", "car_w", "base_w", "is_measured"),
+    [
+        pytest.param(6500, 9000, 500, True, id="a small rise is not checked"),
+        pytest.param(6501, 9000, 400, False, id="no more than the rise is taken back"),
+        pytest.param(9400, 7000, 2400, False, id="a part of the rise"),
+        pytest.param(9400, 3000, 3400, True, id="the car went the other way"),
+        pytest.param(6100, 5900, 100, True, id="the car has hardly moved"),
+        pytest.param(6100, 5899, 201, False, id="a part of the fall"),
+    ],
+)
+def test_the_devices_next_reading_shows_how_much_of_a_change_was_its_own(house_w, car_w, base_w, is_measured):
+    site, house = running(car("a", 6000))
+    tell(site, house_w)
+    answer(site, car_w)
+    assert (house.base_w, house.base.is_measured) == (base_w, is_measured)
+
+
+@pytest.mark.parametrize("house_w", [3000, 9400])
+def test_a_devices_estimate_never_makes_a_change_measured(house_w):
+    site, house = running(one := car("a", 6000))
+    one.reading = Reading.estimated(6000, site.now_s)
+    tell(site, house_w)
+    one.reading = Reading.estimated(6000, site.now_s + 1)
+    site.shares(1)
+    assert house.base == Reading.estimated(house_w - 6000, 29)
+
+
+def test_a_generator_that_answers_again_is_not_counted_twice_while_a_fall_is_held_back():
+    site = Site(car("a", 6000), roof := pv(0, reading=Reading()))
+    house = site.sharing.house
+    for house_w in (9000, 7000):
+        tell(site, house_w)
+    assert (house.base_w, house.most_base_w) == (1000, 3000)
+    roof.reading = watts(-2000, site.now_s)
+    site.shares()
+    assert (house.base_w, house.most_base_w) == (3000, 5000)
+
+
 @settings(max_examples=60)
 @given(st.lists(st.tuples(st.sampled_from([-4000, 400, 3000]), st.sampled_from([0, 2000, 6000]), st.booleans())))
 def test_no_more_is_handed_out_than_the_house_has_really_had(steps):

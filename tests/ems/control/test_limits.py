@@ -85,6 +85,24 @@ def test_a_demand_is_the_newest_running_announcement_with_the_terms_of_its_order
     assert [made.next_change(moment(at_s)) for at_s in (0, 10, 40)] == [moment(10), moment(20), None]
 
 
+@pytest.mark.parametrize(
+    ("stricter", "looser"),
+    [
+        ({"phase": "yellow", "max_w": 1000}, {"phase": "red", "max_w": 2000}),
+        ({"phase": "yellow"}, {"phase": "green"}),
+        ({"phase": "red", "max_w": 1000}, {"phase": "yellow", "max_w": 1000, "min_w": 500}),
+        ({"phase": "yellow", "min_w": 2000}, {"phase": "yellow", "min_w": 1000}),
+        ({"phase": "red", "max_w": 1000, "min_w": -500}, {"phase": "red", "max_w": 1000}),
+    ],
+)
+def test_the_strictest_of_an_order_and_its_announcements_holds_while_the_clock_is_not_set(stricter, looser):
+    made = limits(
+        a={"id": 1, "announced": (announced(2, 10, 20, **stricter), announced(3, 30, **looser))} | looser,
+        b={"id": 1, "announced": (announced(2, 10, 20, **looser),)} | stricter,
+    )
+    assert [demand.id for demand in made.at(START.replace(year=1970)).demands] == [2, 1]
+
+
 def test_a_limit_is_due_once_it_has_begun_and_been_received():
     later = (announced(1, 10, 100), announced(2, 30, 60, "red"), announced(3, 5, 50))
     made = limits(a={"received_at": moment(20), "announced": later})

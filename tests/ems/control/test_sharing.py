@@ -173,6 +173,14 @@ def test_the_rest_of_a_quota_is_put_to_use(limit_w, first, second, shares_w):
     assert site.shares(5) == shares_w
 
 
+@pytest.mark.parametrize(("takes_w", "shares_w"), [(3000, [8000, 4000]), (2999, [11_000, 0])])
+def test_no_room_is_made_for_a_car_that_would_take_less_than_the_others_give_up(takes_w, shares_w):
+    class Slow(Device):
+        top_w = takes_w
+
+    assert Site(car("a", given_w=11_000), Slow("b", least_running_w=4000)).limit(12_000).shares() == shares_w
+
+
 def test_the_least_urgent_car_is_the_first_to_make_room_for_one_more():
     cars = [car("a"), car("b", full_w=5000), car("c")]
     assert Site(*cars).limit(17_000).shares() == [9000, 4000, 4000]

@@ -101,8 +101,7 @@ class GroupCommands:
         """What holds, or is still to come, at a site that has always been where this one is."""
         commands, apart = self.of(site), self.apart(site)
         together = [command for command in commands if command not in apart]
-        for_substation = [command for command in commands if command.group and command.group.kind != "transformer"]
-        over = _finished_ids(together, now_s) | (_finished_ids(for_substation, now_s) & {each.id for each in apart})
+        over = _finished_ids(together, now_s) | _finished_ids(apart, now_s)
         return [command for command in commands if command.id not in over]
 
     def apart(self, site: SiteConfig) -> list[Command]:

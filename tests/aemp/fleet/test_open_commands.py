@@ -129,3 +129,14 @@ def test_a_request_may_ease_only_the_commands_that_it_names(stage, quota, may_ea
 def test_such_a_request_is_refused_for_a_site_in_doubt(stage):
     stage.restore()
     assert "site a is in doubt" in unwanted_easing(stage.fleet, stage.request("red", may_ease=(), **A), stage.now_s)
+
+
+def test_a_command_without_a_minimum_is_eased_only_by_a_higher_quota(stage):
+    stage.order("yellow", **A)
+    assert unwanted_easing(stage.fleet, stage.request("red", may_ease=(), **A), stage.now_s) is None
+
+
+@pytest.mark.parametrize("more", [{"start_s": 10}, {"request_id": "r"}])
+def test_such_a_request_is_for_now_and_is_not_repeated(stage, more):
+    with pytest.raises(ValueError, match="neither start nor request_id"):
+        stage.request("red", may_ease=(), **more)

@@ -6,7 +6,7 @@ from fnmatch import fnmatchcase
 from ...base.config_faults import suggest
 from ...base.errors import InputError
 from . import closing
-from .connection import records, renegotiation, resumption
+from .connection import padding, records, renegotiation, resumption
 from .data import checks as data_checks
 from .examining.examiner import Examiner
 from .examining.terms import Blocked, Failed, NotTested, Role
@@ -48,6 +48,7 @@ _MODULES = (
     renegotiation,
     resumption,
     closing,
+    padding,
     data_checks,  # Late, since an application that cannot take a message may not come back.
     socks_alerts,  # Last, since it judges the connections of all the others.
 )

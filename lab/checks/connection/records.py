@@ -1,4 +1,4 @@
-"""Checks of TLS records that are altered, padded, too long or too early."""
+"""Checks of TLS records that are altered, wrongly padded, too long or too early."""
 
 from dataclasses import replace
 
@@ -25,15 +25,13 @@ from ..scripted.trials import (
     tls_1_2_of,
     try_script,
     version_of,
-    was_served,
 )
 from .transport import TLS_CLOSE_S, TOLERANCE_S, require_close
 
 CHECKS = Catalogue()
 SPOILT_RECORDS = VERSION_CONTROL | {"spoilt-records": 3}
-_CBC_CONTROL = VERSION_CONTROL | {"cbc-script": 1}
+CBC_CONTROL = VERSION_CONTROL | {"cbc-script": 1}
 _SEND_ALERTS = "When TLS fails, send what your TLS library still has to say, and then close."
-_MAX_PADDING_BYTES = 256
 _MAX_FRAGMENT_BYTES = (1 << 14) + 2048  # RFC 5246, 6.2.3
 _RECORD_OVERFLOW = 22
 
@@ -116,7 +114,7 @@ async def data_in_handshake(examiner: Examiner) -> str:
     return f"it closed at each of {len(Moment)} points of the handshake"
 
 
-async def _cbc_ways(examiner: Examiner) -> dict[str, Script]:
+async def cbc_ways(examiner: Examiner) -> dict[str, Script]:
     """The ways of using CBC that the device takes. A client, whose every connection takes long, gets one."""
     if not await speaks(examiner, "1.2"):
         raise NotTested("it does not speak TLS 1.2")
@@ -134,42 +132,16 @@ async def _cbc_ways(examiner: Examiner) -> dict[str, Script]:
 
 
 @CHECKS.add(
-    "long-padding",
-    "REQ.TA.TLS.Close.70",
-    Role.ANY,
-    fix="Take any padding that its length byte allows, and leave room for it in your buffers.",
-    connections=2,
-    shares=_CBC_CONTROL,
-)
-async def long_padding(examiner: Examiner) -> str:
-    """It takes CBC records with up to 256 bytes of padding"""
-    ways = await _cbc_ways(examiner)
-    for number, (way, script) in enumerate(ways.items()):
-        control = await script_control(examiner, script)
-        # Finished is the one record whose acceptance shows, whatever runs in the tunnel.
-        for size_bytes in (_MAX_PADDING_BYTES, 2 * BLOCK_BYTES):
-            outcome = await try_script(examiner, f"{size_bytes} bytes of padding", script, padding_bytes=size_bytes)
-            if not was_served(examiner, outcome, control):
-                raise Failed(f"it refused {size_bytes} bytes of padding with {way}: {outcome.problem}")
-        between = range(3 * BLOCK_BYTES, _MAX_PADDING_BYTES, BLOCK_BYTES)
-        for size_bytes in between if examiner.role in Role.SERVER and not number else ():
-            changes = by_script(examiner, replace(script, padding_bytes=size_bytes), f"{size_bytes} bytes of padding")
-            if not (outcome := await examiner.attempt(linger=False, **changes | {"request": b""})).accepted:
-                raise Failed(f"it refused {size_bytes} bytes of padding with {way}: {outcome.problem}")
-    return f"it took up to {_MAX_PADDING_BYTES} bytes with {', '.join(ways)}"
-
-
-@CHECKS.add(
     "bad-padding",
     "REQ.TA.TLS.Close.30; RFC 5246 6.2.3.2",
     Role.ANY,
     fix="Use a TLS library that checks every byte of the padding, and send its alert.",
     connections=1,
-    shares=_CBC_CONTROL,
+    shares=CBC_CONTROL,
 )
 async def bad_padding(examiner: Examiner) -> str:
     """It answers a CBC record with a right MAC and a wrong padding with a fatal alert"""
-    ways = await _cbc_ways(examiner)
+    ways = await cbc_ways(examiner)
     for way, script in ways.items():
         outcome = await try_script(examiner, "one wrong byte in the padding", script, bad_padding=True)
         require_refusal(examiner, outcome, await script_control(examiner, script), f"a wrong padding with {way}")
@@ -178,10 +150,10 @@ async def bad_padding(examiner: Examiner) -> str:
     return f"a fatal alert came with {', '.join(ways)}"
 
 
-@CHECKS.add("record-overflow", "REQ.TA.TLS.Close.70", Role.ANY, fix=_SEND_ALERTS, connections=1, shares=_CBC_CONTROL)
+@CHECKS.add("record-overflow", "REQ.TA.TLS.Close.70", Role.ANY, fix=_SEND_ALERTS, connections=1, shares=CBC_CONTROL)
 async def record_overflow(examiner: Examiner) -> str:
     """It answers a CBC record that is too long with record_overflow, and closes"""
-    way, script = next(iter((await _cbc_ways(examiner)).items()))
+    way, script = next(iter((await cbc_ways(examiner)).items()))
     size_bytes = _MAX_FRAGMENT_BYTES + BLOCK_BYTES
     async with examiner.tunnel(**by_script(examiner, script, "with a CBC suite")) as met:
         met.deeds.append(f"sent a record of {size_bytes} bytes")

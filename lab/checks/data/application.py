@@ -48,6 +48,17 @@ async def require_application(examiner: Examiner) -> Application:
     return found
 
 
+async def working_application(examiner: Examiner) -> Application | None:
+    try:
+        return await require_application(examiner)
+    except Blocked:
+        if examiner.first.met.reply[1:2] not in (b"", b"\0"):  # A gateway that does not reach its aEMP.
+            return None
+        raise
+    except NotTested:
+        return None
+
+
 async def greet(examiner: Examiner, talk: Talk, did: str, early: Callable[[bytes], object] | None = None) -> str:
     seen = ""
     try:

@@ -91,6 +91,17 @@ async def run_trial(examiner: Examiner) -> Trial:
     return await examiner.once("data trial", run)
 
 
+async def first_problem(
+    examiner: Examiner, application: Application, changes: dict[str, Any], way: str, steps: Sequence[Step]
+) -> Finding | None:
+    """Take some steps apart from the shared trial. None if everything arrived."""
+    trial = Trial()
+    async with _Course(examiner, application, trial, changes) as course:
+        await course.run(way, steps)
+    examiner.cite(*(each.seen for each in trial.findings))
+    return next((each for each in trial.findings if each.problem), None)
+
+
 async def _with_cbc(examiner: Examiner, changes: dict[str, Any]) -> dict[str, Any] | None:
     """CBC makes the longest records."""
     if not changes["policy"].sends_renegotiation_info:

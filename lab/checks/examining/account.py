@@ -38,6 +38,7 @@ def what_we_did(role: Role, stance: Stance, usual: Stance) -> str:
         parts.append(f"the reply {_shortened(stance.reply)}" if stance.reply else "our reply held back")
     flags = {
         "each byte of our SOCKS messages on its own": stance.split_messages,
+        "each byte before TLS in a TCP segment of its own": stance.split_greeting,
         "an empty frame before each of ours": stance.empty_frames,
         "the end of our handshake held back": stance.hold_last_flight,
         f"SOCKS version {stance.method_version} in our answer": stance.method_version != usual.method_version,

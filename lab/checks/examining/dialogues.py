@@ -18,6 +18,7 @@ DRAFT_METHOD = 0x86
 SUB_AUTHENTICATION = 0x01
 CONNECT_PREFIX = bytes([SOCKS_VERSION, 1, 0])
 _BYTE_PAUSE_S = 0.02
+_SEGMENT_PAUSE_S = 0.2  # So that a slow device, too, has read one byte before the next comes.
 _OPTIONS_WAIT_S = 10
 _REPLY_WAIT_S = 120
 
@@ -37,7 +38,9 @@ class Stance:
     split: bool = False
     """Cut TLS records across SOCKS frames, and frames across TCP segments."""
     split_messages: bool = False
-    """Send each byte of a SOCKS message on its own."""
+    """Send each byte of a SOCKS message inside TLS on its own."""
+    split_greeting: bool = False
+    """Send each byte of the greeting, or of the answer to it, in a TCP segment of its own."""
     empty_frames: bool = False
     """Put an empty frame before each of ours."""
     hold_last_flight: bool = False
@@ -82,7 +85,7 @@ async def serve_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
         return
     known = [method for method in (TLS_METHOD, DRAFT_METHOD) if method in met.greeting[2:]]
     method = [*known, NO_METHOD][0] if stance.method is None else stance.method
-    await _say(met.write, bytes([stance.method_version, method]), stance, clock)
+    await _say_unframed(met, bytes([stance.method_version, method]), stance, clock)
     if method not in known or stance.method_only:
         met.problem = "no SOCKS method for TLS was agreed"
         return
@@ -106,7 +109,7 @@ async def serve_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
 
 async def ask_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
     method = TLS_METHOD if stance.method is None else stance.method
-    await _say(met.write, stance.greeting or bytes([SOCKS_VERSION, 1, method]), stance, clock)
+    await _say_unframed(met, stance.greeting or bytes([SOCKS_VERSION, 1, method]), stance, clock)
     await met.expect(lambda: len(met.unframed) >= 2, OPEN_TIMEOUT_S, "after our SOCKS greeting")
     met.greeting = met.unframed[:2]
     if met.greeting != bytes([SOCKS_VERSION, method]):
@@ -124,6 +127,14 @@ async def ask_socks(met: Encounter, stance: Stance, clock: Clock) -> None:
         if await met.expect(lambda: _message_size(met.plain), stance.reply_wait_s, "without a reply to our request"):
             met.reply_state = met.unread[0].state
             met.reply, met.replied_s = met.take(_message_size(met.plain)), clock.monotonic_s()
+
+
+async def _say_unframed(met: Encounter, message: bytes, stance: Stance, clock: Clock) -> None:
+    while stance.split_greeting and len(message) > 1:
+        met.write(message[:1])
+        message = message[1:]
+        await clock.sleep(_SEGMENT_PAUSE_S)
+    met.write(message)
 
 
 async def _say(send: Callable[[bytes], object], message: bytes, stance: Stance, clock: Clock) -> None:

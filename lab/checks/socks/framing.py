@@ -3,14 +3,14 @@
 from ....wire.dissection import ALERT
 from ....wire.socks.frames import State
 from ....wire.tls.policy import VERSIONS
-from ..data.application import GREETING
+from ..data.application import GREETING, working_application
 from ..data.versions import each_version
 from ..examining.encounter import Encounter
 from ..examining.examiner import TLS_1_3, Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
 from ..scripted.trials import VERSION_CONTROL, offers, tls_1_2_of, version_of
-from .variants import require_as_usual, working_application
+from .variants import require_as_usual
 
 CHECKS = Catalogue()
 _SEND = "REQ.TA.SOCKSTLS.SendSocksTlsRecord.10"
@@ -143,6 +143,24 @@ async def empty_frames(examiner: Examiner) -> str:
     return "it did"
 
 
+async def split_greeting(examiner: Examiner) -> str:
+    """It takes the SOCKS messages before TLS when TCP cuts them"""
+    what = "our greeting" if examiner.role is Role.SOCKS_GATEWAY else "our answer to its greeting"
+    await require_as_usual(examiner, f"each byte of {what} in a TCP segment of its own", split_greeting=True)
+    return f"it took {what} byte by byte"
+
+
+for _role, _clause in ((Role.SOCKS_CLS, "InitiateAuthNegotiation"), (Role.SOCKS_GATEWAY, "NegotiateAuth")):
+    CHECKS.add(
+        "split-greeting",
+        f"REQ.TA.SOCKSTLS.{_clause}.10",
+        _role,
+        fix="TCP is a stream: read until the greeting, or both bytes of the answer to it, have come.",
+        connections=1,
+        shares=GREETING,
+    )(split_greeting)
+
+
 @CHECKS.add(
     "split-messages",
     "RFC 5246 6.2.1; RFC 8446 5.1",
@@ -153,7 +171,7 @@ async def empty_frames(examiner: Examiner) -> str:
     shares=GREETING,
 )
 async def split_messages(examiner: Examiner) -> str:
-    """It takes SOCKS messages that come byte by byte"""
+    """It takes SOCKS messages that come byte by byte inside TLS"""
     await require_as_usual(examiner, "each byte of our SOCKS messages on its own", split_messages=True)
     if examiner.role is Role.SOCKS_CLS and not await working_application(examiner):
         raise NotTested("it kept the tunnel, but only answers would show that it read the whole reply")

@@ -6,13 +6,12 @@ from itertools import pairwise
 
 from ....wire.socks.frames import Reply, encode_reply
 from ..connection.transport import TOLERANCE_S
-from ..data.application import GREETING, greet
+from ..data.application import GREETING, greet, working_application
 from ..examining.dialogues import CONNECT_PREFIX
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
-from .variants import working_application
 
 CHECKS = Catalogue()
 REFUSAL_CLOSE_S = 10

@@ -2,20 +2,9 @@
 
 from typing import Any
 
-from ..data.application import Application, greet, require_application
+from ..data.application import greet, working_application
 from ..examining.examiner import Examiner
-from ..examining.terms import Blocked, Failed, NotTested
-
-
-async def working_application(examiner: Examiner) -> Application | None:
-    try:
-        return await require_application(examiner)
-    except Blocked:
-        if examiner.first.met.reply[1:2] not in (b"", b"\0"):  # A gateway that does not reach its aEMP.
-            return None
-        raise
-    except NotTested:
-        return None
+from ..examining.terms import Failed, NotTested
 
 
 async def require_as_usual(examiner: Examiner, what: str, **changes: Any) -> bytes | None:

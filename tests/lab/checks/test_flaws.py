@@ -124,3 +124,16 @@ async def test_a_gateway_that_has_stopped_talking_is_not_said_to_refuse_a_reques
     task = asyncio.ensure_future(run())
     assert await clock.advance(7200, until=task.done)
     assert [(each.status, each.blocked) for each in task.result().results] == [(Status.NOT_TESTED, True)] * 3
+
+
+@pytest.mark.parametrize(
+    ("application", "words"),
+    [
+        ("", "a full record arrived"),
+        ("mqtt-client", "a full record arrived"),
+        ("unknown", "only handshake and alert records were tried"),
+    ],
+)
+async def test_long_padding_says_which_records_it_tried(application, words, pki):
+    results = await results_of(SNI, pki, application, ["long-padding"], SocksPeer)
+    assert words in having(results, Status.PASS)["long-padding"]

@@ -52,6 +52,8 @@ FLAWS = [
     ("no-alert-in-tunnel@CBC", [SNI], "spoilt-record record-overflow"),
     ("no-alert-in-tunnel@1.3", [LISTENING], "spoilt-record"),
     ("short-padding", [SOCKS, AEMP], "long-padding"),
+    ("short-data-padding", [SNI, LISTENING], "long-padding"),
+    ("no-room-for-padding", [SOCKS, AEMP], "long-padding record-overflow"),
     ("small-buffer", [SOCKS, LISTENING], "record-overflow"),
     ("stays-after-alert", [SOCKS, AEMP], "fatal-alert"),
     ("stays-after-alert@1.2", [SNI], "fatal-alert"),

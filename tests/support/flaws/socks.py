@@ -68,6 +68,7 @@ FLAWS = [
     ("read-is-frame", [SOCKS, GATEWAY], "split-frames"),
     ("read-is-content", [SOCKS], "split-frames data-cut"),
     ("empty-frame-is-end", [SOCKS, GATEWAY], "empty-frames"),
+    ("read-is-greeting", [SOCKS, GATEWAY], "split-greeting"),
     ("record-is-reply", [SOCKS], "split-messages data-early"),
     ("dies-on-data", [SOCKS, GATEWAY], "data"),
     ("dies-on-data mqtt-client", [SOCKS, SNI, LISTENING], "data"),

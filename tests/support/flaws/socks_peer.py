@@ -99,6 +99,9 @@ class SocksPeer(FlawedPeer):
         return next((each for flaw, each in delays_s.items() if self.has(flaw)), super()._delay_s())
 
     async def _offer_method(self, line):
+        if self.has("read-is-greeting"):
+            line.writer.write(b"\5\1\6")
+            return await line.reader.read(2) == b"\5\6"
         if not self.flaws & {"socks-4", "any-method", "also-draft-method", "any-version", "version-5-or-later"}:
             return await super()._offer_method(line)
         line.writer.write(b"\4\1\6" if self.has("socks-4") else b"\5\1\6")
@@ -140,6 +143,9 @@ class SocksPeer(FlawedPeer):
         return False
 
     async def _pick_method(self, line):
+        if self.has("read-is-greeting"):
+            greeting = await line.reader.read(257)
+            return 6 if greeting[:1] == b"\5" and 6 in greeting[2:] else 0xFF
         version, count = await line.reader.readexactly(2)
         offered = await line.reader.readexactly(min(count, 1) if self.has("reads-one-method") else count)
         if self.has("first-method"):

@@ -183,6 +183,10 @@ class TrustingPeer(FlawedPeer):
                     continue
                 if is_finished and self.has("short-padding") and len(record) > 300:
                     raise Ended
+                if kind == 23 and self.has("short-data-padding") and "CBC" in self.traits and 300 < len(record) < 400:
+                    continue  # The size of a short message with long padding.
+                if self.has("no-room-for-padding") and len(record) > 16_500:
+                    raise Ended
                 if self.has("small-buffer") and len(record) > 17_000:
                     raise Ended
                 if not seen and self.has("only-legacy") and _RENEGOTIATION_INFO in record:

@@ -92,7 +92,8 @@ class Drills:
             await self._dispatcher.order("red", group=ALL, end_s=turn_s)
             await self._dispatcher.order("yellow", group=ALL, start_s=turn_s)
             await self._clock.sleep(450)
-        await self._dispatcher.order("green", group=ALL)
+            await self._dispatcher.order("green", group=ALL)  # A yellow that still stood would fill the next gap.
+            await self._clock.sleep(60)
         red = await self._dispatcher.order("red", group=ALL)
         await self._clock.sleep(120)
         await self._dispatcher.cancel(red)

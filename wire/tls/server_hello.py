@@ -15,6 +15,7 @@ _EXPLICIT_CURVES = 0xFF00
 
 
 class Message(IntEnum):
+    HELLO_REQUEST = 0
     CLIENT_HELLO = 1
     SERVER_HELLO = 2
     NEW_SESSION_TICKET = 4

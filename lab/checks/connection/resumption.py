@@ -4,12 +4,14 @@ from collections.abc import Mapping
 
 from ....base.errors import ProtocolError
 from ....wire.socks.frames import State
+from ....wire.tls.registry import Extension
+from ....wire.tls.server_hello import Message, whole_messages
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner, Outcome
 from ..examining.terms import Blocked, Failed, NotTested, Role
 from ..model import Catalogue
 from ..scripted import tickets
-from ..scripted.messages import Extension, Hello, Kind, messages_in
+from ..scripted.messages import Hello
 from ..scripted.script import Script
 from ..scripted.tickets import PSK_ALONE, PSK_WITH_ECDHE, Offer, ServerKeys, Ticket
 from ..scripted.trials import REACTION_S, VERSION_CONTROL, by_script, script_of, speaks, was_served
@@ -22,8 +24,8 @@ _OF_RFC_6066 = (Extension.SERVER_NAME, Extension.MAX_FRAGMENT_LENGTH, Extension.
 def hello_extensions(met: Encounter) -> Mapping[int, bytes]:
     """Those of the device's first hello; none if it sent none."""
     try:
-        for kind, body in messages_in(met.clear_handshake):
-            if kind in (Kind.CLIENT_HELLO, Kind.SERVER_HELLO):
+        for kind, body in whole_messages(met.clear_handshake):
+            if kind in (Message.CLIENT_HELLO, Message.SERVER_HELLO):
                 return Hello.read(kind, body).extensions
     except ProtocolError as error:
         raise NotTested(str(error)) from error
@@ -141,7 +143,7 @@ async def modes_of_client(examiner: Examiner) -> str:
 
 
 def _psk_modes(met: Encounter) -> bytes:
-    if PSK_ALONE in (modes := hello_extensions(met).get(Extension.PSK_MODES, b"")[1:]):
+    if PSK_ALONE in (modes := hello_extensions(met).get(Extension.PSK_KEY_EXCHANGE_MODES, b"")[1:]):
         raise Failed("its ClientHello offers resumption without ECDHE (psk_ke)")
     return modes
 

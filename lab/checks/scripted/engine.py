@@ -15,9 +15,11 @@ from ....wire.dissection import ALERT, APPLICATION_DATA, CHANGE_CIPHER_SPEC, HAN
 from ....wire.tls.bare.records import PLAIN_BYTES, vector
 from ....wire.tls.client_hello import Cursor
 from ....wire.tls.engine import TlsContext, TlsEngine, TlsParameters
+from ....wire.tls.registry import Extension
+from ....wire.tls.server_hello import Message, whole_messages
 from ..examining.dialogues import Stance
 from . import messages
-from .messages import ALLOWED_SIGNATURES, CURVES, Extension, Hello, Kind, pack_codes
+from .messages import ALLOWED_SIGNATURES, CURVES, Hello, pack_codes
 from .records import SUITES, VERSION, Protection, record
 from .script import Moment, Script, Session
 
@@ -69,7 +71,7 @@ class ScriptedEngine(TlsEngine):
         self._writing: Protection | None = None
         self._reading: Protection | None = None
         if not context.server:
-            self._say(Kind.CLIENT_HELLO, self._client_hello())
+            self._say(Message.CLIENT_HELLO, self._client_hello())
             self._reach(Moment.AFTER_HELLO)
 
     @property
@@ -129,13 +131,13 @@ class ScriptedEngine(TlsEngine):
     def renegotiation(self) -> bytes:
         """The record that begins a second handshake."""
         if self.is_server:
-            return self.seal(HANDSHAKE, messages.message(Kind.HELLO_REQUEST, b""))
-        return self.seal(HANDSHAKE, messages.message(Kind.CLIENT_HELLO, self._client_hello()))
+            return self.seal(HANDSHAKE, messages.message(Message.HELLO_REQUEST, b""))
+        return self.seal(HANDSHAKE, messages.message(Message.CLIENT_HELLO, self._client_hello()))
 
     def _take(self, kind: int, content: bytes) -> bytes:
         if kind == HANDSHAKE:
             self._unparsed += content
-            for message_kind, body in messages.messages_in(self._unparsed):
+            for message_kind, body in whole_messages(self._unparsed):
                 self._unparsed = self._unparsed[4 + len(body) :]
                 self._hear(message_kind, body)
         elif kind == CHANGE_CIPHER_SPEC:
@@ -150,24 +152,27 @@ class ScriptedEngine(TlsEngine):
 
     def _hear(self, kind: int, body: bytes) -> None:
         if self.established:
-            self.began_again |= kind in (Kind.HELLO_REQUEST, Kind.CLIENT_HELLO, Kind.SERVER_HELLO)
+            self.began_again |= kind in (Message.HELLO_REQUEST, Message.CLIENT_HELLO, Message.SERVER_HELLO)
             return
-        if kind == Kind.FINISHED and body != self._finished(of_server=not self.is_server):
+        if kind == Message.FINISHED and body != self._finished(of_server=not self.is_server):
             raise ProtocolError("its Finished is wrong")
         if kind in self._heard:
             raise ProtocolError("it repeated a handshake message")
         self._heard.add(kind)
         self._transcript += messages.message(kind, body)
-        steps: dict[int, Callable[[bytes], None]] = {Kind.CERTIFICATE: self._on_chain, Kind.FINISHED: self._on_finished}
+        steps: dict[int, Callable[[bytes], None]] = {
+            Message.CERTIFICATE: self._on_chain,
+            Message.FINISHED: self._on_finished,
+        }
         if self.is_server:
-            steps |= {Kind.CLIENT_HELLO: self._on_client_hello, Kind.CLIENT_KEY_EXCHANGE: self._on_client_key}
+            steps |= {Message.CLIENT_HELLO: self._on_client_hello, Message.CLIENT_KEY_EXCHANGE: self._on_client_key}
         else:
             steps |= {
-                Kind.SERVER_HELLO: self._on_server_hello,
-                Kind.SERVER_KEY_EXCHANGE: self._on_server_key,
-                Kind.CERTIFICATE_REQUEST: self._on_request,
-                Kind.SERVER_DONE: self._on_server_done,
-                Kind.TICKET: self._on_ticket,
+                Message.SERVER_HELLO: self._on_server_hello,
+                Message.SERVER_KEY_EXCHANGE: self._on_server_key,
+                Message.CERTIFICATE_REQUEST: self._on_request,
+                Message.SERVER_HELLO_DONE: self._on_server_done,
+                Message.NEW_SESSION_TICKET: self._on_ticket,
             }
         if kind in steps:
             steps[kind](body)
@@ -175,29 +180,29 @@ class ScriptedEngine(TlsEngine):
     def _client_hello(self) -> bytes:
         resumes = self.script.resumes
         extensions = messages.server_name_extension(self._server_name) | {
-            Extension.GROUPS: pack_codes(CURVES),
-            Extension.SIGNATURES: pack_codes(ALLOWED_SIGNATURES),
+            Extension.SUPPORTED_GROUPS: pack_codes(CURVES),
+            Extension.SIGNATURE_ALGORITHMS: pack_codes(ALLOWED_SIGNATURES),
             **self._own_extensions(),
         }
         if resumes:
             self._session_id = resumes.session_id or os.urandom(32)
-            extensions[Extension.TICKET] = resumes.ticket
+            extensions[Extension.SESSION_TICKET] = resumes.ticket
         offered_id = self._session_id if resumes else b""
-        return Hello(self._random, offered_id, self.script.suites, extensions).body(Kind.CLIENT_HELLO)
+        return Hello(self._random, offered_id, self.script.suites, extensions).body(Message.CLIENT_HELLO)
 
     def _own_extensions(self) -> dict[int, bytes]:
         script = self.script
         extensions = (
-            (Extension.POINT_FORMATS, vector(1, _UNCOMPRESSED), True),
+            (Extension.EC_POINT_FORMATS, vector(1, _UNCOMPRESSED), True),
             (Extension.RENEGOTIATION_INFO, vector(1, self._own_finished), script.renegotiation_info),
             (Extension.ENCRYPT_THEN_MAC, b"", script.encrypt_then_mac),
-            (Extension.TICKET, b"", script.resumable),
+            (Extension.SESSION_TICKET, b"", script.resumable),
             (Extension.EXTENDED_MASTER_SECRET, b"", True),
         )
         return {code: data for code, data, is_wanted in extensions if is_wanted}
 
     def _on_client_hello(self, body: bytes) -> None:
-        self.peer_hello = hello = Hello.read(Kind.CLIENT_HELLO, body)
+        self.peer_hello = hello = Hello.read(Message.CLIENT_HELLO, body)
         script, old = self.script, self.script.resumes
         offered = {*hello.extensions, *[Extension.RENEGOTIATION_INFO] * (_RENEGOTIATION_SUITE in hello.suites)}
         extensions = {code: data for code, data in self._own_extensions().items() if code in offered}
@@ -212,21 +217,21 @@ class ScriptedEngine(TlsEngine):
             extensions.pop(Extension.ENCRYPT_THEN_MAC, None)
         self._agreed = set(extensions)
         answer = Hello(self._random, self._session_id, (self._suite,), extensions)
-        self._say(Kind.SERVER_HELLO, answer.body(Kind.SERVER_HELLO))
+        self._say(Message.SERVER_HELLO, answer.body(Message.SERVER_HELLO))
         self._reach(Moment.AFTER_HELLO)
         if self.resumed:
             self._finish()
             return
         self._show_certificate()
-        self._group = _first_common(tuple(CURVES), hello.codes(Extension.GROUPS) or tuple(CURVES), "curve")
+        self._group = _first_common(tuple(CURVES), hello.codes(Extension.SUPPORTED_GROUPS) or tuple(CURVES), "curve")
         share = _NAMED_CURVE + self._group.to_bytes(2) + self._own_share()
-        signature = self._sign(hello.random + self._random + share, hello.codes(Extension.SIGNATURES))
-        self._say(Kind.SERVER_KEY_EXCHANGE, share + signature)
-        self._say(Kind.CERTIFICATE_REQUEST, vector(1, _ECDSA_SIGN) + pack_codes(ALLOWED_SIGNATURES) + vector(2, b""))
-        self._say(Kind.SERVER_DONE, b"")
+        signature = self._sign(hello.random + self._random + share, hello.codes(Extension.SIGNATURE_ALGORITHMS))
+        self._say(Message.SERVER_KEY_EXCHANGE, share + signature)
+        self._say(Message.CERTIFICATE_REQUEST, vector(1, _ECDSA_SIGN) + pack_codes(ALLOWED_SIGNATURES) + vector(2, b""))
+        self._say(Message.SERVER_HELLO_DONE, b"")
 
     def _on_server_hello(self, body: bytes) -> None:
-        self.peer_hello = hello = Hello.read(Kind.SERVER_HELLO, body)
+        self.peer_hello = hello = Hello.read(Message.SERVER_HELLO, body)
         if body[:2] != VERSION:
             raise ProtocolError("it did not choose TLS 1.2")
         self._suite, self._agreed = _first_common(self.script.suites, hello.suites, "suite"), set(hello.extensions)
@@ -249,10 +254,10 @@ class ScriptedEngine(TlsEngine):
     def _on_server_done(self, _body: bytes) -> None:
         if self._asked_signatures is not None:
             self._show_certificate()
-        self._say(Kind.CLIENT_KEY_EXCHANGE, self._own_share())
+        self._say(Message.CLIENT_KEY_EXCHANGE, self._own_share())
         self._derive_master()
         if self._asked_signatures is not None and self._identity and not self.script.omits_proof:
-            self._say(Kind.CERTIFICATE_VERIFY, self._sign(self._transcript, self._asked_signatures))
+            self._say(Message.CERTIFICATE_VERIFY, self._sign(self._transcript, self._asked_signatures))
         self._finish()
 
     def _on_client_key(self, body: bytes) -> None:
@@ -274,15 +279,15 @@ class ScriptedEngine(TlsEngine):
 
     def _finish(self) -> None:
         script = self.script
-        if self.is_server and Extension.TICKET in self._agreed:
+        if self.is_server and Extension.SESSION_TICKET in self._agreed:
             self._ticket = os.urandom(64)
-            self._say(Kind.TICKET, _TICKET_LIFETIME_S.to_bytes(4) + vector(2, self._ticket))
+            self._say(Message.NEW_SESSION_TICKET, _TICKET_LIFETIME_S.to_bytes(4) + vector(2, self._ticket))
         self._reach(Moment.BEFORE_CIPHER_CHANGE)
         self._pending += record(CHANGE_CIPHER_SPEC, b"\1")
         self._writing = self._protection(of_server=self.is_server)
         self._reach(Moment.BEFORE_FINISHED)
         self._own_finished = os.urandom(12) if script.wrong_finished else self._finished(of_server=self.is_server)
-        finished = messages.message(Kind.FINISHED, self._own_finished)
+        finished = messages.message(Message.FINISHED, self._own_finished)
         self._transcript += finished
         self._pending += self._writing.seal(HANDSHAKE, finished, script.padding_bytes, bad_padding=script.bad_padding)
 
@@ -296,7 +301,7 @@ class ScriptedEngine(TlsEngine):
             self.sent_early_data = True
 
     def _show_certificate(self) -> None:
-        self._say(Kind.CERTIFICATE, messages.pack_chain(self._identity.certificates if self._identity else ()))
+        self._say(Message.CERTIFICATE, messages.pack_chain(self._identity.certificates if self._identity else ()))
 
     def _sign(self, data: bytes, listed: Sequence[int]) -> bytes:
         assert self._identity
@@ -342,7 +347,7 @@ class ScriptedEngine(TlsEngine):
 
 
 def _names_session(hello: Hello, session: Session) -> bool:
-    by_ticket = bool(session.ticket) and hello.extensions.get(Extension.TICKET) == session.ticket
+    by_ticket = bool(session.ticket) and hello.extensions.get(Extension.SESSION_TICKET) == session.ticket
     return by_ticket or hello.session_id == session.session_id
 
 

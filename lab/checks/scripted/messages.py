@@ -1,8 +1,7 @@
 """The handshake messages that the scripted end writes and reads."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from enum import IntEnum
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -11,42 +10,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 
 from ....wire.tls.bare.records import vector
 from ....wire.tls.client_hello import Cursor
+from ....wire.tls.registry import Extension
+from ....wire.tls.server_hello import Message
 from .records import VERSION
-
-
-class Kind(IntEnum):
-    HELLO_REQUEST = 0
-    CLIENT_HELLO = 1
-    SERVER_HELLO = 2
-    TICKET = 4
-    CERTIFICATE = 11
-    SERVER_KEY_EXCHANGE = 12
-    CERTIFICATE_REQUEST = 13
-    SERVER_DONE = 14
-    CERTIFICATE_VERIFY = 15
-    CLIENT_KEY_EXCHANGE = 16
-    FINISHED = 20
-
-
-class Extension(IntEnum):
-    SERVER_NAME = 0
-    MAX_FRAGMENT_LENGTH = 1
-    TRUSTED_CA_KEYS = 3
-    STATUS_REQUEST = 5
-    GROUPS = 10
-    POINT_FORMATS = 11
-    SIGNATURES = 13
-    ENCRYPT_THEN_MAC = 22
-    EXTENDED_MASTER_SECRET = 23
-    TICKET = 35
-    PRE_SHARED_KEY = 41
-    EARLY_DATA = 42
-    VERSIONS = 43
-    PSK_MODES = 45
-    CERTIFICATE_AUTHORITIES = 47
-    KEY_SHARE = 51
-    RENEGOTIATION_INFO = 0xFF01
-
 
 CURVES: dict[int, ec.EllipticCurve] = {
     23: ec.SECP256R1(),
@@ -78,13 +44,6 @@ def message(kind: int, body: bytes) -> bytes:
     return bytes([kind]) + vector(3, body)
 
 
-def messages_in(handshake: bytes) -> Iterator[tuple[int, bytes]]:
-    """The kind and body of each message that is complete."""
-    while len(handshake) >= (end := 4 + int.from_bytes(handshake[1:4])):
-        yield handshake[0], handshake[4:end]
-        handshake = handshake[end:]
-
-
 def read_extensions(rest: Cursor) -> dict[int, bytes]:
     listed, found = Cursor(rest.vector(2) if rest else b""), dict[int, bytes]()
     while listed:
@@ -108,14 +67,16 @@ class Hello:
 
     @staticmethod
     def read(kind: int, body: bytes) -> "Hello":
-        fields, of_client = Cursor(body[2:]), kind == Kind.CLIENT_HELLO
+        fields, of_client = Cursor(body[2:]), kind == Message.CLIENT_HELLO
         random, session_id = fields.take(32), fields.vector(1)
         suites = read_codes(fields.vector(2) if of_client else fields.take(2))
         fields.take(fields.number(1) if of_client else 1)  # Compression.
         return Hello(random, session_id, suites, read_extensions(fields))
 
     def body(self, kind: int) -> bytes:
-        suites = pack_codes(self.suites) + b"\1\0" if kind == Kind.CLIENT_HELLO else self.suites[0].to_bytes(2) + b"\0"
+        suites = (
+            pack_codes(self.suites) + b"\1\0" if kind == Message.CLIENT_HELLO else self.suites[0].to_bytes(2) + b"\0"
+        )
         extensions = b"".join(code.to_bytes(2) + vector(2, data) for code, data in self.extensions.items())
         return VERSION + self.random + vector(1, self.session_id) + suites + vector(2, extensions)
 

@@ -19,10 +19,12 @@ from ....wire.dissection import APPLICATION_DATA, HANDSHAKE
 from ....wire.tls.bare.records import vector
 from ....wire.tls.client_hello import Cursor
 from ....wire.tls.engine import TlsContext, TlsEngine
+from ....wire.tls.registry import Extension
+from ....wire.tls.server_hello import Message, whole_messages
 from ..examining.dialogues import Stance
 from ..examining.examiner import TLS_1_3
 from . import messages
-from .messages import Extension, Hello, Kind, pack_codes
+from .messages import Hello, pack_codes
 from .records import record
 
 POLICY = replace(TLS_1_3, suites=("TLS_AES_128_GCM_SHA256",))
@@ -61,14 +63,14 @@ class ServerKeys:
             if (inner := self._open(each, sequence)) is not None:
                 sequence += 1
                 handshake += inner[:-1] if inner[-1:] == bytes([HANDSHAKE]) else b""
-        return [_read_ticket(body) for kind, body in messages.messages_in(handshake) if kind == Kind.TICKET]
+        return [_read_ticket(body) for kind, body in whole_messages(handshake) if kind == Message.NEW_SESSION_TICKET]
 
     def early_data_ticket(self, replaced: bytes) -> bytes:
         """A record with a ticket that allows 0-RTT, to send in the place of one that OpenSSL has just made."""
         sequence = next(each for each in range(_MAX_SENT_RECORDS) if self._open(replaced, each) is not None)
         allowance = Extension.EARLY_DATA.to_bytes(2) + vector(2, (1 << 14).to_bytes(4))
         body = (3600).to_bytes(4) + os.urandom(4) + vector(1, b"\xff") + vector(2, os.urandom(64))
-        inner = messages.message(Kind.TICKET, body + vector(2, allowance)) + bytes([HANDSHAKE])
+        inner = messages.message(Message.NEW_SESSION_TICKET, body + vector(2, allowance)) + bytes([HANDSHAKE])
         header = record(APPLICATION_DATA, bytes(len(inner) + _TAG_BYTES))[:5]
         cipher, nonce = self._cipher(sequence)
         return header + cipher.encrypt(nonce, inner, header)
@@ -115,15 +117,15 @@ class Offer:
         identities = vector(2, vector(2, self.ticket.identity) + self.ticket.age_add.to_bytes(4))
         no_binder = vector(2, vector(1, bytes(_HASH_BYTES)))
         extensions = messages.server_name_extension(server_name) | {
-            Extension.VERSIONS: vector(1, _VERSION),
-            Extension.GROUPS: pack_codes([_P256]),
-            Extension.SIGNATURES: pack_codes(_SIGNATURES),
+            Extension.SUPPORTED_VERSIONS: vector(1, _VERSION),
+            Extension.SUPPORTED_GROUPS: pack_codes([_P256]),
+            Extension.SIGNATURE_ALGORITHMS: pack_codes(_SIGNATURES),
             Extension.KEY_SHARE: vector(2, _P256.to_bytes(2) + vector(2, point)),
-            Extension.PSK_MODES: vector(1, bytes([self.mode])),
+            Extension.PSK_KEY_EXCHANGE_MODES: vector(1, bytes([self.mode])),
             Extension.PRE_SHARED_KEY: identities + no_binder,
         }
-        body = Hello(os.urandom(32), b"", (_SUITE,), extensions).body(Kind.CLIENT_HELLO)
-        bound = messages.message(Kind.CLIENT_HELLO, body)[: -len(no_binder)]
+        body = Hello(os.urandom(32), b"", (_SUITE,), extensions).body(Message.CLIENT_HELLO)
+        bound = messages.message(Message.CLIENT_HELLO, body)[: -len(no_binder)]
         early_secret = hmac.digest(bytes(_HASH_BYTES), self.key, "sha256")
         binder_key = _expand(early_secret, b"res binder", hashlib.sha256().digest(), _HASH_BYTES)
         finished_key = _expand(binder_key, b"finished", b"", _HASH_BYTES)

@@ -5,12 +5,13 @@ from cryptography import x509
 from ....base.errors import ProtocolError
 from ....pki.describe import is_ca, is_self_issued, label_of
 from ....wire.tls.client_hello import Cursor
+from ....wire.tls.registry import Extension
+from ....wire.tls.server_hello import Message, whole_messages
 from ..connection.resumption import hello_extensions
 from ..examining.encounter import Encounter
 from ..examining.examiner import Examiner
 from ..examining.terms import Failed, NotTested, Role
 from ..model import Catalogue
-from ..scripted.messages import Extension, Kind, messages_in
 from ..scripted.trials import in_each_version, offers, version_of
 
 CHECKS = Catalogue()
@@ -41,8 +42,8 @@ def _names_in(fields: Cursor, *, typed: bool) -> list[x509.Name]:
 def _requested(met: Encounter) -> list[x509.Name]:
     if met.tls.parameters.version == "TLSv1.3":
         return met.tls.connection.get_client_ca_list(as_cryptography=True)
-    for kind, body in messages_in(met.clear_handshake):
-        if kind == Kind.CERTIFICATE_REQUEST:
+    for kind, body in whole_messages(met.clear_handshake):
+        if kind == Message.CERTIFICATE_REQUEST:
             fields = Cursor(body)
             fields.vector(1)  # The kinds of key.
             fields.vector(2)  # The signature algorithms.
